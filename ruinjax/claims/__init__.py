@@ -1,0 +1,1 @@
+"""Laws of the size of one claim."""

@@ -1,0 +1,61 @@
+"""Observed claims as a law."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from ruinjax.claims.law import Law
+from ruinjax.claims.sampling import Sampler
+from ruinjax.errors import wrong
+from ruinjax.numerics.random import Source
+from ruinjax.spec import array, known_true
+from ruinjax.tracing import Real, has_tracers
+
+MAX_CLAIMS = 2_000_000
+
+
+class Empirical(Law):
+    """Each of up to two million observed claims, with equal probability."""
+
+    data: Real
+
+    def __init__(self, data: Real) -> None:
+        claims = array("data", data, least=0)
+        if claims.ndim != 1 or len(claims) > MAX_CLAIMS:
+            raise wrong("data", data, f"must be a flat list of at most {MAX_CLAIMS:,} claims")
+        if known_true(claims.max() == 0):
+            raise wrong("data", data, "needs at least one claim above 0")
+        self.data = (jnp if has_tracers(claims) else np).sort(claims)
+
+    def _tail(self, x: Real) -> Real:
+        return (len(self.data) - jnp.searchsorted(self.data, x, side="right")).astype(float) / len(self.data)
+
+    def _stop_loss(self, x: Real) -> Real:
+        sums = jnp.append(jnp.cumsum(self.data[::-1])[::-1], 0)
+        return sums[jnp.searchsorted(self.data, x, side="right")] / len(self.data) - x * self._tail(x)
+
+    def _moment(self, order: Real) -> Real:
+        return jnp.mean(self.data**order)
+
+    def _mgf_limit(self) -> Real:
+        return jnp.inf
+
+    def breaks(self) -> Real:
+        return jnp.asarray(self.data)
+
+    def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
+        return jnp.mean(function(jnp.minimum(self.data, limit)))
+
+    def sampler(self) -> Sampler:
+        return _Resampling(self.data)
+
+
+class _Resampling(Sampler):
+    data: Real
+
+    def draw(self, source: Source) -> Real:
+        # Two uniforms make one of at least 46 bits, so that every claim is equally likely.
+        grid = 2.0**23
+        uniform = (jnp.floor(source.coarse().astype(float) * grid) + source.fine()) / grid
+        return self.data.astype(source.dtype).at[(uniform * len(self.data)).astype(jnp.int32)].get(mode="clip")

@@ -1,0 +1,36 @@
+"""The jumps of a gamma process."""
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+
+from ruinjax.claims.law import Law
+from ruinjax.numerics.special import exponential_integral
+from ruinjax.tracing import Real
+
+
+class GammaJumps(Law):
+    """The Levy measure exp(-x / scale) dx / x.
+
+    Its mass is infinite, but tails, moments and `growth` mean what they do for a law, so treaties, prices and solvers
+    treat a gamma process as a compound Poisson one whose rate is the shape.
+    """
+
+    scale: Real
+
+    def __init__(self, scale: Real) -> None:
+        self.scale = scale
+
+    def _tail(self, x: Real) -> Real:
+        return exponential_integral(x / self.scale)
+
+    def _stop_loss(self, x: Real) -> Real:
+        return self.scale * jnp.exp(-x / self.scale) - x * self._tail(x)
+
+    def _moment(self, order: Real) -> Real:
+        return self.scale**order * jnp.exp(gammaln(order))
+
+    def _mgf_limit(self) -> Real:
+        return 1 / self.scale
+
+    def _growth(self, r: Real) -> Real:
+        return -jnp.log1p(-r * self.scale) / r

@@ -1,0 +1,64 @@
+"""A claim drawn from one of several laws."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+
+from ruinjax.claims.law import Law
+from ruinjax.errors import wrong
+from ruinjax.spec import instance, probabilities
+from ruinjax.tracing import Real
+
+
+class Mixture(Law):
+    """With probability `weights[i]` the claim follows `laws[i]`."""
+
+    laws: tuple[Law, ...]
+    weights: Real
+
+    def __init__(self, laws: Sequence[Law], weights: Real) -> None:
+        listed = instance("laws", laws, (list, tuple), "a list of claim laws")
+        self.laws = tuple(instance(f"laws[{i}]", law, Law, "a claim law") for i, law in enumerate(listed))
+        self.weights = probabilities("weights", weights)
+        if len(self.weights) != len(self.laws):
+            raise wrong("weights", weights, f"must have one entry for each of the {len(self.laws)} laws")
+
+    def _average(self, quantity: Callable[[Law], Real]) -> Real:
+        total, infinite = 0.0, False
+        for weight, law in zip(self.weights, self.laws, strict=True):
+            part = quantity(law)
+            total += weight * jnp.where(jnp.isinf(part), 0, part)
+            infinite |= jnp.isinf(part) & (weight > 0)
+        return jnp.where(infinite, jnp.inf, total)
+
+    def _tail(self, x: Real) -> Real:
+        return self._average(lambda law: law.tail(x))
+
+    def _stop_loss(self, x: Real) -> Real:
+        return self._average(lambda law: law.stop_loss(x))
+
+    def _moment(self, order: Real) -> Real:
+        return self._average(lambda law: law.moment(order))
+
+    def _mgf_limit(self) -> Real:
+        return jnp.min(jnp.where(self.weights > 0, jnp.array([law.mgf_limit for law in self.laws]), jnp.inf))
+
+    def _growth(self, r: Real) -> Real:
+        return self._average(lambda law: law.growth(r))
+
+    def breaks(self) -> Real:
+        return jnp.concatenate([law.breaks() for law in self.laws])
+
+    def landmarks(self) -> Real:
+        return jnp.concatenate([law.landmarks() for law in self.laws])
+
+    def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
+        return self._average(lambda law: law.expect(function, limit))
+
+    def phases(self) -> tuple[Real, Real] | None:
+        parts = [part for law in self.laws if (part := law.phases()) is not None]
+        if len(parts) < len(self.laws):
+            return None
+        start = jnp.concatenate([weight * part[0] for weight, part in zip(self.weights, parts, strict=True)])
+        return start, block_diag(*(part[1] for part in parts))

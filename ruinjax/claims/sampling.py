@@ -1,0 +1,121 @@
+"""Samplers without rejection, so that lanes in lockstep never wait for one another."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ruinjax.numerics.quadrature import gauss
+from ruinjax.numerics.random import Source
+from ruinjax.tracing import Real
+
+Tail = Callable[[np.ndarray], Real]
+_PROBES = 4096
+
+
+class Sampler(eqx.Module):
+    @abc.abstractmethod
+    def draw(self, source: Source) -> Real: ...
+
+
+class Inversion(Sampler):
+    """For a law with a method `inverse_tail`."""
+
+    law: Any
+
+    def draw(self, source: Source) -> Real:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, source.dtype), self.law).inverse_tail(source.fine())
+
+
+class AliasTable(Sampler):
+    """Walker's alias method over cells. A row holds a threshold and the left end and width of two cells."""
+
+    rows: Real
+
+    def draw(self, source: Source) -> Real:
+        position = source.coarse() * len(self.rows)
+        index = position.astype(jnp.int32)
+        row = self.rows.astype(source.dtype).at[index].get(mode="promise_in_bounds")
+        own = source.fine() < row[..., 0]
+        return jnp.where(own, row[..., 1], row[..., 3]) + jnp.where(own, row[..., 2], row[..., 4]) * (position - index)
+
+
+class Cells(NamedTuple):
+    """A law as a mixture of uniforms, each with the exact probability and mean of the cell it stands in."""
+
+    mass: np.ndarray
+    left: np.ndarray
+    width: np.ndarray
+
+    @property
+    def centre(self) -> np.ndarray:
+        return self.left + self.width / 2
+
+    def log_tilted_mass(self, theta: float) -> np.ndarray:
+        half = np.maximum(np.abs(theta) * self.width / 2, 1e-100)
+        return np.log(self.mass) + theta * self.centre + half + np.log(-np.expm1(-2 * half) / (2 * half))
+
+    def tilted(self, theta: float) -> "Cells":
+        """The cells of exp(theta x) F(dx), normalised."""
+        logs = self.log_tilted_mass(theta)
+        mass = np.exp(logs - logs.max())
+        shift = np.clip(theta * self.width**2 / 12, -self.width / 2, self.width / 2)
+        return Cells(mass / mass.sum(), self.left + 2 * np.maximum(shift, 0), self.width - 2 * np.abs(shift))
+
+    def alias_table(self) -> AliasTable:
+        size = max(4096, 1 << (len(self.mass) - 1).bit_length())
+        mass, left, width = (np.pad(part, (0, size - len(part))) for part in self)
+        height, alias = (mass * size / mass.sum()).tolist(), list(range(size))
+        # Rare cells leave the stack first, so rounding in the remainder never falls on them.
+        order = np.argsort(-mass).tolist()
+        short, tall = [i for i in order if height[i] < 1], [i for i in order if height[i] >= 1]
+        while short and tall:
+            filled, donor = short.pop(), tall[-1]
+            alias[filled] = donor
+            height[donor] -= 1 - height[filled]
+            if height[donor] < 1:
+                short.append(tall.pop())
+        return AliasTable(np.stack([np.array(height), left, width, left[alias], width[alias]], axis=1))
+
+
+def cells(tail: Tail, scale: float, breaks: np.ndarray, least: float = 0.0, depth: float = 1e-18) -> Cells:
+    """About 4,000 cells for X given X > least, down to where the tail has fallen by `depth`; atoms stay atoms."""
+
+    def survival(x: np.ndarray) -> np.ndarray:
+        # Pieces of one size, so that the tail compiles once.
+        padded = np.pad(x.ravel(), (0, -x.size % _PROBES), mode="edge").reshape(-1, _PROBES)
+        return np.concatenate([np.asarray(tail(piece)) for piece in padded])[: x.size].reshape(x.shape)
+
+    total = survival(np.array([least]))[0]
+    if total == 0:
+        return Cells(np.ones(1), np.zeros(1), np.zeros(1))
+    edges = np.geomspace(max(least, scale * 1e-14), scale * 1e25, _PROBES)
+    levels = np.r_[np.linspace(0, 1, 1500)[1:-1], np.geomspace(depth, 0.1, 1000), 1 - np.geomspace(1e-9, 0.1, 200)]
+    for _ in range(2):
+        fallen = np.maximum.accumulate(-np.log(np.maximum(survival(edges) / total, 1e-305)))
+        top = edges[min(np.searchsorted(fallen, -math.log(depth)), len(edges) - 1)]
+        quantiles = np.exp(np.interp(-np.log(levels), fallen, np.log(edges)))
+        edges = np.unique(np.r_[quantiles, np.geomspace(edges[0], top, 500), np.linspace(edges[0], top, 700)])
+    breaks = np.unique(breaks[(breaks > least) & (breaks <= top)])
+    edges = np.unique(np.r_[least, edges, breaks * (1 - 1e-13), breaks * (1 + 1e-13)])
+    above, gaps = survival(edges), np.diff(edges)
+    nodes, weights = gauss(3)
+    mass = -np.diff(above)
+    inside = (survival(edges[:-1, None] + gaps[:, None] * nodes) - above[1:, None]) @ weights
+    kept = mass > 0
+    centre = np.clip(inside[kept] / mass[kept], 0, 1)
+    width = 2 * np.minimum(centre, 1 - centre) * gaps[kept]
+    found = Cells(mass[kept], edges[:-1][kept] + centre * gaps[kept] - width / 2, width)
+    # What lies beyond the last edge, and any mass at zero, become atoms.
+    ends = Cells(np.array([above[-1], 0 if least else 1 - total]), np.array([edges[-1], 0]), np.zeros(2))
+    joined = [np.r_[a, b[ends.mass > [0, 1e-12]]] for a, b in zip(found, ends, strict=True)]
+    return Cells(joined[0] / joined[0].sum(), joined[1], joined[2])
+
+
+def tabulate(tail: Tail, scale: float, breaks: np.ndarray) -> AliasTable:
+    return cells(tail, scale, breaks).alias_table()

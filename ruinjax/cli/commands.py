@@ -1,0 +1,49 @@
+"""What each command computes and shows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ruinjax.compare import cross_validate
+from ruinjax.methods.method import Method
+from ruinjax.results import Status
+from ruinjax.solve import answer, applicable
+from ruinjax.study.files import Study
+from ruinjax.text import measured, table
+from ruinjax.tracing import double_precision
+
+SHORT = 3
+
+
+class Outcome(NamedTuple):
+    text: str
+    answer: dict[str, Any]
+    exit_code: int
+
+
+@double_precision
+def run(study: Study) -> Outcome:
+    problem, result = study.problem, answer(study.problem, study.method)
+    cells = zip(*map(np.ravel, (problem.points, result.value, result.error)), strict=True)
+    rows = [(f"{point:g}", measured(value, error)) for point, value, error in cells]
+    kind = "one standard error" if result.statistical else "estimated error"
+    lines = [table([problem.axis, type(problem).__name__], rows), "", f"method: {result.method} (+/- {kind})"]
+    lines.append(f"status: {result.status}")
+    if result.status == Status.NO_RUIN_SEEN:
+        lines.append("where no path was ruined, the error is a 95% upper bound")
+    if result.policy is not None:
+        lines += ["", result.policy.summary(np.ravel(problem.points)), ""]
+    code = 0 if result.status in (Status.OK, Status.NO_RUIN_SEEN) else SHORT
+    return Outcome("\n".join(lines), {"settings": study.method, "result": result}, code)
+
+
+@double_precision
+def check(study: Study) -> Outcome:
+    methods: list[Method] | None = study.methods
+    if methods is None and study.method is not None:
+        others = [method for method in applicable(study.problem, checking=True) if method.name != study.method.name]
+        methods = [*others, study.method]
+    comparison = cross_validate(study.problem, methods, study.candidate)
+    fields = {name: value for name, value in vars(comparison).items() if name != "problem"}
+    code = {"agree": 0, "disagree": 1, "inconclusive": SHORT}[comparison.verdict]
+    return Outcome(str(comparison), {"settings": methods, **fields}, code)

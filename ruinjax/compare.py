@@ -1,0 +1,133 @@
+"""`cross_validate`: several methods, one verdict."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ruinjax.errors import wrong
+from ruinjax.methods.method import Method
+from ruinjax.problems.problem import ControlProblem, Problem
+from ruinjax.results import Result, Status
+from ruinjax.solve import answer, applicable
+from ruinjax.spec import array, instance, number
+from ruinjax.text import measured, table
+from ruinjax.tracing import double_precision
+
+# Two answers whose joint error is above this part of the value would agree with almost anything.
+_WIDEST = 0.2
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """`verdict` is "agree", "disagree" or "inconclusive"; `verdicts` holds one for each point.
+
+    `scores` is the worst gap between two results at each point as a normal z-score, after allowing for the errors of
+    deterministic ones. Right methods pass `threshold` anywhere with a probability of at most `false_alarm`.
+    """
+
+    problem: Problem
+    results: dict[str, Result]
+    verdict: str
+    verdicts: np.ndarray
+    scores: np.ndarray
+    threshold: float
+    false_alarm: float
+    reason: str
+
+    def __repr__(self) -> str:
+        columns = [map(measured, np.ravel(r.value), np.ravel(r.error)) for r in self.results.values()]
+        points, scores = (f"{x:g}" for x in np.ravel(self.problem.points)), (f"{z:.2f}" for z in self.scores.ravel())
+        rows = list(zip(points, *columns, scores, self.verdicts.ravel().tolist(), strict=True))
+        lines = [table([self.problem.axis, *self.results, "z", "verdict"], rows), ""]
+        lines += [f"{name}: {result.status}" for name, result in self.results.items() if result.status != Status.OK]
+        limit = f"z limit {self.threshold:.2f}, false-alarm rate {self.false_alarm:g} over all points"
+        return "\n".join([*lines, f"verdict: {self.verdict} ({self.reason}; {limit})"])
+
+
+@double_precision
+def cross_validate(
+    problem: Problem, methods: Sequence[Method] | None = None, candidate: Any = None, *, false_alarm: float = 1e-3
+) -> Comparison:
+    """Solve `problem` by each of `methods`, by default all that apply, and judge whether the answers agree.
+
+    On a control problem the simulator runs the policy that the solver found. `candidate` is an answer of your own to
+    judge: a `Result`, or values in the shape of `u`, which are held to six significant digits.
+    """
+    false_alarm = number("false_alarm", false_alarm, above=0, most=0.5)
+    if methods is None:
+        methods = applicable(problem, checking=True)
+    if not instance("methods", methods, (list, tuple), "a list of methods"):
+        raise wrong("methods", methods, "is empty; leave it out to use every method that applies")
+    results: dict[str, Result] = {}
+    for method in sorted(methods, key=lambda method: getattr(method, "statistical", False)):
+        target = problem
+        if isinstance(problem, ControlProblem) and getattr(method, "statistical", False):
+            solved = next(iter(results.values())) if results else answer(problem, None)
+            target = problem.under(solved.policy)
+        result = answer(target, method)
+        repeats = sum(other.method == result.method for other in results.values())
+        results[f"{result.method} ({repeats + 1})" if repeats else result.method] = result
+    if candidate is not None:
+        results["candidate"] = _as_result(candidate, np.shape(problem.points))
+    return _judged(problem, results, false_alarm)
+
+
+def _as_result(candidate: Any, shape: tuple[int, ...]) -> Result:
+    if isinstance(candidate, Result):
+        result = dataclasses.replace(candidate, method="candidate")
+    else:
+        value = array("candidate", candidate)
+        result = Result(value, 5e-6 * np.abs(value), Status.OK.code, "candidate")
+    if np.shape(result.value) != shape:
+        raise wrong("candidate", result.value, f"must have the shape of the problem's points, {shape}")
+    return result
+
+
+def _judged(problem: Problem, results: dict[str, Result], false_alarm: float) -> Comparison:
+    from scipy.special import ndtri
+
+    shape = np.shape(problem.points)
+    pairs = list(itertools.combinations(results.values(), 2))
+    # Bonferroni's bound holds however the points of one simulation are correlated.
+    tests = max(sum(a.statistical or b.statistical for a, b in pairs), 1) * int(np.prod(shape))
+    threshold = float(-ndtri(false_alarm / tests / 2))
+    scores, confirmed = np.zeros(shape), np.zeros(shape, bool)
+    for a, b in pairs:
+        scores = np.fmax(scores, _score(a, b))
+        size = np.maximum(np.abs(a.value), np.abs(b.value))
+        # One method on two grids or seeds shares its numerics, and a candidate is not confirmed by others agreeing.
+        if a.method != b.method and ("candidate" not in results or b.method == "candidate"):
+            confirmed |= np.asarray(a.error + b.error) <= _WIDEST * size + 1e-200
+    verdicts = np.where(scores > threshold, "disagree", np.where(confirmed, "agree", "inconclusive"))
+    if (scores > threshold).any():
+        verdict, reason = "disagree", f"at {np.count_nonzero(scores > threshold)} of {scores.size} points"
+    elif len({result.method for result in results.values()}) < 2:
+        verdict, reason = "inconclusive", "one method only"
+    elif not confirmed.all():
+        verdict, reason = "inconclusive", "errors too wide; use more paths or a tighter tolerance"
+    else:
+        verdict, reason = "agree", f"largest z {scores.max():.2f}"
+    return Comparison(problem, results, verdict, verdicts, scores, threshold, false_alarm, reason)
+
+
+def _score(a: Result, b: Result) -> np.ndarray:
+    from scipy.special import bdtr, bdtrc, ndtri
+
+    a, b = sorted((a, b), key=lambda result: result.statistical)
+    slack = sum(np.asarray(r.error) for r in (a, b) if not r.statistical) + 1e-14 * np.abs(a.value)
+    noise = np.sqrt(sum(np.square(r.error) for r in (a, b) if r.statistical))
+    gap = np.maximum(np.abs(a.value - b.value) - slack, 0)
+    with np.errstate(all="ignore"):
+        score = np.where(gap > 0, gap / noise, 0)
+    counts = b.diagnostics
+    if a.statistical or not hasattr(counts, "counted"):
+        return score
+    # A count of few ruined paths is far from normal, so it gets the exact binomial test.
+    paths, hits = np.maximum(counts.paths, 1).astype(int), np.asarray(counts.hits)
+    few = bdtr(hits + counts.unfinished, paths, np.clip(a.value - slack, 0, 1))
+    many = bdtrc(hits - 1, paths, np.clip(a.value + slack, 0, 1))
+    exact = -ndtri(np.minimum(np.minimum(few, many), 0.5))
+    return np.where(counts.counted, np.where(np.isfinite(exact), np.abs(exact), score), score)

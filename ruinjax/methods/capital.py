@@ -1,0 +1,82 @@
+"""`RequiredCapital` by any deterministic method that gives ruin probabilities."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ruinjax.errors import wrong
+from ruinjax.methods.method import Method, graded
+from ruinjax.problems.ruin import RequiredCapital
+from ruinjax.reinsurance.net import NetProcess, checked_net_process
+from ruinjax.results import Result
+from ruinjax.spec import known_true
+from ruinjax.tracing import Real, has_tracers, is_staged, peek
+
+_FRACTIONS = np.linspace(0, 1, 17)
+_MAX_ROUNDS = 24
+_SLOPE_STEP = 1e-4
+
+
+def capital_process(problem: RequiredCapital) -> NetProcess:
+    """The net process, refusing a problem that no capital solves."""
+    net = checked_net_process(problem.model, problem.ruin_from(0).treaty)
+    if problem.finite_horizon is None and known_true(~net.profitable):
+        advice = f"cannot be met: the net premium does not exceed the expected claims of {peek(net.outflow):.6g}"
+        raise wrong("target", peek(problem.target).tolist(), f"{advice}, so ruin is certain; raise it or set a horizon")
+    return net
+
+
+def required_capital(problem: RequiredCapital, method: Method) -> Result:
+    """Brackets each root, then takes one Newton step, through which derivatives flow as the implicit ones."""
+    net = capital_process(problem)
+    target = jnp.ravel(problem.target)
+    fixed = lax.stop_gradient(problem) if has_tracers(problem) else problem
+
+    def ruin(problem: RequiredCapital, u: Real) -> Result:
+        return method.run(problem.ruin_from(u))
+
+    def narrow(state: tuple[Real, ...]) -> tuple[Real, ...]:
+        low, high, _, _, rounds = state
+        u = low[:, None] + (high - low)[:, None] * _FRACTIONS
+        return (*_narrowed(u, ruin(fixed, u).value, jnp.ravel(fixed.target)), rounds + 1)
+
+    def searching(state: tuple[Real, ...]) -> Real:
+        return ~state[3].all() & (state[4] < _MAX_ROUNDS)
+
+    zero = jnp.zeros(target.shape)
+    state: tuple[Real, ...] = (zero, zero + 16 * lax.stop_gradient(net.scale), zero, zero > 0, 0)
+    if is_staged() or any(peek(leaf) is None for leaf in jax.tree.leaves(problem)):
+        state = lax.while_loop(searching, narrow, state)
+    else:
+        while searching(state):
+            state = narrow(state)
+    guess, found = state[2:4]
+    around = ruin(problem, guess[:, None] * (1 + _SLOPE_STEP * np.linspace(-8, 8, len(_FRACTIONS))))
+    below, centre, above = jnp.log(jnp.maximum(around.value[:, 7:10], 1e-300)).T
+    needed = guess > 0
+    slope = lax.stop_gradient(jnp.where(needed, (below - above) / jnp.where(needed, 2 * _SLOPE_STEP * guess, 1), 1))
+    shift = (centre - jnp.log(target)) / slope
+    bend = jnp.abs(below - 2 * centre + above) / (below - above)
+    error = around.error[:, 8] / (target * slope) + jnp.abs(shift) * (4 * bend + 1e-6) + 1e-14 * guess
+    value, error = jnp.where(needed, guess + shift, 0), jnp.where(found, jnp.where(needed, error, 0), jnp.inf)
+    shape = jnp.shape(problem.target)
+    result = graded(
+        method.name, net, value.reshape(shape), error.reshape(shape), 1e-2 * value.reshape(shape), around.diagnostics
+    )
+    return eqx.tree_at(lambda r: r.code, result, jnp.maximum(result.code, around.code))
+
+
+@jax.jit
+def _narrowed(u: Real, psi: Real, target: Real) -> tuple[Real, Real, Real, Real]:
+    """The next bracket, a guess inside it, and whether the guess is close enough."""
+    excess = jnp.log(jnp.maximum(psi, 1e-300) / target[:, None])
+    rows, first = jnp.arange(len(u)), jnp.maximum(jnp.argmax(excess <= 0, axis=1), 1)
+    low, high, left, right = u[rows, first - 1], u[rows, first], excess[rows, first - 1], excess[rows, first]
+    beyond, free = excess[:, -1] > 0, (excess[:, 0] <= 0) & (u[:, 0] == 0)
+    guess = jnp.where(free, 0, low + (high - low) * jnp.clip(left / jnp.maximum(left - right, 1e-300), 0, 1))
+    done = free | (~beyond & (high - low < 2e-3 * high))
+    # A finished bracket stays as it is while the others narrow.
+    low, high = jnp.where(done, u[:, 0], low), jnp.where(done, u[:, -1], high)
+    return jnp.where(beyond, 0, low), jnp.where(beyond, 4 * u[:, -1], high), guess, done

@@ -1,0 +1,76 @@
+"""The `Exact` method."""
+
+import jax
+import jax.numpy as jnp
+
+from ruinjax.claims.light import Exponential
+from ruinjax.methods.exact import finite, phase_type
+from ruinjax.methods.method import Method, graded
+from ruinjax.models.levy import CramerLundberg, Diffusion
+from ruinjax.problems.dividends import BarrierProblem
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.reinsurance.net import NetProcess, checked_net_process
+from ruinjax.results import Result
+from ruinjax.spec import known_true, number
+from ruinjax.tracing import Real
+
+
+class Exact(Method):
+    """Closed forms for the diffusion and for phase-type claims. The error is that of rounding.
+
+    Exponential claims, gamma claims of whole shape and mixtures of these count as phase-type. A finite horizon needs
+    the diffusion, or exponential claims without one. The status is ok if the error is within `tolerance` of the value.
+    """
+
+    tolerance: Real
+
+    def __init__(self, tolerance: float = 1e-8) -> None:
+        self.tolerance = number("tolerance", tolerance, above=0)
+
+    def obstacle(self, problem: Problem) -> str | None:
+        if not isinstance(problem, RuinProbability | BarrierProblem):
+            return f"it does not solve {type(problem).__name__}"
+        model, treaty = problem.model, problem.treaty
+        if not isinstance(model, Diffusion | CramerLundberg) or (treaty is not None and treaty.cap is not None):
+            return "it needs a Diffusion, or Poisson claims without a retention"
+        if isinstance(model, CramerLundberg) and model.claims.phases() is None:
+            return f"these {type(model.claims).__name__} claims are not of phase type"
+        if isinstance(problem, BarrierProblem):
+            return None
+        if problem.has_policy or problem.check_period is not None:
+            return "it needs a fixed treaty and continuous checking"
+        if problem.finite_horizon is None:
+            return None
+        if problem.finite_barrier is not None:
+            return "it knows no finite horizon under a barrier"
+        if isinstance(model, CramerLundberg):
+            premium, sigma, _, claims = model.parts()
+            if sigma is not None or not isinstance(claims, Exponential) or known_true(premium == 0):
+                return "a finite horizon needs exponential claims, a premium and no diffusion"
+        return None
+
+    def run(self, problem: RuinProbability | BarrierProblem) -> Result:
+        net = checked_net_process(problem.model, problem.treaty)
+        return closed_form(problem, net, problem.model.parts()[3].phases(), self.tolerance)
+
+
+@jax.jit
+def closed_form(problem: RuinProbability | BarrierProblem, net: NetProcess, phases: Real, tolerance: Real) -> Result:
+    keeps = net.outflow > 0
+    phases = phases[0], phases[1] / jnp.where(keeps, net.share, 1)
+    net = net.without_claims_if(~keeps)
+    if isinstance(problem, BarrierProblem):
+        value, error = phase_type.under_barrier(problem, net, phases)
+    elif problem.finite_horizon is None:
+        certain = net.doomed(problem.u, problem.barrier)
+        value, error = phase_type.ultimate_ruin(net, phases, problem.u)
+        value, error = jnp.where(certain, 1, value), jnp.where(certain, 0, error)
+    elif isinstance(problem.model, Diffusion):
+        value, error = finite.brownian_ruin(net.premium, net.sigma, problem.u, problem.horizon)
+    else:
+        premium = jnp.where(keeps, net.premium, 1)
+        load = jnp.where(keeps, net.outflow / premium, 0.5)
+        value, error = finite.exponential_ruin(load, problem.u / net.scale, problem.horizon * premium / net.scale)
+        value, error = value * keeps, error * keeps
+    return graded("Exact", net, value, error, tolerance * jnp.abs(value) + 1e-300)

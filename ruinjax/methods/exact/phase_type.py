@@ -1,0 +1,60 @@
+"""Matrix-exponential answers for phase-type claims, with or without diffusion. Each returns a value and its error."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag, expm
+
+from ruinjax.methods.barrier import barrier_answer, barrier_points
+from ruinjax.numerics.special import propagate
+from ruinjax.problems.dividends import BarrierProblem
+from ruinjax.reinsurance.net import NetProcess
+from ruinjax.tracing import Real
+
+Phases = tuple[Real, Real]
+
+
+def ultimate_ruin(net: NetProcess, phases: Phases, u: Real) -> tuple[Real, Real]:
+    """The all-time maximum of the loss is itself of phase type: a chain of ladder heights."""
+    start, generator = phases
+    premium = jnp.where(net.profitable & (net.premium > 0), net.premium, net.outflow + net.scale)
+    ladder, exits = net.rate / premium * jnp.linalg.solve(-generator.T, start), -generator.sum(1)
+
+    def tail(first: Real, rates: Real) -> Real:
+        value = propagate(first, rates, u).sum(-1)
+        return jnp.array([value, 4e-15 * value * (len(first) + u * jnp.max(-jnp.diag(rates)))])
+
+    answer = tail(ladder, generator + jnp.outer(exits, ladder))
+    if net.sigma is not None:
+        # One more phase, for the Brownian record that comes first and after each ladder height.
+        record = 2 * premium / jnp.where(net.sigma > 0, net.sigma, 1) ** 2
+        rates = block_diag(-record[None, None], generator).at[0, 1:].set(record * ladder).at[1:, 0].set(exits)
+        answer = jnp.where(net.sigma > 0, tail(jnp.eye(len(rates))[0], rates), answer)
+    return answer[0], answer[1]
+
+
+def under_barrier(problem: BarrierProblem, net: NetProcess, phases: Phases) -> tuple[Real, Real]:
+    """The scale function solves a linear system in its integral, itself, its convolutions with the phases and W'."""
+    start, generator = phases
+    points, discount = barrier_points(problem)
+    # In units of a typical claim, so that the entries are comparable whatever the currency.
+    points, generator, premium = points / net.scale, generator * net.scale, net.premium / net.scale
+    count = len(start)
+    plain = block_diag(jnp.array([[0.0, 1], [0, 0]]), generator).at[2:, 1].set(-generator.sum(1))
+    balance = jnp.concatenate([jnp.array([0, net.rate + discount]), -net.rate * start])
+
+    def solved(system: Real, first: int, unit: Real) -> Real:
+        states = jax.vmap(lambda x: expm(system * x, max_squarings=48)[:, first])(points)
+        slope, size = states @ system[1], jnp.abs(states[-1]) @ jnp.abs(system[1])
+        value = barrier_answer(
+            problem, net, states[:, 1], slope / net.scale, states[:, 0] * net.scale, unit * net.scale
+        )
+        lost = (1 + jnp.abs(system).sum(1).max() * points[-1]) + (size + jnp.abs(states[-1, 1])) / jnp.abs(slope[-1])
+        return jnp.array([value, 2e-14 * lost * jnp.abs(value)])
+
+    income = jnp.where(premium > 0, premium, 1)
+    answer = solved(plain.at[1].set(balance / income), 1, income)
+    if net.sigma is not None:
+        diffusion = (jnp.where(net.sigma > 0, net.sigma, 1) / net.scale) ** 2 / 2
+        system = jnp.pad(plain, (0, 1)).at[1, -1].set(1).at[-1].set(jnp.append(balance, -premium) / diffusion)
+        answer = jnp.where(net.sigma > 0, solved(system, count + 2, diffusion), answer)
+    return answer[0], answer[1]

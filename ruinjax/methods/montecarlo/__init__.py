@@ -1,0 +1,1 @@
+"""The simulator: one driver and a small walker for each estimator."""

@@ -1,0 +1,55 @@
+"""`RequiredCapital` by simulation: a quantile of the highest loss."""
+
+import numpy as np
+
+from ruinjax.methods.capital import capital_process
+from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
+from ruinjax.problems.ruin import RequiredCapital
+from ruinjax.results import Result, Status
+
+_POINTS = 9
+_MAX_ROUNDS = 30
+
+
+def simulated_capital(problem: RequiredCapital, method: MonteCarlo) -> Result:
+    scale = float(capital_process(problem).scale)
+    found = [_quantile(problem, method, float(target), scale) for target in np.ravel(problem.target)]
+    value, error, code = (np.reshape(part, np.shape(problem.target))[()] for part in zip(*found, strict=True))
+    return Result(value, error, int(code.max()), method.name, statistical=True)
+
+
+def _quantile(problem: RequiredCapital, method: MonteCarlo, target: float, scale: float) -> tuple[float, float, int]:
+    """Short runs find the neighbourhood. The full run then gives the crossing, and the slope that scales its error."""
+    sampler = method.replace({"paths": min(method.paths or DEFAULT_PATHS, 10_000), "rtol": None})
+    final, low, high = False, 0.0, 8 * scale
+    for _ in range(_MAX_ROUNDS):
+        u = np.linspace(low, high, _POINTS)
+        result = sampler.run(problem.ruin_from(u))
+        psi, spread = result.value, high - low
+        if psi[0] <= target and low == 0 and final:
+            # Noise may hide a small capital, if psi(0) is within it of the target.
+            doubt = np.searchsorted(-(psi + 4 * result.error), -target)
+            return 0.0, float(u[min(doubt, _POINTS - 1)]) / 4, result.code
+        if psi[-1] > target:
+            low, high = (low, high + spread) if final else (low, 3 * high)
+        elif psi[0] <= target:
+            final, sampler, low = final or low == 0, method if low == 0 else sampler, max(low - spread, 0)
+        else:
+            at = int(np.argmax(psi <= target))
+            reach = max(0.2, 6 * result.error[at - 1] / psi[at - 1])
+            if final and psi[at] > 0:
+                logs = -np.log(np.maximum(psi, 1e-300) / target)
+                near = slice(max(at - 3, 0), min(at + 3, np.count_nonzero(psi)))
+                slope = np.polyfit(u[near], logs[near], 1)[0]
+                return (
+                    float(np.interp(0, logs, u)),
+                    float(np.interp(0, logs, result.error) / target / slope),
+                    result.code,
+                )
+            if final:
+                break
+            inner = np.flatnonzero(psi > target * np.exp(reach)), np.flatnonzero(psi < target * np.exp(-reach))
+            low, high = u[inner[0][-1]] if len(inner[0]) else low, u[inner[1][0]] if len(inner[1]) else high
+            if high - low > spread / 2:
+                final, sampler = True, method
+    return (low + high) / 2, np.inf, Status.TOLERANCE_NOT_MET.code

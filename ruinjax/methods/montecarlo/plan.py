@@ -1,0 +1,144 @@
+"""Which walker estimates which points of a problem."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ruinjax.claims.gamma_jumps import GammaJumps
+from ruinjax.errors import NotApplicableError
+from ruinjax.methods.montecarlo.crude import HighestLoss
+from ruinjax.methods.montecarlo.driver import Walker
+from ruinjax.methods.montecarlo.flow import plain_flow
+from ruinjax.methods.montecarlo.heavy import LargestClaim, PollaczekKhinchine
+from ruinjax.methods.montecarlo.surplus import Reviews, Surplus, Terms
+from ruinjax.methods.montecarlo.tilting import Tilts
+from ruinjax.problems.dividends import BarrierProblem, DividendValue
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.reinsurance.net import NetProcess, checked_net_process, net_processes
+from ruinjax.reinsurance.policy import ReviewPolicy
+from ruinjax.tracing import Real
+
+# Below about this probability, "auto" leaves path counting for an estimator made for rare events.
+_RARE = 2e-3
+
+
+class Run(NamedTuple):
+    """A walker whose scores, times `factor`, estimate the answers at the indices `points`."""
+
+    estimator: str
+    walker: Walker
+    points: np.ndarray
+    factor: Real = 1.0
+
+
+def plan(problem: RuinProbability | BarrierProblem, net: NetProcess, estimator: str, points: np.ndarray) -> list[Run]:
+    u = np.ravel(problem.u)[points]
+    if isinstance(problem, BarrierProblem) or _needs_surplus(problem):
+        if estimator not in ("auto", "crude"):
+            raise NotApplicableError(f"estimator = {estimator!r}: barriers, check dates and policies need 'crude'")
+        return [Run("crude", surplus_walker(problem, net, u), points)]
+    horizon = float(problem.horizon)
+    # A cap beyond every u leaves a heavy tail heavy, as far as these points can tell.
+    heavy = float(net.law.mgf_limit) == 0 and (net.cap is None or float(net.cap) > u.max())
+    if estimator == "tilted" and float(net.law.mgf_limit) == 0 and not np.isfinite(net.ceiling):
+        raise NotApplicableError("estimator = 'tilted': heavy-tailed claims without a retention cannot be tilted")
+    conditional = estimator == "conditional" or (estimator == "auto" and heavy and net.outflow > 0)
+    if math.isinf(horizon):
+        if conditional:
+            return [Run("conditional", PollaczekKhinchine.of(net, u), points)]
+        return [_tilted_forever(net, u, points)]
+    crude = np.full(len(u), estimator in ("auto", "crude"))
+    runs = []
+    if conditional and _has_largest_claim(net):
+        crude &= _one_claim_chance(net, u, horizon) > _RARE
+        walker = LargestClaim(plain_flow(net, 1 / horizon), net, u[~crude], horizon)
+        runs = [] if crude.all() else [Run("conditional", walker, points[~crude])]
+    elif estimator == "conditional":
+        raise NotApplicableError("estimator = 'conditional': a finite horizon needs continuous claims and no diffusion")
+    elif estimator != "crude" and not conditional:
+        runs, crude = _tilted_until(Tilts(net), u, points, horizon, crude)
+    if crude.any():
+        runs.append(Run("crude", HighestLoss(plain_flow(net, 1 / horizon), u[crude], horizon), points[crude]))
+    return runs
+
+
+def _needs_surplus(problem: RuinProbability) -> bool:
+    return problem.has_policy or problem.finite_barrier is not None or problem.check_period is not None
+
+
+def _has_largest_claim(net: NetProcess) -> bool:
+    breaks = np.asarray(net.law.breaks())
+    atoms = len(breaks) and np.max(net.law.tail(breaks * (1 - 1e-12)) - net.law.tail(breaks)) > 1e-9
+    return net.sigma is None and not atoms and not isinstance(net.law, GammaJumps)
+
+
+def _one_claim_chance(net: NetProcess, u: np.ndarray, horizon: float) -> np.ndarray:
+    """A rough size of the ruin probability: that of one ruinous claim, or a normal one if that is more."""
+    gain = max(float(net.drift), 0) * horizon * np.linspace(0, 1, 33)
+    jump = float(net.rate) * horizon * np.asarray(net.tail(u[:, None] + gain)).mean(1)
+    variance = float(net.rate * net.share**2) * np.asarray(net.law.limited_moment((u + net.scale) / net.share / 4, 2))
+    return np.maximum(
+        jump, np.exp(-((u[:, None] + gain[1:]) ** 2) / (2 * np.outer(variance, np.arange(1, 33)) * horizon / 32)).max(1)
+    )
+
+
+def _tilted_forever(net: NetProcess, u: np.ndarray, points: np.ndarray) -> Run:
+    tilts = Tilts(net)
+    theta = tilts.best(0.0, math.inf)
+    if net.outflow == 0:
+        # At the adjustment coefficient every Brownian path would score the closed form, and check nothing.
+        theta *= 1 - 0.1 / (1 + math.sqrt(theta * u.max()))
+    walker = tilts.walker(theta, u, math.inf)
+    return Run("tilted", walker, points, np.exp(walker.log_bound))
+
+
+def _tilted_until(
+    tilts: Tilts, u: np.ndarray, points: np.ndarray, horizon: float, may_count: np.ndarray
+) -> tuple[list[Run], np.ndarray]:
+    """Runs from the largest u down, each shared by the points whose Chernoff bound it nearly attains."""
+    runs, left = [], np.ones(len(u), bool)
+    while left.any():
+        top = u[left].max()
+        theta = tilts.best(top, horizon)
+        kappa = tilts.kappa(theta)
+        if may_count.all() and kappa * horizon - theta * top > math.log(10 * _RARE):
+            break
+        rivals = theta * np.linspace(0, 1, 41)
+        credits = np.array([max(tilts.kappa(rival), 0) for rival in rivals]) * horizon
+        bounds = credits - np.outer(u, rivals)
+        served = left & ((bounds[:, -1] <= bounds.min(1) + 1.5) | (u == top))
+        walker = tilts.walker(theta, u[served], horizon)
+        runs.append(Run("tilted", walker, points[served], np.exp(walker.log_bound)))
+        left &= ~served
+    return runs, left
+
+
+def surplus_walker(problem: RuinProbability | BarrierProblem, net: NetProcess, u: np.ndarray) -> Surplus:
+    if isinstance(problem, RuinProbability):
+        reviews = _reviews(problem, problem.reinsurance) if isinstance(problem.reinsurance, ReviewPolicy) else None
+        flow, slack = plain_flow(net, 1 / problem.horizon), 1e-6 * net.scale
+        return Surplus(
+            flow, u, problem.horizon, "ruin", problem.finite_barrier, problem.check_period, reviews, slack=slack
+        )
+    if not isinstance(problem, DividendValue):
+        return Surplus(
+            plain_flow(net, float((abs(net.premium) + net.scale) / net.scale)), u, np.inf, "time", problem.barrier
+        )
+    flow = plain_flow(net, 10 * problem.discount)
+    mortal = eqx.tree_at(lambda f: f.rate, flow, flow.rate + problem.discount)
+    return Surplus(mortal, u, np.inf, "dividends", problem.barrier, survival=flow.rate / mortal.rate)
+
+
+def _reviews(problem: RuinProbability, policy: ReviewPolicy) -> Reviews:
+    shares, retentions, choice = policy.choices()
+    nets = net_processes(problem.model, shares, retentions, policy.price)
+    for index in np.flatnonzero(~np.asarray(nets.admissible)):
+        checked_net_process(problem.model, policy.treaty_of(shares[index], retentions[index]))
+    gross = checked_net_process(problem.model, None)
+    small_jumps = (gross.premium - plain_flow(gross, 1.0).premium) * shares * (retentions > 0)
+    periods = np.inf if policy.rolling else math.ceil(problem.horizon / policy.review - 1e-9)
+    terms = Terms(nets.premium - small_jumps, shares, retentions)
+    return Reviews(policy.review, policy.step, choice, jax.tree.map(np.asarray, terms), float(periods))

@@ -1,0 +1,1 @@
+"""Block-by-block solution of Volterra equations."""

@@ -1,0 +1,102 @@
+"""The two-block Simpson scheme for r = forcing + kernel * rough + kernel * r, where * is convolution.
+
+On each block of two steps r is the quadratic through its three nodes, and the kernel is integrated against that
+quadratic exactly. The block equations form a 2 by 2 lower-triangular Toeplitz system, so one division of power
+series, by FFT, gives what marching through the blocks would.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ruinjax.tracing import Real
+
+# From a cell's moments of t^p to the weights of a block's three nodes, in its first and its second cell.
+_FIRST_CELL = np.linalg.inv(np.vander([0.0, 1, 2], increasing=True))
+_SECOND_CELL = np.linalg.inv(np.vander([-1.0, 0, 1], increasing=True))
+# From moments of t^p to the coefficients, in 1 - t, of the nearest quadratic.
+_PROJECT = np.linalg.inv(1 / (np.add.outer(range(3), range(3)) + 1)) @ np.array([[1, 0, 0], [1, -1, 0], [1, -2, 1]])
+_QUARTIC = np.linalg.inv(np.vander(np.linspace(0, 1, 5), increasing=True)).T
+# Over four times the grid, this damping balances wrap-around, exp(-4 d), against rounding, 1e-16 exp(d).
+_DAMPING = 7.2
+_MAX_EXPONENT = 600.0
+
+
+class Nodal(NamedTuple):
+    """A smooth function on a uniform grid, read through quartics on every four steps."""
+
+    values: Real
+    step: Real
+
+    def _pieces(self, x: Real) -> tuple[Real, Real, Real]:
+        nodes = jnp.concatenate([self.values[:-1].reshape(-1, 4), self.values[4::4, None]], axis=1)
+        position = x / (4 * self.step)
+        index = jnp.clip(jnp.ceil(position).astype(int) - 1, 0, len(nodes) - 1)
+        return nodes @ _QUARTIC, index, position - index
+
+    def at(self, x: Real) -> Real:
+        coefficients, index, s = self._pieces(x)
+        return jnp.polyval(coefficients[index].T[::-1], s)
+
+    def running_integrals(self, x: Real) -> tuple[Real, Real]:
+        """The integrals of r(y) and of y r(y) from 0 to x."""
+        coefficients, index, s = self._pieces(x)
+        plain, weighted = coefficients / np.arange(1, 6), coefficients / np.arange(2, 7)
+        whole = jnp.stack([plain.sum(1), weighted.sum(1) + jnp.arange(len(plain)) * plain.sum(1)])
+        before = jnp.pad(jnp.cumsum(whole, axis=1), ((0, 0), (1, 0)))[:, index]
+        part = s * jnp.polyval(plain[index].T[::-1], s)
+        moment = index * part + s**2 * jnp.polyval(weighted[index].T[::-1], s)
+        return 4 * self.step * (before[0] + part), (4 * self.step) ** 2 * (before[1] + moment)
+
+
+def _tilt(kernel: Real, cells: Real) -> Real:
+    """The rate per step at which the solution decays. Tilting by it lets the FFT keep the tail's relative accuracy."""
+    mass = jnp.maximum(kernel[:, 0], 0)
+    log_mass = jnp.log(jnp.maximum(mass, 1e-305))
+    position = jnp.arange(1, len(mass) + 1) - jnp.clip(kernel[:, 1] / jnp.maximum(mass, 1e-305), 0, 1 - 1e-9)
+    limit = _MAX_EXPONENT / cells
+    log_mass = jnp.where(jnp.arange(len(mass)) < cells, log_mass, -jnp.inf)
+
+    def newton(_: int, rate: Real) -> Real:
+        terms = jnp.exp(log_mass + rate * position)
+        return jnp.maximum(rate - jnp.log(terms.sum()) * terms.sum() / (terms @ position), -limit)
+
+    # The logarithm of the tilted mass is convex, so Newton's steps from above fall straight to its root.
+    root = lax.fori_loop(0, 14, newton, jnp.minimum(jnp.min(-log_mass / position), limit))
+    return jnp.minimum(root, (log_mass.max() - log_mass[cells - 1]) / cells)
+
+
+def solve_blocks(kernel: Real, rough: Real, forcing: Real, step: Real, extent: Real) -> tuple[Nodal, Real]:
+    """r up to `extent`, and a bound on its rounding at each node. `kernel` and `rough` are cell moments."""
+    steps = len(kernel)
+    cells = jnp.clip(4 * jnp.ceil(extent / (4 * step)).astype(int), 4, steps)
+    needed = jnp.arange(steps + 1) <= cells
+    kernel, rough = (jnp.where(needed[1:, None], part, 0) for part in (kernel, rough))
+    reach = jnp.minimum(jnp.arange(steps + 1), cells)
+    tilt = lax.stop_gradient(_tilt(lax.stop_gradient(kernel), cells))
+    damping = jnp.exp(tilt * reach - _DAMPING * jnp.arange(steps + 1) / steps)
+
+    # Projecting `rough` on quadratics leaves an error that is the product of both functions' residuals.
+    spectra = jnp.fft.rfft(jnp.concatenate([kernel, rough @ _PROJECT / step], axis=1).T * damping[:-1], 2 * steps)
+    known = jnp.fft.irfft((spectra[:3] * spectra[3:]).sum(0))[:steps] + jnp.where(needed, forcing, 0)[1:] * damping[:-1]
+    known = jnp.where(needed[1:], known, 0)
+
+    def delayed(series: Real) -> Real:
+        return jnp.concatenate([jnp.zeros_like(series[:1]), series[:-1]])
+
+    first, second, per_block = kernel @ _FIRST_CELL, kernel @ _SECOND_CELL, damping[:-1:2]
+    rows = []
+    for weights, source in (
+        (first[::2] + delayed(second[1::2]), known[::2]),
+        (first[1::2] + second[::2], known[1::2] / damping[1]),
+    ):
+        start, middle, end = weights.T
+        rows += [middle * per_block, (delayed(start) + end) * per_block, source + forcing[0] * start * per_block]
+    a, b, odd_source, c, d, even_source = jnp.fft.rfft(jnp.stack(rows), 2 * steps)
+    numerators = jnp.stack([(1 - d) * odd_source + b * even_source, c * odd_source + (1 - a) * even_source])
+    damped = jnp.fft.irfft(numerators / ((1 - a) * (1 - d) - b * c))[:, : steps // 2]
+    values = jnp.where(needed, jnp.append(forcing[0], (damped / per_block).T.ravel()), 0)
+    envelope = jnp.exp(-tilt * reach)
+    return Nodal(values, step), lax.stop_gradient(2e-12 * jnp.max(jnp.abs(values) / envelope) * envelope)

@@ -1,0 +1,68 @@
+"""The bare block-by-block solver, for any linear Volterra equation of the second kind."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ruinjax.methods.method import Grid, level_error, refine, warn_if_short
+from ruinjax.methods.volterra.blocks import Nodal
+from ruinjax.results import Result, Status
+from ruinjax.spec import array, number, whole
+from ruinjax.tracing import Real, double_precision
+
+Kernel = Callable[[Real, Real], Real]
+_SIZES = (256, 2048, 16384)
+
+
+@double_precision
+def solve_volterra(
+    kernel: Kernel, forcing: Callable[[Real], Real], u: Real, *, tolerance: float = 1e-8, steps: int | None = None
+) -> Result:
+    """g at each `u`, where g(u) = forcing(u) + the integral of kernel(u, x) g(x) over x from 0 to u.
+
+    Both functions must be smooth and written with `jax.numpy`. The grid is refined until the error is at most
+    `tolerance` times the largest value of g, unless `steps` fixes it; the limit is 16,384 steps.
+
+    >>> import jax.numpy as jnp
+    >>> round(float(solve_volterra(lambda u, x: 1.0, jnp.ones_like, u=1.0).value), 8)
+    2.71828183
+    """
+    run = partial(_solve, kernel, forcing, array("u", u, least=0), number("tolerance", tolerance, above=0))
+    if steps is None:
+        return warn_if_short(refine(run, _SIZES, _SIZES[1]))
+    return run(-(-whole("steps", steps, 16, _SIZES[-1]) // 16) * 16)
+
+
+def _march(kernel: Kernel, forcing: Callable[[Real], Real], end: Real, steps: int) -> Nodal:
+    h = end / steps
+    index = jnp.arange(steps + 1)
+    x = h * index
+    known = forcing(x) + jnp.zeros_like(x)
+    simpson = h / 3 * jnp.where(index == 0, 1, 2 + 2 * (index % 2))
+
+    def block(g: Real, n: Real) -> tuple[Real, None]:
+        weights = jnp.where(index <= n, simpson, 0) - jnp.where(index == n, h / 3, 0)
+        past = [known[n + i] + jnp.sum(weights * kernel(x[n + i], jnp.minimum(x, x[n])) * g) for i in (1, 2)]
+        # The odd node uses Simpson's rule on one step, with g at the half step from the block's quadratic.
+        half = h / 6 * np.array([1, 4, 1]) * kernel(x[n + 1], x[n] + h * np.array([0, 0.5, 1]))
+        odd = half @ np.array([[1, 0, 0], [3 / 8, 3 / 4, -1 / 8], [0, 1, 0]])
+        even = h / 3 * np.array([1, 4, 1]) * kernel(x[n + 2], x[n] + h * np.arange(3))
+        p, q, a, b, c, d = past[0] + odd[0] * g[n], past[1] + even[0] * g[n], 1 - odd[1], odd[2], even[1], 1 - even[2]
+        return lax.dynamic_update_slice(g, jnp.array([d * p + b * q, c * p + a * q]) / (a * d - b * c), (n + 1,)), None
+
+    return Nodal(lax.scan(block, jnp.where(index == 0, known, 0), index[:-1:2])[0], h)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 4))
+def _solve(kernel: Kernel, forcing: Callable[[Real], Real], u: Real, tolerance: Real, steps: int) -> Result:
+    end = lax.stop_gradient(jnp.maximum(jnp.max(u), 1e-100))
+    grids = [_march(kernel, forcing, end, steps // coarser) for coarser in (1, 2, 4)]
+    levels = jnp.array([grid.at(jnp.ravel(u)).reshape(jnp.shape(u)) for grid in grids])
+    size = lax.stop_gradient(jnp.abs(grids[0].values).max())
+    error = level_error(levels, 4) + 1e-13 * size
+    code = jnp.where(jnp.all(error <= tolerance * size), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
+    return Result(levels[0], error, code, "BlockByBlock", Grid(steps, end / steps))

@@ -1,0 +1,117 @@
+"""The `BlockByBlock` method: grids from a tolerance, and an error."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ruinjax.errors import wrong
+from ruinjax.methods.barrier import barrier_answer, barrier_points
+from ruinjax.methods.method import Grid, Method, graded, level_error, refine
+from ruinjax.methods.volterra import equations
+from ruinjax.problems.dividends import BarrierProblem
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.reinsurance.net import NetProcess, checked_net_process
+from ruinjax.results import Result
+from ruinjax.spec import known_true, number, whole
+from ruinjax.tracing import Real, peek
+
+MAX_STEPS = 2**21
+MAX_CLAIM_SIZES = 1e7
+# Few sizes, far apart: each one compiles once and then serves every parameter value.
+_SIZES = (128, 1024, 8192, 65536, 524288)
+_TRACED_SIZE = 2048
+_SMALLEST = 1e-240
+
+
+class BlockByBlock(Method):
+    """The fourth-order block-by-block Simpson scheme, for ultimate ruin and barrier problems.
+
+    The grid is refined until the error is at most `tolerance` times the value. `steps` fixes it instead, and the
+    status still says whether the tolerance was met. Under `jit` and `vmap` the default is 2,048 steps.
+
+    Reference: Kasumo (2019), section 3.6, after Linz (1969).
+    """
+
+    tolerance: Real
+    steps: int | None = eqx.field(static=True)
+
+    def __init__(self, tolerance: float = 1e-8, steps: int | None = None) -> None:
+        self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
+        self.steps = None if steps is None else -(-whole("steps", steps, 16, MAX_STEPS) // 16) * 16
+
+    def obstacle(self, problem: Problem) -> str | None:
+        if isinstance(problem, BarrierProblem):
+            return None
+        if not isinstance(problem, RuinProbability):
+            return f"it does not solve {type(problem).__name__}"
+        if problem.finite_horizon is not None or problem.check_period is not None:
+            return "it needs an infinite horizon and continuous checking"
+        return None
+
+    def run(self, problem: RuinProbability | BarrierProblem) -> Result:
+        is_ruin = isinstance(problem, RuinProbability)
+        net = checked_net_process(problem.model, problem.treaty)
+        _refuse_vast("u" if is_ruin else "barrier", problem.u if is_ruin else problem.barrier, net, is_ruin)
+        if self.steps is not None:
+            return solve_on(problem, net, self.tolerance, self.steps)
+        sizes = _SIZES if known_true(self.tolerance >= 1e-5) else _SIZES[1:]
+        if isinstance(problem, RuinProbability):
+            return self._ruin_by_range(problem, net, sizes)
+        return refine(partial(solve_on, problem, net, self.tolerance), sizes, _TRACED_SIZE)
+
+    def _ruin_by_range(self, problem: RuinProbability, net: NetProcess, sizes: tuple[int, ...]) -> Result:
+        """Points that miss the tolerance are solved again, on a shorter grid if the far ones are done."""
+        best = solve_on(problem, net, self.tolerance, sizes[0])
+        if peek(best.code) is None:
+            return solve_on(problem, net, self.tolerance, _TRACED_SIZE)
+        u = peek(problem.u)
+        rung, extent = 0, u.max()
+        while not peek(best.ok):
+            short = ~(peek(best.error) <= self.tolerance * np.abs(peek(best.value)) + _SMALLEST)
+            rung += not u[short].max() < extent / 4
+            if rung == len(sizes):
+                break
+            extent = u[short].max()
+            nearer = eqx.tree_at(lambda p: p.u, problem, jnp.where(u <= extent, problem.u, 0))
+            again = solve_on(nearer, net, self.tolerance, sizes[rung])
+            value, error = jnp.where(short, again.value, best.value), jnp.where(short, again.error, best.error)
+            best = graded(self.name, net, value, error, self.tolerance * jnp.abs(value) + _SMALLEST, again.diagnostics)
+        return best
+
+
+def _refuse_vast(field: str, extent: Real, net: NetProcess, is_ruin: bool) -> None:
+    known, scale = peek(extent), peek(net.scale)
+    if known is None or scale is None or (is_ruin and known_true(peek(net.premium) <= peek(net.outflow))):
+        return
+    if known.max() > MAX_CLAIM_SIZES * scale:
+        advice = f"is past the grid limit of {MAX_CLAIM_SIZES:g} mean claims of {scale:.4g}; check the units of money"
+        raise wrong(field, float(known.max()), advice)
+
+
+@partial(jax.jit, static_argnames="steps")
+def solve_on(problem: RuinProbability | BarrierProblem, net: NetProcess, tolerance: Real, steps: int) -> Result:
+    points, discount = (jnp.ravel(problem.u), 0.0) if isinstance(problem, RuinProbability) else barrier_points(problem)
+    extent = lax.stop_gradient(jnp.maximum(points.max(), 1e-6 * net.scale))
+    step = equations.grid_step(net, extent, steps)
+
+    def level(step: Real) -> tuple[Real, Real]:
+        if isinstance(problem, RuinProbability):
+            psi, rounding = equations.ruin(net, points, extent, step, steps)
+            return psi.reshape(jnp.shape(problem.u)), rounding.reshape(jnp.shape(problem.u))
+        scale = equations.scale_function(net, discount, points, extent, step, steps)
+        answer = barrier_answer(problem, net, *scale[:4])
+        return answer, jnp.abs(answer * scale.rounding[-1] / scale.slope[-1])
+
+    # The coarser levels keep the array sizes and leave the excess unused, so that one compiled body serves all three.
+    levels, rounding = lax.map(level, step * np.array([1.0, 2, 4]))
+    value = levels[0]
+    error = level_error(levels, 3) + rounding[0] + jnp.abs(value) * (1e-11 + 4e-15 * extent / net.scale)
+    if isinstance(problem, RuinProbability):
+        certain = net.doomed(problem.u, problem.barrier)
+        value, error = jnp.where(certain, 1, jnp.clip(value, 0, 1)), jnp.where(certain, 0, error)
+    return graded("BlockByBlock", net, value, error, tolerance * jnp.abs(value) + _SMALLEST, Grid(steps, step))

@@ -1,0 +1,1 @@
+"""Surplus processes before reinsurance."""

@@ -1,0 +1,72 @@
+"""Uniform variates from SplitMix64 (Steele, Lea and Flood, 2014), addressed by path and position.
+
+Every path reads its own stretch of one SplitMix64 sequence, so what it draws depends on the seed and its number
+alone, and not on the lane, block, thread or device that runs it.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ruinjax.tracing import Real
+
+INCREMENT = 0x9E3779B97F4A7C15
+# Odd and irregular, so that the same position on neighbouring paths differs in low bits as well as high ones.
+WORDS_PER_PATH = 0x1234_5679
+MAX_PATHS = 2**35
+_COARSE_BITS = 23
+
+
+def mix(word: Real) -> Real:
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+def advance(words: int) -> np.uint64:
+    """What to add to a state to skip `words` outputs."""
+    return np.uint64(words * INCREMENT % 2**64)
+
+
+def path_states(seed: Real, paths: Real) -> Real:
+    return mix(jnp.asarray(seed, jnp.uint64) + advance(1)) + paths.astype(jnp.uint64) * advance(WORDS_PER_PATH)
+
+
+class Source:
+    """Hands out arrays of shape (steps, lanes) while a kernel is traced, counting the words it uses.
+
+    In single precision one word gives a `fine` uniform of 41 bits, for claim sizes, and a `coarse` one of 23 bits.
+    In double precision each has 52 bits. None is ever 0.
+    """
+
+    def __init__(self, states: Real, steps: int, double: bool) -> None:
+        self.states, self.steps, self.double = states, steps, double
+        self.dtype = jnp.float64 if double else jnp.float32
+        self.taken = {"fine": 0, "coarse": 0}
+
+    @property
+    def words_used(self) -> int:
+        return self.steps * (sum if self.double else max)(self.taken.values())
+
+    def _uniform(self, kind: str) -> Real:
+        first = self.words_used if self.double else self.steps * self.taken[kind]
+        self.taken[kind] += 1
+        word = mix(self.states + np.array([advance(first + step + 1) for step in range(self.steps)])[:, None])
+        if self.double or kind == "fine":
+            bits = 52 if self.double else 64 - _COARSE_BITS
+            integer = (word >> np.uint64(64 - bits)).astype(jnp.int64)
+        else:
+            bits = _COARSE_BITS
+            integer = (word & np.uint64(2**bits - 1)).astype(jnp.int32)
+        return (integer.astype(self.dtype) + 0.5) * 2.0**-bits
+
+    def fine(self) -> Real:
+        return self._uniform("fine")
+
+    def coarse(self) -> Real:
+        return self._uniform("coarse")
+
+    def normal(self) -> Real:
+        return math.sqrt(2) * lax.erf_inv(2 * self.coarse() - 1)

@@ -1,0 +1,70 @@
+"""Special functions that JAX lacks, or offers without the derivatives or the speed needed here."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import betainc
+
+from ruinjax.tracing import Real
+
+
+@jax.custom_jvp
+def exponential_integral(x: Real) -> Real:
+    """E1(x) for x > 0, in a fixed number of steps: a power series below 2 and a continued fraction above."""
+    near, far = jnp.minimum(x, 2.0), jnp.maximum(x, 2.0)
+    series = np.array([-((-1.0) ** k) / (k * math.factorial(k)) for k in range(24, 0, -1)] + [0.0])
+    fraction = lax.fori_loop(0, 50, lambda i, rest: far + 2 * (50 - i) - 1 - (50 - i) ** 2 / rest, far + 101)
+    return jnp.where(x < 2, jnp.polyval(series, near) - np.euler_gamma - jnp.log(near), jnp.exp(-far) / fraction)
+
+
+exponential_integral.defjvps(lambda tangent, _, x: -tangent * jnp.exp(-x) / x)
+
+
+@jax.custom_jvp
+def incomplete_beta(a: Real, b: Real, x: Real) -> Real:
+    """The regularised incomplete beta function, with derivatives in `a` and `b` by central differences."""
+    return betainc(a, b, x)
+
+
+incomplete_beta.defjvps(
+    lambda da, _, a, b, x: da * (betainc(a * 1.00001, b, x) - betainc(a * 0.99999, b, x)) / (2e-5 * a),
+    lambda db, _, a, b, x: db * (betainc(a, b * 1.00001, x) - betainc(a, b * 0.99999, x)) / (2e-5 * b),
+    lambda dx, _, a, b, x: dx * jax.scipy.stats.beta.pdf(jnp.clip(x, 1e-100, 1 - 1e-16), a, b),
+)
+
+
+def phi_functions(z: Real, highest: int) -> list[Real]:
+    """phi_k(-z) for k = 0 to `highest` and z >= 0, where phi_k(x) is the sum over j of x^j / (j + k)!."""
+    near, far = jnp.minimum(z, 4.0), jnp.maximum(z, 4.0)
+    # The recurrence is stable downwards for small z and upwards for large z.
+    falling = [jnp.polyval(np.array([1 / math.factorial(highest + j) for j in range(24, -1, -1)]), -near, unroll=32)]
+    rising = [jnp.exp(-far)]
+    for k in range(highest):
+        falling.append(1 / math.factorial(highest - 1 - k) - near * falling[-1])
+        rising.append((1 / math.factorial(k) - rising[-1]) / far)
+    return [jnp.where(z < 4, small, large) for small, large in zip(reversed(falling), rising, strict=True)]
+
+
+def propagate(start: Real, generator: Real, x: Real) -> Real:
+    """start @ expm(generator * x) for many x >= 0 and a sub-generator.
+
+    One squared matrix serves each binary digit of x. All of them are non-negative, so tiny results keep their
+    relative accuracy, which is about 1e-16 times x times the fastest rate.
+    """
+    unit = lax.stop_gradient(0.5 / jnp.max(-jnp.diag(generator)))
+    units = jnp.minimum(x / unit, 2.0**48 - 1)
+    count = jnp.floor(lax.stop_gradient(units))
+
+    def taylor(rows: Real, time: Real) -> Real:
+        return lax.fori_loop(0, 18, lambda i, total: rows + total @ generator * (time / (18 - i)), rows)
+
+    def digit(carry: tuple[Real, Real, Real], _: None) -> tuple[tuple[Real, Real, Real], None]:
+        rows, power, left = carry
+        half = jnp.floor(left / 2)
+        return (jnp.where((left > 2 * half)[..., None], rows @ power, rows), power @ power, half), None
+
+    rows = taylor(jnp.broadcast_to(start, (*jnp.shape(x), len(start))), ((units - count) * unit)[..., None])
+    return lax.scan(digit, (rows, taylor(jnp.eye(len(start)), unit), count), length=48)[0][0]

@@ -1,0 +1,1 @@
+"""Questions about a surplus process."""

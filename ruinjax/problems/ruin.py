@@ -1,0 +1,113 @@
+"""How likely ruin is, and how much capital holds that down. Ruin is a surplus below zero."""
+
+import math
+
+from ruinjax.errors import wrong
+from ruinjax.models.levy import Model
+from ruinjax.problems.problem import Problem, checked_cover, checked_model, checked_points
+from ruinjax.reinsurance.policy import ReviewPolicy
+from ruinjax.reinsurance.treaty import Treaty
+from ruinjax.spec import known_true, number, unless
+from ruinjax.tracing import Real, peek
+
+
+class TimedProblem(Problem):
+    """A problem with a horizon, which is stored as None when infinite."""
+
+    finite_horizon: Real
+
+    @property
+    def horizon(self) -> Real:
+        return math.inf if self.finite_horizon is None else self.finite_horizon
+
+
+def checked_horizon(horizon: Real) -> Real:
+    return unless(number("horizon", horizon, above=0, infinite=True), math.inf)
+
+
+def whole_periods(field: str, period: float, horizon: Real, limit: int = 10_000) -> int:
+    """How many periods make up the horizon."""
+    known = None if horizon is None else peek(horizon)
+    if known is None:
+        raise wrong(field, period, "needs a finite horizon that is not traced")
+    count = round(float(known) / period)
+    if count < 1 or abs(count * period - known) > 1e-9 * known:
+        nearest = max(count, 1) * period
+        raise wrong(
+            "horizon", float(known), f"must be a whole number of periods of {field} = {period:g}; try {nearest:g}"
+        )
+    if count > limit:
+        raise wrong(field, period, f"gives {count:,} periods, more than the limit of {limit:,}")
+    return count
+
+
+class RuinProbability(TimedProblem):
+    """The probability of ruin by `horizon` from each initial surplus in `u`.
+
+    Surplus above `barrier` is paid out at once. With `checked_every` above 0 only the multiples of that period count.
+    `reinsurance` is a `Treaty` or the policy of a control problem.
+    """
+
+    u: Real
+    reinsurance: Treaty | ReviewPolicy | None
+    finite_barrier: Real
+    check_period: Real
+
+    def __init__(
+        self,
+        model: Model,
+        u: Real,
+        horizon: Real = math.inf,
+        reinsurance: Treaty | ReviewPolicy | None = None,
+        barrier: Real = math.inf,
+        checked_every: float = 0.0,
+    ) -> None:
+        self.model, self.u = checked_model(model), checked_points("u", u, least=0)
+        self.finite_horizon = checked_horizon(horizon)
+        self.reinsurance = checked_cover(model, reinsurance, (Treaty, ReviewPolicy))
+        self.finite_barrier = unless(number("barrier", barrier, least=0, infinite=True), math.inf)
+        self.check_period = unless(number("checked_every", checked_every, least=0), 0)
+        if self.check_period is not None and self.finite_horizon is not None:
+            whole_periods("checked_every", self.check_period, self.finite_horizon)
+        if isinstance(reinsurance, ReviewPolicy):
+            reinsurance.check_horizon(self.horizon)
+
+    @property
+    def barrier(self) -> Real:
+        return math.inf if self.finite_barrier is None else self.finite_barrier
+
+    @property
+    def checked_every(self) -> Real:
+        return 0.0 if self.check_period is None else self.check_period
+
+    @property
+    def has_policy(self) -> bool:
+        return isinstance(self.reinsurance, ReviewPolicy)
+
+    @property
+    def treaty(self) -> Treaty | None:
+        """The fixed treaty, if that is the cover."""
+        return self.reinsurance if isinstance(self.reinsurance, Treaty) else None
+
+
+class RequiredCapital(TimedProblem):
+    """The least initial surplus whose probability of ruin by `horizon` is at most `target`."""
+
+    target: Real
+    reinsurance: Treaty | ReviewPolicy | None
+
+    def __init__(
+        self, model: Model, target: Real, horizon: Real = math.inf, reinsurance: Treaty | ReviewPolicy | None = None
+    ) -> None:
+        self.model, self.target = checked_model(model), checked_points("target", target, above=0)
+        if known_true(self.target >= 1):
+            raise wrong("target", target, "must be a probability below 1")
+        self.finite_horizon = checked_horizon(horizon)
+        self.reinsurance = RuinProbability(model, 0, horizon, reinsurance).reinsurance
+
+    @property
+    def axis(self) -> str:
+        return "target"
+
+    def ruin_from(self, u: Real) -> RuinProbability:
+        return RuinProbability(self.model, u, self.horizon, self.reinsurance)

@@ -1,0 +1,30 @@
+"""A progress bar that appears only on a terminal, and only once a job has proved long."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+_PATIENCE_SECONDS = 1.5
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the amount done so far."""
+    began = time.monotonic()
+    bars = []
+    with contextlib.ExitStack() as stack:
+
+        def report(done: int) -> None:
+            if time.monotonic() - began < _PATIENCE_SECONDS or not sys.stderr.isatty():
+                return
+            if not bars:
+                from rich.console import Console
+                from rich.progress import MofNCompleteColumn, Progress
+
+                columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+                bar = stack.enter_context(Progress(*columns, console=Console(stderr=True), transient=True))
+                bars.append((bar, bar.add_task(label, total=total)))
+            bars[0][0].update(bars[0][1], completed=done)
+
+        yield report

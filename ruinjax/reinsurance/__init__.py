@@ -1,0 +1,1 @@
+"""Treaties, their prices and the process that is left."""

@@ -1,0 +1,127 @@
+"""The surplus process net of a treaty: what every method works from."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ruinjax.claims.law import Law
+from ruinjax.errors import wrong
+from ruinjax.models.levy import Model
+from ruinjax.reinsurance.prices import Ceded, Price
+from ruinjax.reinsurance.treaty import Treaty
+from ruinjax.spec import known_true
+from ruinjax.tracing import Real, formula, peek
+
+_LEAST_SHARE = 1e-30
+
+
+class NetProcess(eqx.Module):
+    """Income at `premium`, noise `sigma` and, at `rate`, claims Y = min(share X, cap). Absent features are None."""
+
+    premium: Real
+    sigma: Real
+    rate: Real
+    law: Law
+    share: Real
+    cap: Real
+    outflow: Real
+    """Expected retained claims per unit of time."""
+    scale: Real
+    """The size of a typical retained claim."""
+    admissible: Real
+
+    @property
+    def drift(self) -> Real:
+        return self.premium - self.outflow
+
+    @property
+    def ceiling(self) -> Real:
+        return np.inf if self.cap is None else self.cap
+
+    @property
+    def risky(self) -> Real:
+        return (self.outflow > 0) | (False if self.sigma is None else self.sigma > 0)
+
+    @property
+    def profitable(self) -> Real:
+        """Whether ultimate ruin is less than certain. A drift within rounding of zero counts as none."""
+        return (self.drift > 4e-15 * self.outflow) | ~self.risky
+
+    def doomed(self, u: Real, barrier: Real) -> Real:
+        """Where ultimate ruin is certain: without a net profit, under a barrier, or from 0 with diffusion."""
+        at_once = (u == 0) & (False if self.sigma is None else self.sigma > 0)
+        return ~self.profitable | ((barrier < np.inf) & self.risky) | at_once
+
+    @formula
+    def tail(self, y: Real) -> Real:
+        """P(Y > y)."""
+        return jnp.where(y < self.ceiling, self.law.tail(y / self.share), 0)
+
+    @formula
+    def stop_loss(self, y: Real) -> Real:
+        """E (Y - y)+."""
+        excess = self.law.stop_loss(y / self.share)
+        if self.cap is not None:
+            excess = jnp.where(y < self.cap, excess - self.law.stop_loss(self._gross_cap()), 0)
+        return self.share * excess
+
+    @formula
+    def cumulant(self, order: Real) -> Real:
+        """rate * E Y^order: for orders above 1, that cumulant of the claims of one unit of time."""
+        gross = self.law.moment(order) if self.cap is None else self.law.limited_moment(self._gross_cap(), order)
+        return self.rate * self.share**order * gross
+
+    def breaks(self) -> Real:
+        """Where the tail of Y jumps or has a kink; the cap is last."""
+        return jnp.append(self.share * self.law.breaks(), jnp.array([] if self.cap is None else [self.cap]))
+
+    def main_break(self, below: Real) -> Real:
+        """The break that a grid on [0, below] should pass through; 0 if there is none."""
+        points = self.breaks()
+        points = jnp.where((points < below) & (points <= self.ceiling), points, 0)
+        drops = self.tail(points * (1 - 1e-9)) - self.tail(points * (1 + 1e-9))
+        return jnp.append(points, 0)[jnp.argmax(jnp.append(jnp.where(points > 0, drops, 0), 1e-300))]
+
+    def without_claims_if(self, condition: Real) -> "NetProcess":
+        return eqx.tree_at(lambda net: net.rate, self, jnp.where(condition, 0, self.rate))
+
+    def _gross_cap(self) -> Real:
+        finite = jnp.isfinite(self.cap)
+        return jnp.where(finite, jnp.where(finite, self.cap, 1) / self.share, jnp.inf)
+
+
+@jax.jit
+def net_process(model: Model, treaty: Treaty | None) -> NetProcess:
+    premium, sigma, rate, law = model.parts()
+    share, cap, cost, kept, admissible = 1.0, None, 0.0, law.mean, True
+    if treaty is not None:
+        ceded = Ceded(rate, law, treaty.share, treaty.cap)
+        share, cap, cost = treaty.share, treaty.cap, treaty.price.premium(ceded)
+        kept = jnp.where((share > 0) & (treaty.retention > 0), kept - ceded.mean() / rate, 0)
+        # Ceding everything at the insurer's own loading leaves exactly nothing, but for rounding.
+        admissible = premium - cost >= -1e-12 * premium
+        premium = jnp.where(admissible & (premium < cost), 0, premium - cost)
+    scale = jnp.where(kept > 0, kept, law.mean)
+    numbers = (premium, sigma, rate, law, jnp.maximum(share, _LEAST_SHARE), cap, rate * kept, scale)
+    return NetProcess(*jax.tree.map(lambda leaf: jnp.asarray(leaf, float), numbers), jnp.asarray(admissible))  # type: ignore[call-arg]
+
+
+@jax.jit
+def net_processes(model: Model, shares: Real, retentions: Real, price: Price) -> NetProcess:
+    """A batch of net processes, one for each pair of share and retention."""
+    return jax.vmap(lambda share, retention: net_process(model, Treaty(share, retention, price=price)))(
+        shares, retentions
+    )
+
+
+def checked_net_process(model: Model, treaty: Treaty | None) -> NetProcess:
+    """As `net_process`, refusing a treaty that the premium cannot pay for."""
+    net = net_process(model, treaty)
+    if treaty is not None and known_true(~net.admissible):
+        premium = peek(net.premium)
+        if not np.isfinite(premium):
+            advice = "the ceded claims lack the moment this price needs, so it is infinite; use ExpectedValue"
+            raise wrong("reinsurance.price", treaty.price, advice)
+        raise wrong("reinsurance", treaty, f"leaves a negative net premium, {premium:.6g}; retain more or pay less")
+    return net

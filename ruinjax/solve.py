@@ -1,0 +1,67 @@
+"""`solve`: one problem, one method."""
+
+from ruinjax.errors import NotApplicableError
+from ruinjax.methods.capital import required_capital
+from ruinjax.methods.exact.method import Exact
+from ruinjax.methods.method import Method, warn_if_short
+from ruinjax.methods.montecarlo.capital import simulated_capital
+from ruinjax.methods.montecarlo.method import MonteCarlo
+from ruinjax.methods.volterra.method import BlockByBlock
+from ruinjax.problems.problem import ControlProblem, Problem
+from ruinjax.problems.ruin import RequiredCapital
+from ruinjax.results import Result
+from ruinjax.spec import instance
+from ruinjax.tracing import double_precision, peek
+
+# In order of preference.
+METHODS: tuple[type[Method], ...] = (Exact, BlockByBlock, MonteCarlo)
+
+
+def obstacle(problem: Problem, method: Method) -> str | None:
+    return method.obstacle(problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem)
+
+
+def applicable(problem: Problem, checking: bool = False) -> list[Method]:
+    """Every method that can answer `problem`, the best first. `checking` adds the simulator for an optimal policy."""
+    instance("problem", problem, Problem, "a problem, such as RuinProbability(model, u)")
+    reasons = [(method, obstacle(problem, method)) for method in (kind() for kind in METHODS)]
+    if all(reason for _, reason in reasons):
+        listed = "; ".join(f"{method.name}: {reason}" for method, reason in reasons)
+        raise NotApplicableError(f"problem: no method applies ({listed})")
+    methods = [method for method, reason in reasons if reason is None]
+    return [*methods, MonteCarlo()] if checking and isinstance(problem, ControlProblem) else methods
+
+
+def answer(problem: Problem, method: Method | None) -> Result:
+    """As `solve`, but silent about a shortfall, which the status shows."""
+    if method is None:
+        best, *others = applicable(problem)
+        result = answer(problem, best)
+        # A closed form can lose its digits on a stiff problem.
+        if isinstance(best, Exact) and peek(result.ok) is not None and not result.ok and others:
+            return result if others[0].statistical else answer(problem, others[0])
+        return result
+    instance("problem", problem, Problem, "a problem, such as RuinProbability(model, u)")
+    instance("method", method, Method, "a method object, such as MonteCarlo(paths=10**5)")
+    if reason := obstacle(problem, method):
+        others = applicable(problem)
+        raise NotApplicableError(f"method = {method.name} does not apply: {reason}. Try {others[0].name}")
+    if isinstance(problem, RequiredCapital):
+        return (
+            simulated_capital(problem, method) if isinstance(method, MonteCarlo) else required_capital(problem, method)
+        )
+    return method.run(problem)
+
+
+@double_precision
+def solve(problem: Problem, method: Method | None = None) -> Result:
+    """Answer `problem` by `method`, or by the best deterministic method that applies, or else by simulation.
+
+    With x64 switched on, deterministic methods compose with `jax.jit`, `jax.grad` and `jax.vmap`.
+
+    >>> import ruinjax as rj
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Lomax(shape=3, scale=2), premium=6)
+    >>> round(float(rj.solve(rj.RuinProbability(model, u=10)).value), 8)
+    0.01804371
+    """
+    return warn_if_short(answer(problem, method))

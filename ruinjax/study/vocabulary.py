@@ -1,0 +1,84 @@
+"""Between objects and the nested tables of study and result files."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ruinjax import api
+from ruinjax.errors import InputError, nearest, wrong
+from ruinjax.spec import Spec
+
+TYPES = {name: kind for name in api.__all__ if inspect.isclass(kind := getattr(api, name)) and issubclass(kind, Spec)}
+
+
+def check_keys(path: str, table: dict[str, Any], valid: Iterable[str], owner: str) -> None:
+    for key, value in table.items():
+        if key not in valid:
+            raise wrong(f"{path}.{key}".lstrip("."), value, f"{owner} has no such field; {nearest(key, valid)}")
+
+
+def call(function: Callable[..., Any], table: dict[str, Any], path: str, **given: Any) -> Any:
+    """`function` with a table's fields as its arguments; errors name the field by its whole path."""
+    parameters = {name: p for name, p in inspect.signature(function).parameters.items() if name not in given}
+    check_keys(path, table, parameters, function.__name__)
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in table:
+            raise InputError(f"{path}.{name} is missing; {function.__name__} takes {', '.join(parameters)}")
+    arguments = {name: from_plain(value, f"{path}.{name}", name == "over") for name, value in table.items()}
+    try:
+        return function(**given, **arguments)
+    except InputError as error:
+        raise InputError(f"{path}.{error}") from None
+
+
+def from_plain(value: Any, path: str, is_mapping: bool = False) -> Any:
+    """A table with a `type` becomes that object. JSON has no infinity, so "inf" stands for it."""
+    if isinstance(value, list):
+        return [item if type(item) is float else from_plain(item, f"{path}[{i}]") for i, item in enumerate(value)]
+    if not isinstance(value, dict):
+        return math.inf if value == "inf" else value
+    if is_mapping:
+        return _flattened(value, path)
+    fields = dict(value)
+    name = fields.pop("type", None)
+    if name is None:
+        raise InputError(f'{path}.type is missing; every table needs one, such as type = "CramerLundberg"')
+    if not isinstance(name, str) or name not in TYPES:
+        raise wrong(f"{path}.type", name, f"unknown type; {nearest(name, TYPES)}")
+    return call(TYPES[name], fields, path)
+
+
+def _flattened(table: dict[str, Any], path: str) -> dict[str, Any]:
+    """TOML nests a dotted key unless it is quoted; both spellings name the same field."""
+    flat = {}
+    for key, value in table.items():
+        if isinstance(value, dict) and "type" not in value:
+            flat |= {f"{key}.{rest}": inner for rest, inner in _flattened(value, f"{path}.{key}").items()}
+        else:
+            flat[key] = from_plain(value, f"{path}.{key}")
+    return flat
+
+
+def to_plain(value: Any) -> Any:
+    """What strict JSON can hold. Stated objects come back through `from_plain`."""
+    if isinstance(value, Spec):
+        given = {name: field for name, field in value.arguments().items() if field is not None}
+        return {"type": type(value).__name__, **to_plain(given)}
+    if dataclasses.is_dataclass(value):
+        fields = (field.name for field in dataclasses.fields(value) if field.metadata.get("stored", True))
+        plain = {name: to_plain(getattr(value, name)) for name in fields}
+        if isinstance(value, api.Result):
+            del plain["code"]
+            plain["status"] = str(value.status)
+        return plain
+    if isinstance(value, dict):
+        return {key: to_plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_plain(item) for item in value]
+    if hasattr(value, "dtype"):
+        return to_plain(np.asarray(value).tolist())
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,78 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from known import ULTIMATE
+from typer.testing import CliRunner
+
+from ruinjax.cli.main import app
+from ruinjax.study.vocabulary import from_plain, to_plain
+
+EXAMPLE = (Path(__file__).parents[2] / "examples" / "excess-of-loss.toml").read_text()
+
+
+@pytest.fixture
+def invoke(tmp_path):
+    def call(command, text, *options, encoding="utf-8"):
+        (tmp_path / "study.toml").write_bytes(text.encode(encoding))
+        return CliRunner().invoke(app, [command, str(tmp_path / "study.toml"), *map(str, options)])
+
+    return call
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_run_prints_and_stores_the_result(invoke, tmp_path, encoding):
+    done = invoke("run", EXAMPLE.replace("\n", "\r\n"), "--json", "--output", tmp_path / "out.json", encoding=encoding)
+    stored = json.loads((tmp_path / "out.json").read_text())
+    assert done.exit_code == 0 and json.loads(done.stdout) == stored and stored["format"] == 1
+    assert stored["result"]["value"] == pytest.approx(ULTIMATE["excess-of-loss"].expect[:3], abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("text", "code", "verdict"),
+    [
+        (EXAMPLE + '[method]\ntype = "MonteCarlo"\npaths = 1e5', 0, "agree"),
+        ("candidate = [0.6667, 0.5363, 0.5132]\n" + EXAMPLE, 1, "disagree"),
+        (EXAMPLE + '[[methods]]\ntype = "BlockByBlock"', 3, "inconclusive"),
+    ],
+    ids=["agree", "disagree", "inconclusive"],
+)
+def test_check_exit_codes(invoke, text, code, verdict):
+    done = invoke("check", text)
+    assert done.exit_code == code and f"verdict: {verdict}" in done.stdout and "device: " in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("premium", "premum", "problem.model.premum = 6: CramerLundberg has no such field; did you mean 'premium'?"),
+        ('"Lomax"', '"lomaks"', "problem.model.claims.type = 'lomaks': unknown type; did you mean 'Lomax'?"),
+        ("rate = 2", "rate = nan", "problem.model.rate = nan"),
+        ("rate = 2", "", "problem.model.rate is missing"),
+        ("shape = 3", "shape = 1", "infinite mean"),
+        ("format = 1", "format = 2", "format = 2"),
+        ("[0, 4, 10]", "1e15", "grid limit"),
+        ("[problem]", "[problem", "not valid TOML"),
+    ],
+)
+def test_bad_input_is_one_line(invoke, old, new, message):
+    done = invoke("run", EXAMPLE.replace(old, new))
+    assert done.exit_code == 2 and not done.stdout and done.stderr.count("\n") == 1
+    assert "study.toml" in done.stderr and message in done.stderr
+
+
+def test_output_never_replaces_the_study(invoke, tmp_path):
+    assert invoke("run", EXAMPLE, "--output", tmp_path / "study.toml").exit_code == 2
+    assert (tmp_path / "study.toml").read_text() == EXAMPLE
+
+
+def test_problems_survive_a_file():
+    for case in ULTIMATE.values():
+        assert repr(from_plain(json.loads(json.dumps(to_plain(case.problem))), "problem")) == repr(case.problem)
+
+
+def test_help_does_not_load_jax():
+    code = "import sys, ruinjax.cli.main; sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

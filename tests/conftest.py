@@ -1,0 +1,18 @@
+import jax
+import pytest
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_kernels(tmp_path_factory, worker_id):
+    """Most of the suite's time is compilation, so the workers share it through a folder of this run."""
+    root = tmp_path_factory.getbasetemp()
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", str((root if worker_id == "master" else root.parent) / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def x64():
+    """Tests run with x64 off, as a user's program does, unless they ask for this."""
+    with jax.enable_x64(True):
+        yield

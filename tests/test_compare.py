@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from known import ULTIMATE
+
+import ruinjax as rj
+
+PROBLEM = ULTIMATE["exponential-sigma0"].problem
+
+
+def test_every_method_that_applies_agrees():
+    comparison = rj.cross_validate(PROBLEM)
+    assert comparison.verdict == "agree" and list(comparison.results) == ["Exact", "BlockByBlock", "MonteCarlo"]
+    assert "false-alarm rate 0.001" in str(comparison)
+
+
+@pytest.mark.parametrize("horizon", [np.inf, 5])
+def test_a_wrong_premium_disagrees(horizon):
+    problem = PROBLEM.replace({"horizon": horizon})
+    mistaken = rj.solve(problem.replace({"model.premium": 6.15}))
+    assert rj.cross_validate(problem, [rj.MonteCarlo()], candidate=mistaken).verdict == "disagree"
+
+
+def test_false_alarms_stay_within_the_stated_rate():
+    methods = [[rj.Exact(), rj.MonteCarlo(2000, seed=seed)] for seed in range(100)]
+    verdicts = [rj.cross_validate(PROBLEM.replace({"horizon": 5}), pair, false_alarm=0.1).verdict for pair in methods]
+    assert verdicts.count("disagree") <= 17  # the 99% point of Binomial(100, 0.1)
+
+
+def test_inconclusive():
+    assert rj.cross_validate(PROBLEM, [rj.MonteCarlo(seed=1), rj.MonteCarlo(seed=2)]).verdict == "inconclusive"
+    far = PROBLEM.replace({"horizon": 5, "u": [0, 1, 2, 80]})
+    comparison = rj.cross_validate(far, [rj.Exact(), rj.MonteCarlo(1000, estimator="crude")])
+    assert comparison.verdicts.tolist() == ["agree"] * 3 + ["inconclusive"] and comparison.verdict == "inconclusive"
