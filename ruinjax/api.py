@@ -8,20 +8,30 @@ from ruinjax.claims.phase_type import PhaseType
 from ruinjax.compare import Comparison, cross_validate
 from ruinjax.errors import AccuracyWarning, InputError, NotApplicableError
 from ruinjax.methods.exact.method import Exact
+from ruinjax.methods.lattice.bellman import Bellman
+from ruinjax.methods.lattice.seal import Seal
 from ruinjax.methods.montecarlo.method import MonteCarlo
+from ruinjax.methods.pde.method import PDE
 from ruinjax.methods.volterra.general import solve_volterra
 from ruinjax.methods.volterra.method import BlockByBlock
 from ruinjax.models.levy import CramerLundberg, Diffusion, GammaProcess
+from ruinjax.problems.control import MinimalRuin
 from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
+from ruinjax.reinsurance.approximations import diffusion_limit, translated_gamma
 from ruinjax.reinsurance.policy import ReviewPolicy
 from ruinjax.reinsurance.prices import ExpectedValue, ExponentialPremium, ModifiedVariance, StandardDeviation, Variance
+from ruinjax.reinsurance.treaties import Between, Treaties
 from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.results import Result, Status
+from ruinjax.simulate import Paths, simulate
 from ruinjax.solve import solve
 
 __all__ = [
+    "PDE",
     "AccuracyWarning",
+    "Bellman",
+    "Between",
     "BlockByBlock",
     "Burr",
     "Comparison",
@@ -40,23 +50,30 @@ __all__ = [
     "InputError",
     "LogNormal",
     "Lomax",
+    "MinimalRuin",
     "Mixture",
     "ModifiedVariance",
     "MonteCarlo",
     "NotApplicableError",
     "Pareto",
+    "Paths",
     "PhaseType",
     "RequiredCapital",
     "Result",
     "ReviewPolicy",
     "RuinProbability",
+    "Seal",
     "StandardDeviation",
     "Status",
+    "Treaties",
     "Treaty",
     "Uniform",
     "Variance",
     "Weibull",
     "cross_validate",
+    "diffusion_limit",
+    "simulate",
     "solve",
     "solve_volterra",
+    "translated_gamma",
 ]

@@ -14,7 +14,7 @@ from ruinjax.results import Result, Status
 from ruinjax.solve import answer, applicable
 from ruinjax.spec import array, instance, number
 from ruinjax.text import measured, table
-from ruinjax.tracing import double_precision
+from ruinjax.tracing import double_precision, to_numpy
 
 # Two answers whose joint error is above this part of the value would agree with almost anything.
 _WIDEST = 0.2
@@ -67,7 +67,7 @@ def cross_validate(
         if isinstance(problem, ControlProblem) and getattr(method, "statistical", False):
             solved = next(iter(results.values())) if results else answer(problem, None)
             target = problem.under(solved.policy)
-        result = answer(target, method)
+        result = to_numpy(answer(target, method))
         repeats = sum(other.method == result.method for other in results.values())
         results[f"{result.method} ({repeats + 1})" if repeats else result.method] = result
     if candidate is not None:

@@ -4,6 +4,7 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 _PATIENCE_SECONDS = 1.5
 
@@ -12,7 +13,7 @@ _PATIENCE_SECONDS = 1.5
 def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with the amount done so far."""
     began = time.monotonic()
-    bars = []
+    bars: list[Any] = []
     with contextlib.ExitStack() as stack:
 
         def report(done: int) -> None:

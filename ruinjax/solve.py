@@ -3,18 +3,21 @@
 from ruinjax.errors import NotApplicableError
 from ruinjax.methods.capital import required_capital
 from ruinjax.methods.exact.method import Exact
+from ruinjax.methods.lattice.bellman import Bellman
+from ruinjax.methods.lattice.seal import Seal
 from ruinjax.methods.method import Method, warn_if_short
 from ruinjax.methods.montecarlo.capital import simulated_capital
 from ruinjax.methods.montecarlo.method import MonteCarlo
+from ruinjax.methods.pde.method import PDE
 from ruinjax.methods.volterra.method import BlockByBlock
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.problems.ruin import RequiredCapital
-from ruinjax.results import Result
-from ruinjax.spec import instance
+from ruinjax.results import Result, Status
+from ruinjax.spec import instance, known_true
 from ruinjax.tracing import double_precision, peek
 
 # In order of preference.
-METHODS: tuple[type[Method], ...] = (Exact, BlockByBlock, MonteCarlo)
+METHODS: tuple[type[Method], ...] = (Exact, BlockByBlock, PDE, Seal, Bellman, MonteCarlo)
 
 
 def obstacle(problem: Problem, method: Method) -> str | None:
@@ -37,9 +40,11 @@ def answer(problem: Problem, method: Method | None) -> Result:
     if method is None:
         best, *others = applicable(problem)
         result = answer(problem, best)
-        # A closed form can lose its digits on a stiff problem.
-        if isinstance(best, Exact) and peek(result.ok) is not None and not result.ok and others:
-            return result if others[0].statistical else answer(problem, others[0])
+        # A closed form can lose its digits on a stiff problem, and each grid has laws that suit it less.
+        for other in others:
+            if not other.statistical and known_true(result.code == Status.TOLERANCE_NOT_MET.code):
+                again = answer(problem, other)
+                result = result if peek(result.error).max() < peek(again.error).max() else again
         return result
     instance("problem", problem, Problem, "a problem, such as RuinProbability(model, u)")
     instance("method", method, Method, "a method object, such as MonteCarlo(paths=10**5)")

@@ -33,6 +33,15 @@ def peek(value: Real) -> Any:
         return None
 
 
+def has_hidden_values(tree: object) -> bool:
+    """Whether `jit` or `vmap` keeps Python from steering by these values."""
+    return is_staged() or any(peek(leaf) is None for leaf in jax.tree.leaves(tree))
+
+
+def to_numpy(tree: T) -> T:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
+
+
 def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Run in float64. With x64 off, a plain call returns NumPy arrays and a traced one is refused."""
 
@@ -46,8 +55,7 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
                 'call jax.config.update("jax_enable_x64", True) when your program starts'
             )
         with jax.enable_x64(True):
-            answer = function(*args, **kwargs)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, answer)
+            return to_numpy(function(*args, **kwargs))
 
     return wrapped
 

@@ -163,3 +163,166 @@ ULTIMATE = {
         atol=5e-06,
     ),
 }
+
+FINITE = {
+    "exponential": Case(
+        rj.RuinProbability(
+            model=rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6), u=[0, 10], horizon=5
+        ),
+        [0.639709717342, 0.0902405163913],
+        atol=1e-06,
+    ),
+    "exponential-with-diffusion": Case(
+        rj.RuinProbability(
+            model=rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6, sigma=1), u=[10], horizon=5
+        ),
+        [0.0964381167383],
+        atol=1e-05,
+    ),
+    # Thorin and Wikstad (1973)
+    "long-horizon": Case(
+        rj.RuinProbability(
+            model=rj.CramerLundberg(rate=1, claims=rj.Exponential(mean=1), premium=1.05), u=[100], horizon=1000
+        ),
+        [0.00186],
+        atol=1e-05,
+    ),
+    # Thorin and Wikstad (1973)
+    "negative-loading": Case(
+        rj.RuinProbability(
+            model=rj.CramerLundberg(rate=1, claims=rj.Exponential(mean=1), premium=0.9), u=[100], horizon=1000
+        ),
+        [0.57207],
+        atol=2e-05,
+    ),
+    "lomax-1000-claims": Case(
+        rj.RuinProbability(
+            model=rj.CramerLundberg(rate=100, claims=rj.Lomax(shape=4, scale=3), premium=110), u=[49], horizon=10
+        ),
+        [0.048517],
+        atol=1e-05,
+    ),
+    "gamma-process-u0": Case(
+        rj.RuinProbability(model=rj.GammaProcess(shape=1, scale=1, premium=1.2), u=[0], horizon=10),
+        [0.786367647042],
+        atol=1e-06,
+    ),
+    "gamma-process-u1": Case(
+        rj.RuinProbability(model=rj.GammaProcess(shape=1, scale=1, premium=1.2), u=[1], horizon=1),
+        [0.168219997139],
+        atol=1e-06,
+    ),
+    "gamma-process-u5": Case(
+        rj.RuinProbability(model=rj.GammaProcess(shape=1, scale=1, premium=1.2), u=[5], horizon=10),
+        [0.0606709334979],
+        atol=1e-06,
+    ),
+    "gamma-process-ultimate": Case(
+        rj.RuinProbability(model=rj.GammaProcess(shape=1, scale=1, premium=1.2), u=[1, 5, 10]),
+        [0.573589453375, 0.16211661647, 0.0337737521008],
+        atol=1e-06,
+    ),
+    "barrier10-sigma0": Case(
+        rj.RuinProbability(
+            model=rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6), u=[10], horizon=5, barrier=10
+        ),
+        [0.271988713548],
+        atol=1e-05,
+    ),
+    "barrier20-sigma0": Case(
+        rj.RuinProbability(
+            model=rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6), u=[20], horizon=10, barrier=20
+        ),
+        [0.0699678957457],
+        atol=1e-05,
+    ),
+    "barrier10-sigma1": Case(
+        rj.RuinProbability(
+            model=rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6, sigma=1),
+            u=[5],
+            horizon=5,
+            barrier=10,
+        ),
+        [0.363270209339],
+        atol=1e-05,
+    ),
+    "year-ends": Case(
+        rj.RuinProbability(
+            model=rj.CramerLundberg(rate=100, claims=rj.Exponential(mean=1), premium=110),
+            u=[23],
+            horizon=10,
+            checked_every=1,
+        ),
+        [0.05195],
+        atol=2e-05,
+    ),
+}
+
+DIVIDENDS = {
+    "exponential-sigma0": Case(
+        rj.DividendValue(
+            model=rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6),
+            u=[2, 10, 14],
+            barrier=10,
+            discount=0.1,
+        ),
+        [8.58723428045, 17.724400541, 21.724400541],
+        rtol=1e-07,
+    ),
+    "lomax-sigma0": Case(
+        rj.DividendValue(
+            model=rj.CramerLundberg(rate=2, claims=rj.Lomax(shape=3, scale=2), premium=6),
+            u=[2, 10],
+            barrier=10,
+            discount=0.1,
+        ),
+        [27.9838662643, 37.5744858121],
+        rtol=1e-07,
+    ),
+    "exponential-sigma1": Case(
+        rj.DividendValue(
+            model=rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6, sigma=1),
+            u=[2, 10, 14],
+            barrier=10,
+            discount=0.1,
+        ),
+        [8.37877212143, 17.5703951403, 21.5703951403],
+        rtol=1e-07,
+    ),
+    "lomax-sigma1": Case(
+        rj.DividendValue(
+            model=rj.CramerLundberg(rate=2, claims=rj.Lomax(shape=3, scale=2), premium=6, sigma=1),
+            u=[2, 10],
+            barrier=10,
+            discount=0.1,
+        ),
+        [27.6390663882, 37.4663951301],
+        rtol=1e-07,
+    ),
+    "excess-of-loss": Case(
+        rj.DividendValue(
+            model=rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6),
+            u=[0, 2, 12],
+            barrier=9,
+            discount=0.1,
+            reinsurance=rj.Treaty(retention=5, price=rj.ExpectedValue(loading=0.5)),
+        ),
+        [4.72378805516, 8.02948597121, 19.4600245629],
+        rtol=1e-06,
+    ),
+}
+
+YEARLY = {
+    "excess-of-loss": Case(
+        rj.MinimalRuin(
+            model=rj.CramerLundberg(rate=100, claims=rj.Exponential(mean=1), premium=110),
+            u=[5, 23],
+            treaties=rj.Treaties(retention=np.arange(7, 101) / 10, price=rj.ExpectedValue(loading=0.2)),
+            review=1,
+            horizon=10,
+            checked_every=1,
+        ),
+        [0.21068816502, 0.0259609755638],
+        atol=2e-05,
+    ),
+}

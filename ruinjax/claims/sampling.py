@@ -98,7 +98,7 @@ def cells(tail: Tail, scale: float, breaks: np.ndarray, least: float = 0.0, dept
     levels = np.r_[np.linspace(0, 1, 1500)[1:-1], np.geomspace(depth, 0.1, 1000), 1 - np.geomspace(1e-9, 0.1, 200)]
     for _ in range(2):
         fallen = np.maximum.accumulate(-np.log(np.maximum(survival(edges) / total, 1e-305)))
-        top = edges[min(np.searchsorted(fallen, -math.log(depth)), len(edges) - 1)]
+        top = edges[min(int(np.searchsorted(fallen, -math.log(depth))), len(edges) - 1)]
         quantiles = np.exp(np.interp(-np.log(levels), fallen, np.log(edges)))
         edges = np.unique(np.r_[quantiles, np.geomspace(edges[0], top, 500), np.linspace(edges[0], top, 700)])
     breaks = np.unique(breaks[(breaks > least) & (breaks <= top)])

@@ -10,7 +10,7 @@ from ruinjax.results import Status
 from ruinjax.solve import answer, applicable
 from ruinjax.study.files import Study
 from ruinjax.text import measured, table
-from ruinjax.tracing import double_precision
+from ruinjax.tracing import double_precision, to_numpy
 
 SHORT = 3
 
@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
 
 @double_precision
 def run(study: Study) -> Outcome:
-    problem, result = study.problem, answer(study.problem, study.method)
+    problem, result = study.problem, to_numpy(answer(study.problem, study.method))
     cells = zip(*map(np.ravel, (problem.points, result.value, result.error)), strict=True)
     rows = [(f"{point:g}", measured(value, error)) for point, value, error in cells]
     kind = "one standard error" if result.statistical else "estimated error"

@@ -12,7 +12,7 @@ from ruinjax.problems.ruin import RequiredCapital
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result
 from ruinjax.spec import known_true
-from ruinjax.tracing import Real, has_tracers, is_staged, peek
+from ruinjax.tracing import Real, has_hidden_values, has_tracers, peek
 
 _FRACTIONS = np.linspace(0, 1, 17)
 _MAX_ROUNDS = 24
@@ -47,7 +47,7 @@ def required_capital(problem: RequiredCapital, method: Method) -> Result:
 
     zero = jnp.zeros(target.shape)
     state: tuple[Real, ...] = (zero, zero + 16 * lax.stop_gradient(net.scale), zero, zero > 0, 0)
-    if is_staged() or any(peek(leaf) is None for leaf in jax.tree.leaves(problem)):
+    if has_hidden_values(problem):
         state = lax.while_loop(searching, narrow, state)
     else:
         while searching(state):

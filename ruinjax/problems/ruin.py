@@ -2,19 +2,24 @@
 
 import math
 
-from ruinjax.errors import wrong
+from ruinjax.errors import InputError, wrong
 from ruinjax.models.levy import Model
 from ruinjax.problems.problem import Problem, checked_cover, checked_model, checked_points
 from ruinjax.reinsurance.policy import ReviewPolicy
 from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.spec import known_true, number, unless
-from ruinjax.tracing import Real, peek
+from ruinjax.tracing import Real, has_tracers, peek
 
 
 class TimedProblem(Problem):
-    """A problem with a horizon, which is stored as None when infinite."""
+    """A problem with a horizon and check dates, stored as None when infinite and when checking is continuous."""
 
     finite_horizon: Real
+    check_period: Real
+
+    @property
+    def checked_every(self) -> Real:
+        return 0.0 if self.check_period is None else self.check_period
 
     @property
     def horizon(self) -> Real:
@@ -27,9 +32,12 @@ def checked_horizon(horizon: Real) -> Real:
 
 def whole_periods(field: str, period: float, horizon: Real, limit: int = 10_000) -> int:
     """How many periods make up the horizon."""
-    known = None if horizon is None else peek(horizon)
-    if known is None:
-        raise wrong(field, period, "needs a finite horizon that is not traced")
+    if horizon is None:
+        raise wrong(field, period, "needs a finite horizon")
+    known, period = peek(horizon), peek(period)
+    if known is None or period is None:
+        raise InputError(f"horizon and {field} fix the number of periods, so keep them out of the traced arguments")
+    period = float(period)
     count = round(float(known) / period)
     if count < 1 or abs(count * period - known) > 1e-9 * known:
         nearest = max(count, 1) * period
@@ -39,6 +47,13 @@ def whole_periods(field: str, period: float, horizon: Real, limit: int = 10_000)
     if count > limit:
         raise wrong(field, period, f"gives {count:,} periods, more than the limit of {limit:,}")
     return count
+
+
+def checked_period(checked_every: float, horizon: Real) -> Real:
+    period = unless(number("checked_every", checked_every, least=0), 0)
+    if period is not None and not has_tracers((period, horizon)):
+        whole_periods("checked_every", period, horizon)
+    return period
 
 
 class RuinProbability(TimedProblem):
@@ -51,7 +66,6 @@ class RuinProbability(TimedProblem):
     u: Real
     reinsurance: Treaty | ReviewPolicy | None
     finite_barrier: Real
-    check_period: Real
 
     def __init__(
         self,
@@ -66,19 +80,13 @@ class RuinProbability(TimedProblem):
         self.finite_horizon = checked_horizon(horizon)
         self.reinsurance = checked_cover(model, reinsurance, (Treaty, ReviewPolicy))
         self.finite_barrier = unless(number("barrier", barrier, least=0, infinite=True), math.inf)
-        self.check_period = unless(number("checked_every", checked_every, least=0), 0)
-        if self.check_period is not None and self.finite_horizon is not None:
-            whole_periods("checked_every", self.check_period, self.finite_horizon)
+        self.check_period = checked_period(checked_every, self.finite_horizon)
         if isinstance(reinsurance, ReviewPolicy):
             reinsurance.check_horizon(self.horizon)
 
     @property
     def barrier(self) -> Real:
         return math.inf if self.finite_barrier is None else self.finite_barrier
-
-    @property
-    def checked_every(self) -> Real:
-        return 0.0 if self.check_period is None else self.check_period
 
     @property
     def has_policy(self) -> bool:
@@ -102,7 +110,7 @@ class RequiredCapital(TimedProblem):
         self.model, self.target = checked_model(model), checked_points("target", target, above=0)
         if known_true(self.target >= 1):
             raise wrong("target", target, "must be a probability below 1")
-        self.finite_horizon = checked_horizon(horizon)
+        self.finite_horizon, self.check_period = checked_horizon(horizon), None
         self.reinsurance = RuinProbability(model, 0, horizon, reinsurance).reinsurance
 
     @property

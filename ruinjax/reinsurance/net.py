@@ -83,8 +83,9 @@ class NetProcess(eqx.Module):
         drops = self.tail(points * (1 - 1e-9)) - self.tail(points * (1 + 1e-9))
         return jnp.append(points, 0)[jnp.argmax(jnp.append(jnp.where(points > 0, drops, 0), 1e-300))]
 
-    def without_claims_if(self, condition: Real) -> "NetProcess":
-        return eqx.tree_at(lambda net: net.rate, self, jnp.where(condition, 0, self.rate))
+    def reach(self, time: Real) -> Real:
+        """How far the surplus can rise in `time`, but for a Brownian chance of 1e-15."""
+        return jnp.maximum(self.premium, 0) * time + (0 if self.sigma is None else 8 * self.sigma * jnp.sqrt(time))
 
     def _gross_cap(self) -> Real:
         finite = jnp.isfinite(self.cap)
@@ -102,7 +103,7 @@ def net_process(model: Model, treaty: Treaty | None) -> NetProcess:
         # Ceding everything at the insurer's own loading leaves exactly nothing, but for rounding.
         admissible = premium - cost >= -1e-12 * premium
         premium = jnp.where(admissible & (premium < cost), 0, premium - cost)
-    scale = jnp.where(kept > 0, kept, law.mean)
+    rate, scale = jnp.where(kept > 0, rate, 0), jnp.where(kept > 0, kept, law.mean)
     numbers = (premium, sigma, rate, law, jnp.maximum(share, _LEAST_SHARE), cap, rate * kept, scale)
     return NetProcess(*jax.tree.map(lambda leaf: jnp.asarray(leaf, float), numbers), jnp.asarray(admissible))  # type: ignore[call-arg]
 

@@ -1,12 +1,13 @@
 """A treaty chosen anew at each review, by surplus and remaining term."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from ruinjax.errors import wrong
+from ruinjax.models.levy import Model
+from ruinjax.reinsurance.net import NetProcess, checked_net_process, net_processes
 from ruinjax.reinsurance.prices import Price
 from ruinjax.reinsurance.treaty import Treaty, checked_price
 from ruinjax.spec import Spec, array, instance, number, whole
@@ -51,20 +52,21 @@ class ReviewPolicy(Spec):
         """The treaty for the coming period, with `remaining` periods left."""
         row = self.terms if self.rolling else whole("remaining", remaining, 1, self.terms)
         column = int(np.clip(round(number("surplus", surplus) / self.step), 0, self.share.shape[1] - 1))
-        return self.treaty_of(self.share[row - 1, column], self.retention[row - 1, column])
-
-    def treaty_of(self, share: float, retention: float) -> Treaty:
-        return Treaty(share, retention, price=self.price)
+        return Treaty(self.share[row - 1, column], self.retention[row - 1, column], price=self.price)
 
     def with_rolling_horizon(self, terms: int | None = None) -> "ReviewPolicy":
         """The policy that always plans `terms` periods ahead; by default as far as this one."""
         rows = self.terms if terms is None else whole("terms", terms, 1, self.terms)
         return self.replace({"share": self.share[:rows], "retention": self.retention[:rows], "rolling": True})
 
-    def choices(self) -> tuple[Any, Any, np.ndarray]:
-        """The distinct shares and retentions, and the table of indices into them."""
+    def net_processes(self, model: Model) -> tuple[NetProcess, np.ndarray]:
+        """A batch with one process for each distinct treaty, and the table of indices into it."""
         pairs, index = np.unique(self.share + 1j * np.minimum(self.retention, 1e300), return_inverse=True)
-        return pairs.real, np.where(pairs.imag < 1e300, pairs.imag, np.inf), index.reshape(self.share.shape)
+        shares, retentions = pairs.real, np.where(pairs.imag < 1e300, pairs.imag, np.inf)
+        nets = net_processes(model, shares, retentions, self.price)
+        for refused in np.flatnonzero(~np.asarray(nets.admissible)):
+            checked_net_process(model, Treaty(shares[refused], retentions[refused], price=self.price))
+        return nets, index.reshape(self.share.shape)
 
     def check_horizon(self, horizon: Real) -> None:
         known = peek(horizon)

@@ -54,7 +54,7 @@ def from_plain(value: Any, path: str, is_mapping: bool = False) -> Any:
 
 def _flattened(table: dict[str, Any], path: str) -> dict[str, Any]:
     """TOML nests a dotted key unless it is quoted; both spellings name the same field."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict) and "type" not in value:
             flat |= {f"{key}.{rest}": inner for rest, inner in _flattened(value, f"{path}.{key}").items()}

@@ -46,7 +46,7 @@ def test_order_four(cover):
     # With the cap at a quarter of the range, every halving keeps the range and the points on the grid.
     u = 2**1.5 * np.array([0.5, 1.5, 2.5, 4]) * (1 - 1e-8)
     problem = rj.RuinProbability(ULTIMATE["lomax-sigma0"].problem.model, u, reinsurance=cover)
-    truth = rj.solve(problem, rj.BlockByBlock(steps=1024)).value
+    truth = rj.solve(problem, rj.BlockByBlock(0.1, steps=1024)).value
     errors = [np.abs(rj.solve(problem, rj.BlockByBlock(0.1, steps=n)).value - truth).max() for n in (64, 128)]
     assert math.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.3)
 
@@ -117,4 +117,4 @@ def test_capital_gradient(x64):
         return rj.solve(rj.RequiredCapital(rj.CramerLundberg(2, rj.Exponential(2), premium), 0.05)).value
 
     truth = jax.grad(lambda c: jnp.log(80 / c) / (0.5 - 2 / c))(6.0)
-    assert jax.jit(jax.grad(capital))(6.0) == pytest.approx(truth, rel=1e-6)
+    assert jax.jit(jax.grad(capital))(6.0) == pytest.approx(float(truth), rel=1e-6)

@@ -45,7 +45,7 @@ def test_seed_decides_the_answer():
 
 
 def test_device_count_does_not_change_the_answer():
-    code = f"from ruinjax import *; from numpy import array, inf; print(solve({FIVE_YEARS!r}, MonteCarlo()).value.tolist())"
+    code = f"from ruinjax import *; from numpy import *; print(solve({FIVE_YEARS!r}, MonteCarlo()).value.tolist())"
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3"}
     printed = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
     assert printed.stdout.strip() == str(rj.solve(FIVE_YEARS, rj.MonteCarlo()).value.tolist())

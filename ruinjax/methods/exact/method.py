@@ -59,7 +59,6 @@ class Exact(Method):
 def closed_form(problem: RuinProbability | BarrierProblem, net: NetProcess, phases: Real, tolerance: Real) -> Result:
     keeps = net.outflow > 0
     phases = phases[0], phases[1] / jnp.where(keeps, net.share, 1)
-    net = net.without_claims_if(~keeps)
     if isinstance(problem, BarrierProblem):
         value, error = phase_type.under_barrier(problem, net, phases)
     elif problem.finite_horizon is None:

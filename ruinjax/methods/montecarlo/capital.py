@@ -28,7 +28,7 @@ def _quantile(problem: RequiredCapital, method: MonteCarlo, target: float, scale
         psi, spread = result.value, high - low
         if psi[0] <= target and low == 0 and final:
             # Noise may hide a small capital, if psi(0) is within it of the target.
-            doubt = np.searchsorted(-(psi + 4 * result.error), -target)
+            doubt = int(np.searchsorted(-(psi + 4 * result.error), -target))
             return 0.0, float(u[min(doubt, _POINTS - 1)]) / 4, result.code
         if psi[-1] > target:
             low, high = (low, high + spread) if final else (low, 3 * high)

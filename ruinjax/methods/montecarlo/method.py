@@ -105,7 +105,8 @@ class MonteCarlo(Method):
         parts = [
             part.reshape(np.shape(problem.u))[()] for part in (value, error, paths, hits, unfinished, counted, upper)
         ]
-        sample = Sample(*parts[2:], steps, tuple(dict.fromkeys(run.estimator for run in runs)))  # type: ignore[call-arg]
+        estimators = tuple(dict.fromkeys(run.estimator for run in runs))
+        sample = Sample(parts[2], parts[3], parts[4], parts[5], parts[6], steps, estimators)
         return Result(parts[0], parts[1], status.code, self.name, sample, statistical=True)
 
     def tally(self, walker: Any) -> Tally:

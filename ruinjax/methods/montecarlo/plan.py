@@ -11,13 +11,14 @@ from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.errors import NotApplicableError
 from ruinjax.methods.montecarlo.crude import HighestLoss
 from ruinjax.methods.montecarlo.driver import Walker
-from ruinjax.methods.montecarlo.flow import plain_flow
+from ruinjax.methods.montecarlo.flow import as_compound_poisson, plain_flow
+from ruinjax.methods.montecarlo.gamma import GammaIncrements
 from ruinjax.methods.montecarlo.heavy import LargestClaim, PollaczekKhinchine
 from ruinjax.methods.montecarlo.surplus import Reviews, Surplus, Terms
 from ruinjax.methods.montecarlo.tilting import Tilts
 from ruinjax.problems.dividends import BarrierProblem, DividendValue
 from ruinjax.problems.ruin import RuinProbability
-from ruinjax.reinsurance.net import NetProcess, checked_net_process, net_processes
+from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.reinsurance.policy import ReviewPolicy
 from ruinjax.tracing import Real
 
@@ -39,7 +40,7 @@ def plan(problem: RuinProbability | BarrierProblem, net: NetProcess, estimator: 
     if isinstance(problem, BarrierProblem) or _needs_surplus(problem):
         if estimator not in ("auto", "crude"):
             raise NotApplicableError(f"estimator = {estimator!r}: barriers, check dates and policies need 'crude'")
-        return [Run("crude", surplus_walker(problem, net, u), points)]
+        return [Run("crude", _counting_walker(problem, net, u), points)]
     horizon = float(problem.horizon)
     # A cap beyond every u leaves a heavy tail heavy, as far as these points can tell.
     heavy = float(net.law.mgf_limit) == 0 and (net.cap is None or float(net.cap) > u.max())
@@ -61,8 +62,21 @@ def plan(problem: RuinProbability | BarrierProblem, net: NetProcess, estimator: 
     elif estimator != "crude" and not conditional:
         runs, crude = _tilted_until(Tilts(net), u, points, horizon, crude)
     if crude.any():
-        runs.append(Run("crude", HighestLoss(plain_flow(net, 1 / horizon), u[crude], horizon), points[crude]))
+        runs.append(Run("crude", _counting_walker(problem, net, u[crude]), points[crude]))
     return runs
+
+
+def _counting_walker(problem: RuinProbability | BarrierProblem, net: NetProcess, u: np.ndarray) -> Walker:
+    """The cheapest walker that follows the process as it is."""
+    if isinstance(problem, BarrierProblem) or problem.has_policy or problem.finite_barrier is not None:
+        return surplus_walker(problem, net, u)
+    if isinstance(net.law, GammaJumps) and net.cap is None:
+        return GammaIncrements(
+            net.rate, net.law.scale * net.share, net.premium, u, problem.horizon, problem.check_period
+        )
+    if problem.check_period is not None:
+        return surplus_walker(problem, net, u)
+    return HighestLoss(plain_flow(net, 1 / problem.horizon), u, problem.horizon)
 
 
 def _needs_surplus(problem: RuinProbability) -> bool:
@@ -133,12 +147,9 @@ def surplus_walker(problem: RuinProbability | BarrierProblem, net: NetProcess, u
 
 
 def _reviews(problem: RuinProbability, policy: ReviewPolicy) -> Reviews:
-    shares, retentions, choice = policy.choices()
-    nets = net_processes(problem.model, shares, retentions, policy.price)
-    for index in np.flatnonzero(~np.asarray(nets.admissible)):
-        checked_net_process(problem.model, policy.treaty_of(shares[index], retentions[index]))
+    nets, choice = policy.net_processes(problem.model)
     gross = checked_net_process(problem.model, None)
-    small_jumps = (gross.premium - plain_flow(gross, 1.0).premium) * shares * (retentions > 0)
+    small_jumps = as_compound_poisson(gross)[2] * nets.share * (nets.outflow > 0)
     periods = np.inf if policy.rolling else math.ceil(problem.horizon / policy.review - 1e-9)
-    terms = Terms(nets.premium - small_jumps, shares, retentions)
+    terms = Terms(nets.premium - small_jumps, nets.share, nets.cap)
     return Reviews(policy.review, policy.step, choice, jax.tree.map(np.asarray, terms), float(periods))

@@ -49,6 +49,8 @@ class Path(NamedTuple):
     terms: Terms | None
     weight: Real
     paid: Real
+    claim: Real
+    """The last step's retained claim, kept for sample paths only."""
 
 
 class Extras(NamedTuple):
@@ -61,7 +63,7 @@ class Extras(NamedTuple):
 
 
 class Surplus(Walker):
-    """Scores "ruin", "dividends" or the "time" of ruin. Absent features are None.
+    """Scores "ruin", "dividends" or the "time" of ruin, or is stepped to record a "path". Absent features are None.
 
     With a discount, `flow.rate` includes it: each event is then a claim with probability `survival`, and otherwise the
     end of an exponential lifetime. Dividends over that lifetime have the mean of the discounted ones.
@@ -75,6 +77,8 @@ class Surplus(Walker):
     check_period: Real = None
     reviews: Reviews | None = None
     survival: Real = None
+    mark_period: Real = None
+    """Extra stops, so that a recorded Brownian path has points between its claims."""
     slack: Real = 0.0
     """A surplus at a check date that is below 0 by less than this is 0 but for rounding."""
 
@@ -83,17 +87,19 @@ class Surplus(Walker):
         surplus, zero = u if self.barrier is None else jnp.minimum(u, self.barrier), jnp.zeros_like(u)
         weight, paid = (None, None) if self.survival is None else (zero + 1, u - surplus)
         terms = None if self.reviews is None else self.reviews.at(zero, surplus)
-        return Path(zero, surplus, self._next_date(zero), terms, weight, paid)
+        return Path(
+            zero, surplus, self._next_date(zero), terms, weight, paid, zero if self.quantity == "path" else None
+        )
 
     def draw(self, source: Source) -> tuple[Draws, Extras]:
         draws, noisy = self.flow.draw(source), self.flow.sigma is not None
-        timed = noisy and self.quantity == "time"
+        timed = noisy and self.quantity in ("time", "path")
         rise = -jnp.log(source.fine()) if noisy and self.barrier is not None else None
         fate = None if self.survival is None else source.fine()
         return draws, Extras(rise, fate, source.normal() if timed else None, source.coarse() if timed else None)
 
     def _periods(self) -> list[Real]:
-        listed = (self.check_period, None if self.reviews is None else self.reviews.period)
+        listed = (self.check_period, self.mark_period, None if self.reviews is None else self.reviews.period)
         return [period for period in listed if period is not None]
 
     def _next_date(self, time: Real) -> Real:
@@ -126,7 +132,7 @@ class Surplus(Walker):
         time = jnp.where((span == room) & (room > 0), path.stop, path.time + span)
         loss, fall = flow.loss_over(span, draws, terms.premium)
         surplus, weight, paid, stop = path.surplus - loss, path.weight, path.paid, path.stop
-        crept = False if flow.sigma is None or not watched else (fall >= path.surplus) & (room > 0)
+        crept = jnp.bool(False) if flow.sigma is None or not watched else (fall >= path.surplus) & (room > 0)
         if self.barrier is not None:
             rise = -loss if extras.rise is None else bridge_maximum(-loss, flow.sigma**2 * span, extras.rise)
             overflow = jnp.where(crept, 0, jnp.maximum(path.surplus + rise - self.barrier, 0))
@@ -135,14 +141,15 @@ class Surplus(Walker):
         if extras.normal is not None:
             fraction = crossing_fraction(path.surplus, surplus, flow.sigma**2 * span, extras.normal, extras.uniform)
             time = jnp.where(crept, path.time + span * fraction, time)
-        surplus = jnp.where(crept, 0, surplus - jnp.where(event, jnp.minimum(terms.share * draws.claim, terms.cap), 0))
+        claim = jnp.where(event & ~crept, jnp.minimum(terms.share * draws.claim, terms.cap), 0)
+        surplus = jnp.where(crept, 0, surplus - claim)
         if weight is not None:
             light = weight < _LEAST_WEIGHT
             stop = jnp.where(event & light & (extras.fate > self.survival), -1, stop)
             weight = jnp.where(event & ~light, weight * self.survival, weight)
         if watched:
             stop = jnp.where(crept | (surplus < 0), -1, stop)
-        return Path(time, surplus, stop, path.terms, weight, paid)
+        return Path(time, surplus, stop, path.terms, weight, paid, None if path.claim is None else claim)
 
     def settle(self, path: Path) -> Path:
         if not self._periods():

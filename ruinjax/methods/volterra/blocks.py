@@ -61,7 +61,7 @@ def _tilt(kernel: Real, cells: Real) -> Real:
 
     def newton(_: int, rate: Real) -> Real:
         terms = jnp.exp(log_mass + rate * position)
-        return jnp.maximum(rate - jnp.log(terms.sum()) * terms.sum() / (terms @ position), -limit)
+        return jnp.clip(rate - jnp.log(terms.sum()) * terms.sum() / (terms @ position), -limit, limit)
 
     # The logarithm of the tilted mass is convex, so Newton's steps from above fall straight to its root.
     root = lax.fori_loop(0, 14, newton, jnp.minimum(jnp.min(-log_mass / position), limit))

@@ -1,0 +1,18 @@
+"""Richardson's rule on lattices of halving step."""
+
+import jax
+import jax.numpy as jnp
+
+from ruinjax.methods.lattice.period import ROUNDING
+from ruinjax.tracing import Real
+
+
+@jax.jit
+def extrapolate(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
+    """A probability without its error of order 2, and an estimate of what is left.
+
+    Atoms spoil the expansion, so a part of the plain change is added to the change between two extrapolations.
+    """
+    best, previous = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
+    error = jnp.abs(best - previous) + jnp.abs(fine - middle) / 8 + ROUNDING
+    return jnp.clip(best, 0, 1), jax.lax.stop_gradient(error)

@@ -1,0 +1,67 @@
+"""The `Seal` method."""
+
+import functools
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ruinjax.methods.lattice.extrapolation import extrapolate
+from ruinjax.methods.lattice.period import interpolate, period_of, survive
+from ruinjax.methods.method import Grid, Method, graded, refine
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.reinsurance.net import NetProcess, checked_net_process
+from ruinjax.results import Result
+from ruinjax.spec import number, whole
+from ruinjax.tracing import Real
+
+_SIZES = (2048, 4096, 8192, 16384, 32768)
+
+
+class Seal(Method):
+    """The formulae of Prabhu (1961) and Seal for a finite horizon without diffusion, on extrapolated lattices.
+
+    The lattice is refined until the absolute error is at most `tolerance`, unless `steps` fixes it.
+    """
+
+    tolerance: Real
+    steps: int | None = eqx.field(static=True)
+
+    def __init__(self, tolerance: float = 1e-5, steps: int | None = None) -> None:
+        self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
+        self.steps = None if steps is None else -(-whole("steps", steps, 128, _SIZES[-1]) // 4) * 4
+
+    def obstacle(self, problem: Problem) -> str | None:
+        if not isinstance(problem, RuinProbability):
+            return f"it does not solve {type(problem).__name__}"
+        if problem.finite_horizon is None or problem.check_period is not None or problem.has_policy:
+            return "it needs a finite horizon, a fixed treaty and continuous checking"
+        if problem.finite_barrier is not None or problem.model.parts()[1] is not None:
+            return "the formulae hold without diffusion and without a barrier"
+        return None
+
+    def run(self, problem: RuinProbability) -> Result:
+        net = checked_net_process(problem.model, problem.treaty)
+        level = functools.cache(partial(ruin_on, net, problem.u, problem.horizon, (self.steps or _SIZES[0]) // 4))
+
+        def on(size: int) -> Result:
+            (fine, step), (middle, _), (coarse, _) = (level(size // coarser) for coarser in (1, 2, 4))
+            return graded(self.name, net, *extrapolate(fine, middle, coarse), self.tolerance, Grid(size, step))
+
+        return refine(on, _SIZES, _SIZES[1]) if self.steps is None else on(self.steps)
+
+
+@partial(jax.jit, static_argnames=("coarsest", "size"))
+def ruin_on(net: NetProcess, u: Real, horizon: Real, coarsest: int, size: int) -> tuple[Real, Real]:
+    income = net.premium * horizon
+    least = lax.stop_gradient(jnp.max(u) + income + 1e-6 * net.scale) / (coarsest - 8)
+    # A whole number of steps makes up the cap, where psi has a kink, or else the premium.
+    anchor = net.main_break(jnp.max(u) + income)
+    anchor = jnp.where(anchor >= least, anchor, income)
+    count = jnp.floor(lax.stop_gradient(anchor) / least)
+    step = jnp.where(count > 0, anchor / jnp.maximum(count, 1), least) * coarsest / size
+    survival = survive(period_of(net, horizon, step, size, size), jnp.ones(size), size)
+    return 1 - interpolate(survival, u / step), step

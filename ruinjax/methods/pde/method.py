@@ -1,0 +1,89 @@
+"""The `PDE` method."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ruinjax.methods.method import Method, graded, level_error, refine
+from ruinjax.methods.pde.generator import transition
+from ruinjax.methods.pde.grid import nodes_for
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.reinsurance.net import NetProcess, checked_net_process
+from ruinjax.results import Result
+from ruinjax.spec import number, whole
+from ruinjax.tracing import Real
+
+MAX_STEPS = 2048
+_SIZES = (256, 640, 1536)
+
+
+class Surface(eqx.Module):
+    """psi(u, t): `ruin` and `error` have `times` on their first axis and the shape of `u` after it."""
+
+    steps: Real
+    times: Real
+    ruin: Real
+    error: Real
+
+    @property
+    def ruin_time_distribution(self) -> Real:
+        """P(time of ruin <= t), given ruin by the horizon."""
+        return self.ruin / self.ruin[-1]
+
+
+class PDE(Method):
+    """The integro-differential equation in time and surplus, for ruin on a finite horizon.
+
+    Quintic differences on a stretched grid and a fifth-order implicit rule in time. The grid is refined until the
+    absolute error is at most `tolerance`, unless `steps` fixes it. The diagnostics hold psi(u, t) at
+    `times` equal steps up to the horizon.
+    """
+
+    tolerance: Real
+    steps: int | None = eqx.field(static=True)
+    times: int = eqx.field(static=True)
+
+    def __init__(self, tolerance: float = 1e-5, steps: int | None = None, times: int = 50) -> None:
+        self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
+        self.steps = None if steps is None else -(-whole("steps", steps, 64, MAX_STEPS) // 4) * 4
+        self.times = whole("times", times, 16, 10_000)
+
+    def obstacle(self, problem: Problem) -> str | None:
+        if not isinstance(problem, RuinProbability):
+            return f"it does not solve {type(problem).__name__}"
+        if problem.finite_horizon is None or problem.check_period is not None or problem.has_policy:
+            return "it needs a finite horizon, a fixed treaty and continuous checking"
+        return None
+
+    def run(self, problem: RuinProbability) -> Result:
+        net = checked_net_process(problem.model, problem.treaty)
+        run = partial(solve_on, problem, net, self.tolerance, self.times)
+        return refine(run, _SIZES, _SIZES[0]) if self.steps is None else run(self.steps)
+
+
+@partial(jax.jit, static_argnames=("times", "steps"))
+def solve_on(problem: RuinProbability, net: NetProcess, tolerance: Real, times: int, steps: int) -> Result:
+    u = jnp.ravel(jnp.where(problem.u < problem.barrier, problem.u, problem.barrier))
+    # No path from u gets as high as this, so a barrier there changes nothing.
+    highest = lax.stop_gradient(u.max() + net.reach(problem.horizon) + net.scale)
+    top = jnp.where(problem.barrier < highest, jnp.maximum(problem.barrier, 1e-9 * net.scale), highest)
+    halvings = max(int(np.ceil(np.log2(steps / times))), 2)
+
+    def level(coarser: Real) -> Real:
+        has_barrier = problem.finite_barrier is not None
+        nodes = nodes_for(net, problem.horizon, u.max(), top, net.main_break(top), steps, steps >> coarser, has_barrier)
+        matrix = transition(net, nodes, problem.horizon / times, halvings - coarser, halvings)
+        survival = lax.scan(lambda now, _: (matrix @ now,) * 2, jnp.ones(steps + 1), length=times)[1]
+        return jnp.pad(1 - nodes.interpolate(survival, u), ((1, 0), (0, 0))).reshape(-1, *jnp.shape(problem.u))
+
+    levels = lax.map(level, jnp.arange(3))
+    at_once = ((problem.u == 0) | (problem.barrier == 0)) & (False if net.sigma is None else net.sigma > 0)
+    ruin = jnp.where(at_once, 1, jnp.clip(levels[0], 0, 1)) * net.risky
+    error = jnp.where(at_once, 0, level_error(levels, 5) + 1e-10) * net.risky
+    surface = Surface(steps, problem.horizon * np.linspace(0, 1, times + 1), ruin, error)
+    return graded("PDE", net, ruin[-1], error[-1], tolerance, surface)

@@ -1,0 +1,112 @@
+"""The treaties that an insurer may choose from."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ruinjax.errors import wrong
+from ruinjax.models.levy import Model
+from ruinjax.reinsurance.net import NetProcess, net_processes
+from ruinjax.reinsurance.prices import Price
+from ruinjax.reinsurance.treaty import checked_price
+from ruinjax.spec import Spec, array, instance, known_true, number
+from ruinjax.tracing import Real
+
+MAX_TREATIES = 2500
+# How many values stand for a range, when it is the only one and when both terms have one.
+_ALONE, _TOGETHER = 129, 25
+
+
+class Between(Spec):
+    """Every value from `low` to `high`."""
+
+    low: Real
+    high: Real
+
+    def __init__(self, low: Real, high: Real) -> None:
+        self.low, self.high = number("low", low), number("high", high, infinite=True)
+        if known_true(self.high <= self.low):
+            raise wrong("high", high, f"must be greater than low = {low}")
+
+
+class Menu(NamedTuple):
+    """The admissible treaties, most reinsurance first, and their net processes."""
+
+    shares: np.ndarray
+    retentions: np.ndarray
+    nets: NetProcess
+    every_other: np.ndarray | None
+    """The treaties of a grid half as fine, if a term is a range."""
+
+
+class Treaties(Spec):
+    """Every combination of `share` and `retention`, each a number, a list or a `Between`.
+
+    A treaty that leaves a negative net premium is never admissible. With `net_profit` the net premium must also exceed
+    the expected retained claims.
+    """
+
+    share: Any
+    retention: Any
+    price: Price
+    net_profit: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        share: Real | Sequence[float] | Between = 1.0,
+        retention: Real | Sequence[float] | Between = math.inf,
+        *,
+        price: Price,
+        net_profit: bool = False,
+    ) -> None:
+        self.share, self.retention = _term("share", share, most=1), _term("retention", retention, infinite=True)
+        self.price, self.net_profit = checked_price(price), instance("net_profit", net_profit, bool, "true or false")
+        shares, retentions = self._values(1.0)
+        if len(shares) * len(retentions) > MAX_TREATIES:
+            count = len(shares) * len(retentions)
+            raise wrong("retention", retention, f"makes {count:,} treaties, past the limit of {MAX_TREATIES:,}")
+
+    def _values(self, mean: float) -> tuple[np.ndarray, np.ndarray]:
+        listed = math.prod(np.size(term) for term in (self.share, self.retention) if not isinstance(term, Between))
+        both = isinstance(self.share, Between) and isinstance(self.retention, Between)
+        count = _TOGETHER if both else min(_ALONE, max(MAX_TREATIES // listed - 1, 8) // 2 * 2 + 1)
+        shares, retentions = self.share, self.retention
+        if isinstance(shares, Between):
+            shares = np.linspace(shares.low, shares.high, count)
+        if isinstance(retentions, Between):
+            # Even in r / (r + 2 mean), since a retention matters most near the size of a typical claim.
+            ends = [1 - 2 * mean / (end + 2 * mean) for end in (retentions.low, retentions.high)]
+            inner = np.linspace(ends[0], ends[1], count)[1:-1]
+            retentions = np.r_[retentions.low, 2 * mean * inner / (1 - inner), retentions.high]
+        return np.unique(shares), np.unique(retentions)
+
+    def menu(self, model: Model) -> Menu:
+        axes = self._values(float(model.parts()[3].mean))
+        shares, retentions = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
+        nets = net_processes(model, shares, retentions, self.price)
+        allowed = np.asarray(nets.admissible & (nets.profitable | (not self.net_profit)))
+        if not allowed.any():
+            need = (
+                "a net profit"
+                if self.net_profit and nets.admissible.any()
+                else "a finite price that the premium covers"
+            )
+            raise wrong("treaties", self, f"holds no admissible treaty, as none has {need}; allow more to be retained")
+        ranged = [isinstance(term, Between) for term in (self.share, self.retention)]
+        kept = [np.arange(len(axis)) % (1 + flag) == 0 for axis, flag in zip(axes, ranged, strict=True)]
+        every_other = np.flatnonzero(np.outer(*kept).ravel()[allowed])
+        nets = jax.tree.map(lambda leaf: np.asarray(leaf)[allowed], nets)
+        return Menu(
+            shares[allowed], retentions[allowed], nets, every_other if any(ranged) and len(every_other) else None
+        )
+
+
+def _term(field: str, value: Any, **bounds: Any) -> Any:
+    if isinstance(value, Between):
+        array(field, [value.low, value.high], least=0, **bounds)
+        return value
+    return array(field, list(value) if isinstance(value, range) else value, least=0, **bounds)

@@ -1,0 +1,101 @@
+"""`simulate`: sample paths to look at."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ruinjax.errors import wrong
+from ruinjax.methods.montecarlo.flow import as_compound_poisson
+from ruinjax.methods.montecarlo.method import MAX_STEPS
+from ruinjax.methods.montecarlo.plan import surplus_walker
+from ruinjax.methods.montecarlo.surplus import Path, Surplus
+from ruinjax.models.levy import Model
+from ruinjax.numerics.random import Source, advance, path_states
+from ruinjax.problems.dividends import BarrierProblem
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.reinsurance.net import checked_net_process
+from ruinjax.spec import instance, whole
+from ruinjax.tracing import Real, double_precision
+
+MAX_RECORDED = 3 * 10**7
+_MAX_PATHS = 10**6
+_CHUNK = 16
+_BROWNIAN_POINTS = 200
+
+
+class Paths(eqx.Module):
+    """Arrays in the shape of `u`, then one axis for the paths, then, for the last three, one for the events.
+
+    `ruin_time` is infinite and `deficit` NaN on a path that survives. `dividends` are not discounted. `surplus` is
+    what is left after the retained `claims` at each of `times`; a path that has ended repeats its last point.
+    """
+
+    ruin_time: Real
+    deficit: Real
+    dividends: Real
+    times: Real
+    surplus: Real
+    claims: Real
+
+    @property
+    def ruined(self) -> Real:
+        return np.isfinite(self.ruin_time)
+
+
+@double_precision
+def simulate(problem: Any, paths: int = 10, seed: int = 0, *, record: bool = True, **fields: Any) -> Paths:
+    """Sample paths of a problem's surplus, exact at each recorded time, up to ruin or a finite horizon.
+
+    `problem` is a `RuinProbability`, a barrier problem or a model; `fields` set or replace `u`, `horizon`,
+    `reinsurance`, `barrier` and `checked_every`. Without `record` only each path's ending is kept.
+    """
+    instance("problem", problem, (Model, RuinProbability, BarrierProblem), "a model, a ruin or a barrier problem")
+    if isinstance(problem, BarrierProblem):
+        problem = RuinProbability(problem.model, problem.u, reinsurance=problem.reinsurance, barrier=problem.barrier)
+    problem = (RuinProbability(problem, 0.0) if isinstance(problem, Model) else problem).replace(fields)
+    if problem.finite_horizon is None:
+        raise wrong("horizon", problem.horizon, "paths need an end; pass a finite horizon")
+    net, u = checked_net_process(problem.model, problem.treaty), np.ravel(problem.u)
+    paths, seed = whole("paths", paths, 1, _MAX_PATHS // len(u)), whole("seed", seed, 0, 2**63 - 1)
+    events = as_compound_poisson(net)[0] * problem.horizon
+    _refuse_too_many(events, events * paths * len(u) * record, paths)
+    marks = problem.horizon / _BROWNIAN_POINTS if record and net.sigma is not None else None
+    walker = dataclasses.replace(surplus_walker(problem, net, u), quantity="path", survival=1.0, mark_period=marks)
+    position = path_states(np.uint64(seed), jnp.arange(paths))
+    path = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(u), paths)), walker.start(Source(position, 1, True)))
+    history, steps = [np.array([path.time, path.surplus, path.claim])[:, None]], 0
+    while not np.all(walker.finished(path)):
+        path, position, events = _advance(walker, path, position)
+        steps += _CHUNK
+        _refuse_too_many(steps, steps * paths * len(u) * record, paths)
+        history += [np.asarray(events)] if record else []
+    ruined = np.asarray(path.stop < 0)
+    endings = np.where(ruined, path.time, np.inf), np.where(ruined, np.abs(path.surplus), np.nan), np.asarray(path.paid)
+    shape = (*np.shape(problem.u), paths)
+    tracks = [
+        np.moveaxis(part, 0, -1).reshape(*shape, -1) if record else None for part in np.concatenate(history, axis=1)
+    ]
+    return Paths(*(part.reshape(shape) for part in endings), *tracks)
+
+
+def _refuse_too_many(steps: float, recorded: float, paths: int) -> None:
+    if steps > MAX_STEPS or recorded > MAX_RECORDED:
+        advice = f"needs more than the limit of {MAX_RECORDED:,} events; use fewer, a shorter horizon or record=False"
+        raise wrong("paths", paths, advice)
+
+
+@jax.jit
+def _advance(walker: Surplus, path: Path, position: Real) -> tuple[Path, Real, Real]:
+    source = Source(position, _CHUNK, double=True)
+
+    def step(path: Path, draws: Any) -> tuple[Path, Real]:
+        path = walker.settle(walker.step(path, draws))
+        return path, jnp.array([path.time, path.surplus, path.claim])
+
+    path, events = lax.scan(step, path, walker.draw(source))
+    return path, position + advance(source.words_used), jnp.swapaxes(events, 0, 1)

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from known import YEARLY
+
+import ruinjax as rj
+
+# Dickson and Waters (2006), Table 7.1: surplus 5 to 40 down, remaining term 9 to 1 across.
+RETENTIONS = [
+    [3.4, 3.4, 3.3, 3.3, 3.2, 3.1, 2.9, 2.6, 1.9],
+    [2.1, 2.1, 2.1, 2.0, 2.0, 1.8, 1.7, 1.3, 0.7],
+    [1.6, 1.6, 1.5, 1.5, 1.4, 1.3, 1.1, 0.8, 0.7],
+    [1.4, 1.4, 1.4, 1.3, 1.3, 1.1, 1.0, 0.7, 0.7],
+    [1.4, 1.4, 1.4, 1.3, 1.2, 1.0, 0.8, 0.7, 0.7],
+    [1.4, 1.4, 1.3, 1.2, 1.1, 0.9, 0.7, 0.7, 0.7],
+    [1.4, 1.3, 1.2, 1.1, 1.0, 0.8, 0.7, 0.7, 0.7],
+    [1.3, 1.2, 1.2, 1.0, 0.8, 0.7, 0.7, 0.7, 0.7],
+]
+PROBABILITIES = [
+    [0.2094, 0.2078, 0.2057, 0.2028, 0.1986, 0.1923, 0.1826, 0.1661, 0.1307],
+    [0.1278, 0.1262, 0.124, 0.1208, 0.1164, 0.1097, 0.0993, 0.0814, 0.039],
+    [0.0705, 0.0689, 0.0667, 0.0636, 0.0592, 0.0528, 0.0429, 0.0264, 0.0048],
+    [0.0371, 0.0357, 0.0339, 0.0313, 0.0277, 0.0227, 0.0155, 0.006, 0.0004],
+    [0.0193, 0.0182, 0.0168, 0.0148, 0.0123, 0.0089, 0.0047, 0.001, 0.0],
+    [0.0098, 0.009, 0.008, 0.0067, 0.0051, 0.0031, 0.0011, 0.0001, 0.0],
+    [0.0049, 0.0044, 0.0037, 0.0029, 0.0019, 0.0009, 0.0002, 0.0, 0.0],
+    [0.0024, 0.002, 0.0016, 0.0011, 0.0006, 0.0002, 0.0, 0.0, 0.0],
+]
+
+EXAMPLE = YEARLY["excess-of-loss"].problem
+PRICE = EXAMPLE.treaties.price
+PAPER = rj.Bellman(approximation="distribution", truncation=0.5e-7)
+TABLE = EXAMPLE.replace({"u": [5, 10, 15, 20, 25, 30, 35, 40, 23]})
+PARETO = rj.CramerLundberg(100, rj.Lomax(4, 3), premium=110)
+
+
+def test_exact_law_and_its_policy():
+    comparison = rj.cross_validate(EXAMPLE)
+    result, case = comparison.results["Bellman"], YEARLY["excess-of-loss"]
+    assert np.all(np.abs(result.value - case.expect) <= np.minimum(case.allowed, result.error))
+    assert comparison.verdict == "agree" and comparison.scores.max() < 4
+    assert result.policy.treaty(surplus=23, remaining=10).retention == 1.5
+
+
+def test_table_and_example_7_1():
+    result = rj.solve(TABLE, PAPER)
+    strategies, policy = result.diagnostics, result.policy
+    np.testing.assert_allclose(strategies.by_term[8::-1, :8].T, PROBABILITIES, atol=1e-4)
+    for u, printed in zip(TABLE.u, RETENTIONS, strict=False):
+        for term, retention in zip(range(9, 0, -1), printed, strict=True):
+            if policy.treaty(u, term).retention != retention:
+                assert abs(policy.treaty(u, term).retention - retention) < 0.11
+                assert cost_of_first_year(policy, u, term, retention) < 1e-6
+    assert result.value[8] == pytest.approx(0.0260, abs=5e-5)
+    assert (strategies.static_retention[8], round(strategies.static_value[8], 4)) == (1.6, 0.0294)
+    assert strategies.truncation_bound == pytest.approx(19 * 0.5e-7)
+    assert rj.solve(TABLE.replace({"horizon": 5}), PAPER).diagnostics.static_retention[8] == 1.3
+
+
+def cost_of_first_year(policy, u, term, retention):
+    def ruin(first):
+        table = policy.retention.copy()
+        table[term - 1] = first
+        problem = rj.RuinProbability(EXAMPLE.model, u, term, policy.replace({"retention": table}), checked_every=1)
+        return rj.solve(problem, PAPER).value
+
+    return abs(ruin(retention) - ruin(policy.treaty(u, term).retention))
+
+
+def test_the_figures_that_need_the_net_profit_condition_dropped():
+    shares = rj.Treaties(np.arange(1, 101) / 100, price=PRICE)
+    for treaties, without, with_it in (
+        (shares, 0.0498, 0.05053),
+        (rj.Treaties(1, np.arange(1, 101) / 10, price=PRICE), 0.0257, 0.02599),
+    ):
+        assert rj.solve(TABLE.replace({"treaties": treaties}), PAPER).value[8] == pytest.approx(without, abs=5e-5)
+        strict = TABLE.replace({"treaties": treaties.replace({"net_profit": True})})
+        assert rj.solve(strict, PAPER).value[8] == pytest.approx(with_it, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("approximation", "uncovered"), [("exact", 0.048517), ("distribution", 0.050409), ("process", 0.050409)]
+)
+def test_example_7_2_without_cover(approximation, uncovered):
+    problem = rj.MinimalRuin(PARETO, 49, rj.Treaties(price=PRICE), review=1, horizon=10)
+    assert rj.solve(problem, rj.Bellman(approximation=approximation)).value == pytest.approx(uncovered, abs=5e-6)
+
+
+@pytest.mark.parametrize("sigma", [0, 1.5])
+def test_both_terms_in_continuous_time(sigma):
+    model = rj.CramerLundberg(8, rj.Lomax(4, 3), premium=10, sigma=sigma)
+    treaties = rj.Treaties([0.7, 1], [1, 2.5, np.inf], price=rj.ExpectedValue(0.4))
+    comparison = rj.cross_validate(
+        rj.MinimalRuin(model, [3, 8], treaties, review=0.5, horizon=3), [rj.Bellman(1e-4), rj.MonteCarlo(400_000)]
+    )
+    result = comparison.results["Bellman"]
+    assert comparison.verdict == "agree" and np.all(result.value < result.diagnostics.static_value)
+
+
+def test_a_rolling_horizon_is_no_better():
+    best = rj.solve(EXAMPLE)
+    comparison = rj.cross_validate(
+        EXAMPLE.under(best.policy.with_rolling_horizon(2)), [rj.Bellman(1e-3), rj.MonteCarlo()]
+    )
+    assert comparison.verdict == "agree" and np.all(comparison.results["Bellman"].value > best.value + 1e-3)
+    with pytest.raises(rj.InputError, match="with_rolling_horizon"):
+        rj.RuinProbability(EXAMPLE.model, 5, horizon=11, reinsurance=best.policy)
+
+
+def test_refusals():
+    with pytest.raises(rj.InputError, match="whole number of periods"):
+        EXAMPLE.replace({"horizon": 2.5})
+    with pytest.raises(rj.InputError, match="no admissible treaty"):
+        rj.solve(EXAMPLE.replace({"treaties.retention": [0.01, 0.02]}))

@@ -1,0 +1,84 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from known import FINITE, each
+
+import ruinjax as rj
+
+BASE = FINITE["exponential"].problem
+
+
+@each(FINITE)
+def test_known_answers_by_every_method(case):
+    assert np.all(np.abs(rj.solve(case.problem).value - case.expect) <= case.allowed)
+    comparison = rj.cross_validate(case.problem)
+    assert comparison.verdict == "agree"
+    for result in comparison.results.values():
+        allowed = 4 * result.error if result.statistical else np.maximum(result.error, case.allowed)
+        assert np.all(np.abs(result.value - case.expect) <= allowed)
+
+
+def test_surface_and_time_of_ruin():
+    surface = rj.solve(BASE, rj.PDE()).diagnostics
+    for row in (1, 10, 35):
+        exact = rj.solve(BASE.replace({"horizon": surface.times[row]})).value
+        assert np.all(np.abs(surface.ruin[row] - exact) <= surface.error[row])
+    paths = rj.simulate(BASE, 20_000, record=False)
+    times, chance = paths.ruin_time[1][paths.ruined[1]], surface.ruin_time_distribution[20, 1]
+    assert abs(np.mean(times <= surface.times[20]) - chance) < 4 * math.sqrt(chance * (1 - chance) / len(times))
+
+
+def test_pde_is_at_least_of_fourth_order():
+    truth = rj.solve(BASE).value
+    errors = [np.abs(rj.solve(BASE, rj.PDE(0.1, steps)).value - truth).max() for steps in (64, 256)]
+    assert math.log(errors[0] / errors[1], 4) > 4
+
+
+def test_diffusion_three_ways():
+    problem = rj.RuinProbability(rj.Diffusion(-0.5, 2), [1, 6], horizon=3)
+    comparison = rj.cross_validate(problem)
+    assert comparison.verdict == "agree" and list(comparison.results) == ["Exact", "PDE", "MonteCarlo"]
+
+
+@pytest.mark.parametrize("checked_every", [0, 2])
+def test_gamma_process_under_a_retention(checked_every):
+    cover = rj.Treaty(0.9, 1.3e6, price=rj.ExpectedValue(0.4))
+    problem = rj.RuinProbability(rj.GammaProcess(2, 1e6, 2.4e6), [1e6, 3e6], 6, cover, checked_every=checked_every)
+    assert rj.cross_validate(problem).verdict == "agree"
+
+
+def test_check_dates_under_diffusion_and_for_a_gamma_process():
+    for model in (BASE.model.replace({"sigma": 2}), rj.GammaProcess(0.5, 8, 5)):
+        assert rj.cross_validate(BASE.replace({"model": model, "checked_every": 0.5})).verdict == "agree"
+
+
+@pytest.mark.parametrize(("claims", "u"), [(rj.Exponential(2), 60), (rj.Lomax(3, 2), 450)], ids=["light", "heavy"])
+def test_rare_ruin_on_a_finite_horizon(claims, u):
+    problem = BASE.replace({"model.claims": claims, "u": [u / 2, u]})
+    truth, result = rj.solve(problem), rj.solve(problem, rj.MonteCarlo())
+    assert truth.value[1] < 2e-6 and np.all(result.error < 0.01 * truth.value)
+    assert np.all(np.abs(result.value - truth.value) <= 4 * result.error + truth.error)
+
+
+def test_approximations_match_moments():
+    model, half = rj.CramerLundberg(100, rj.Lomax(4, 3), 110), rj.Treaty(0.5, price=rj.ExpectedValue(0.1))
+    gamma, diffusion = rj.translated_gamma(model, half), rj.diffusion_limit(model, half)
+    assert (diffusion.drift, diffusion.sigma**2) == pytest.approx((5, 75))
+    assert (gamma.shape, gamma.scale, gamma.premium) == pytest.approx((400 / 27, 2.25, 55 - 50 / 3))
+    with pytest.raises(rj.InputError, match="third moment"):
+        rj.translated_gamma(model.replace({"claims.shape": 3}))
+
+
+def test_pde_gradient_in_premium_barrier_and_retention(x64):
+    @jax.jit
+    def ruin(x):
+        cover = rj.Treaty(retention=x[2], price=rj.ExpectedValue(0.6))
+        problem = BASE.replace({"model.premium": x[0], "barrier": x[1], "reinsurance": cover, "u": 4.0})
+        return rj.solve(problem).value
+
+    x = jnp.array([6, 9, 6.3])
+    differences = [(ruin(x + nudge) - ruin(x - nudge)) / 0.02 for nudge in 0.01 * jnp.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.grad(ruin))(x), differences, rtol=1e-3)
