@@ -10,11 +10,16 @@ from ruinjax.errors import AccuracyWarning, InputError, NotApplicableError
 from ruinjax.methods.exact.method import Exact
 from ruinjax.methods.lattice.bellman import Bellman
 from ruinjax.methods.lattice.seal import Seal
+from ruinjax.methods.montecarlo.gradient import simulated_gradient
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.pde.method import PDE
 from ruinjax.methods.volterra.general import solve_volterra
 from ruinjax.methods.volterra.method import BlockByBlock
 from ruinjax.models.levy import CramerLundberg, Diffusion, GammaProcess
+from ruinjax.optimize.optimum import Frontier, Optimum
+from ruinjax.optimize.search import frontier, optimize
+from ruinjax.optimize.targets import RuinTarget
+from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
@@ -30,6 +35,7 @@ from ruinjax.solve import solve
 __all__ = [
     "PDE",
     "AccuracyWarning",
+    "AdjustmentCoefficient",
     "Bellman",
     "Between",
     "BlockByBlock",
@@ -45,6 +51,7 @@ __all__ = [
     "ExpectedValue",
     "Exponential",
     "ExponentialPremium",
+    "Frontier",
     "Gamma",
     "GammaProcess",
     "InputError",
@@ -55,6 +62,7 @@ __all__ = [
     "ModifiedVariance",
     "MonteCarlo",
     "NotApplicableError",
+    "Optimum",
     "Pareto",
     "Paths",
     "PhaseType",
@@ -62,6 +70,7 @@ __all__ = [
     "Result",
     "ReviewPolicy",
     "RuinProbability",
+    "RuinTarget",
     "Seal",
     "StandardDeviation",
     "Status",
@@ -72,7 +81,10 @@ __all__ = [
     "Weibull",
     "cross_validate",
     "diffusion_limit",
+    "frontier",
+    "optimize",
     "simulate",
+    "simulated_gradient",
     "solve",
     "solve_volterra",
     "translated_gamma",

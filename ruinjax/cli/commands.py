@@ -5,14 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ruinjax.compare import cross_validate
+from ruinjax.errors import InputError
 from ruinjax.methods.method import Method
+from ruinjax.optimize.search import frontier
+from ruinjax.optimize.search import optimize as search
 from ruinjax.results import Status
 from ruinjax.solve import answer, applicable
+from ruinjax.spec import choice, instance
 from ruinjax.study.files import Study
+from ruinjax.study.vocabulary import call
 from ruinjax.text import measured, table
 from ruinjax.tracing import double_precision, to_numpy
 
 SHORT = 3
+_OPTIMIZERS = ("adabelief", "adagrad", "adam", "adamax", "amsgrad", "lbfgs", "lion", "rmsprop", "rprop", "sgd", "yogi")
 
 
 class Outcome(NamedTuple):
@@ -47,3 +53,34 @@ def check(study: Study) -> Outcome:
     fields = {name: value for name, value in vars(comparison).items() if name != "problem"}
     code = {"agree": 0, "disagree": 1, "inconclusive": SHORT}[comparison.verdict]
     return Outcome(str(comparison), {"settings": methods, **fields}, code)
+
+
+def optimize(study: Study) -> Outcome:
+    if study.optimize is None:
+        raise InputError(
+            'optimize is missing; add [optimize.over] with barrier = { type = "Between", low = 0, high = 30 }'
+        )
+    settings = dict(study.optimize)
+    given = {"problem": study.problem, "method": study.method}
+    if "targets" in settings:
+        found = call(frontier, settings, "optimize", **given)
+        optima = found.optima
+    else:
+        optimizer = _optimizer(settings.pop("optimizer")) if "optimizer" in settings else None
+        found = call(search, settings, "optimize", **given, optimizer=optimizer)
+        optima = [found]
+    short = any(optimum.status in ("not_converged", "infeasible") for optimum in optima)
+    key = "frontier" if "targets" in settings else "optimum"
+    return Outcome(str(found), {"settings": study.method, "optimize": study.optimize, key: found}, SHORT * short)
+
+
+def _optimizer(table: Any) -> Any:
+    import optax
+
+    fields = dict(
+        instance("optimize.optimizer", table, dict, 'a table such as { type = "adam", learning_rate = 0.02 }')
+    )
+    name = choice("optimize.optimizer.type", fields.pop("type", None), _OPTIMIZERS)
+    for key, value in fields.items():
+        instance(f"optimize.optimizer.{key}", value, (int, float), "a number")
+    return call(getattr(optax, name), fields, "optimize.optimizer")

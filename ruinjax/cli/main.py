@@ -43,6 +43,12 @@ def check(study: StudyFile, as_json: AsJson = False, output: Output = None) -> N
     _execute("check", study, as_json, output)
 
 
+@app.command()
+def optimize(study: StudyFile, as_json: AsJson = False, output: Output = None) -> None:
+    """Search as the study's [optimize] table says. Exits 3 if it did not converge or no point meets the target."""
+    _execute("optimize", study, as_json, output)
+
+
 def _execute(command: str, path: Path, as_json: bool, output: Path | None) -> None:
     try:
         _keep_compiled_kernels()

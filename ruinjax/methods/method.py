@@ -32,6 +32,10 @@ class Method(Spec):
     def run(self, problem: Any) -> Result:
         """The answer to a problem without an obstacle. `solve` calls this in double precision."""
 
+    def for_search(self, finer: bool) -> "Method":
+        """This method on one fixed grid, without the coarser ones that only serve its error."""
+        return self
+
 
 class Grid(eqx.Module):
     """The finest grid that a solver used."""
@@ -46,6 +50,8 @@ def level_error(levels: Real, order: int) -> Real:
     The whole last change is reported, which covers any convergence of order 1 or more. The change before it guards
     against two levels that agree by chance.
     """
+    if len(levels) == 1:
+        return jnp.zeros_like(levels[0])
     fine, middle, coarse = jax.lax.stop_gradient(levels)
     return jnp.maximum(jnp.abs(fine - middle), jnp.abs(middle - coarse) / 2**order)
 

@@ -16,6 +16,10 @@ class Model(Spec):
     def parts(self) -> tuple[Real, Real, Real, Law]:
         """The premium rate, sigma (None without diffusion), the claim rate and the claim law."""
 
+    @property
+    def mean_claim(self) -> Real:
+        return self.parts()[3].mean
+
 
 class CramerLundberg(Model):
     """Poisson claims at `rate`, optionally perturbed by a Brownian motion.

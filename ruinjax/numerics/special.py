@@ -14,10 +14,17 @@ from ruinjax.tracing import Real
 @jax.custom_jvp
 def exponential_integral(x: Real) -> Real:
     """E1(x) for x > 0, in a fixed number of steps: a power series below 2 and a continued fraction above."""
-    near, far = jnp.minimum(x, 2.0), jnp.maximum(x, 2.0)
+    near, far = jnp.minimum(x, 2.0), jnp.clip(x, 2.0, 800.0)
     series = np.array([-((-1.0) ** k) / (k * math.factorial(k)) for k in range(24, 0, -1)] + [0.0])
-    fraction = lax.fori_loop(0, 50, lambda i, rest: far + 2 * (50 - i) - 1 - (50 - i) ** 2 / rest, far + 101)
-    return jnp.where(x < 2, jnp.polyval(series, near) - np.euler_gamma - jnp.log(near), jnp.exp(-far) / fraction)
+    # The fraction's numerator and denominator by their recurrence, which needs one division in all.
+    top, bottom = lax.fori_loop(
+        0,
+        50,
+        lambda i, pair: ((far + 2 * (50 - i) - 1) * pair[0] - (50 - i) ** 2 * pair[1], pair[0]),
+        (far + 101, jnp.ones_like(far)),
+        unroll=5,
+    )
+    return jnp.where(x < 2, jnp.polyval(series, near) - np.euler_gamma - jnp.log(near), jnp.exp(-x) * (bottom / top))
 
 
 exponential_integral.defjvps(lambda tangent, _, x: -tangent * jnp.exp(-x) / x)

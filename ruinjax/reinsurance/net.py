@@ -72,6 +72,12 @@ class NetProcess(eqx.Module):
         gross = self.law.moment(order) if self.cap is None else self.law.limited_moment(self._gross_cap(), order)
         return self.rate * self.share**order * gross
 
+    @formula
+    def growth(self, r: Real) -> Real:
+        """(E exp(r Y) - 1) / r, infinite where there is no mgf."""
+        gross = self.law.growth(r * self.share, np.inf if self.cap is None else self._gross_cap())
+        return jnp.where(self.outflow > 0, self.share * gross, 0)
+
     def breaks(self) -> Real:
         """Where the tail of Y jumps or has a kink; the cap is last."""
         return jnp.append(self.share * self.law.breaks(), jnp.array([] if self.cap is None else [self.cap]))

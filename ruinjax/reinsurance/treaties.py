@@ -85,7 +85,7 @@ class Treaties(Spec):
         return np.unique(shares), np.unique(retentions)
 
     def menu(self, model: Model) -> Menu:
-        axes = self._values(float(model.parts()[3].mean))
+        axes = self._values(float(model.mean_claim))
         shares, retentions = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
         nets = net_processes(model, shares, retentions, self.price)
         allowed = np.asarray(nets.admissible & (nets.profitable | (not self.net_profit)))
@@ -98,11 +98,12 @@ class Treaties(Spec):
             raise wrong("treaties", self, f"holds no admissible treaty, as none has {need}; allow more to be retained")
         ranged = [isinstance(term, Between) for term in (self.share, self.retention)]
         kept = [np.arange(len(axis)) % (1 + flag) == 0 for axis, flag in zip(axes, ranged, strict=True)]
-        every_other = np.flatnonzero(np.outer(*kept).ravel()[allowed])
-        nets = jax.tree.map(lambda leaf: np.asarray(leaf)[allowed], nets)
-        return Menu(
-            shares[allowed], retentions[allowed], nets, every_other if any(ranged) and len(every_other) else None
-        )
+        thinned = np.outer(*kept).ravel()
+        every_other = np.flatnonzero(thinned[allowed])
+        # Repeats stand in for the inadmissible, so that a new premium keeps the shapes and the compiled kernels.
+        rows = np.resize(np.flatnonzero(allowed), len(allowed))
+        rough = np.resize(every_other, thinned.sum()) if any(ranged) and len(every_other) else None
+        return Menu(shares[rows], retentions[rows], jax.tree.map(lambda leaf: np.asarray(leaf)[rows], nets), rough)
 
 
 def _term(field: str, value: Any, **bounds: Any) -> Any:

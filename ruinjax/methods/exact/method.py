@@ -5,8 +5,10 @@ import jax.numpy as jnp
 
 from ruinjax.claims.light import Exponential
 from ruinjax.methods.exact import finite, phase_type
+from ruinjax.methods.exact.coefficient import adjustment_coefficient
 from ruinjax.methods.method import Method, graded
 from ruinjax.models.levy import CramerLundberg, Diffusion
+from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
@@ -29,6 +31,8 @@ class Exact(Method):
         self.tolerance = number("tolerance", tolerance, above=0)
 
     def obstacle(self, problem: Problem) -> str | None:
+        if isinstance(problem, AdjustmentCoefficient):
+            return None
         if not isinstance(problem, RuinProbability | BarrierProblem):
             return f"it does not solve {type(problem).__name__}"
         model, treaty = problem.model, problem.treaty
@@ -50,7 +54,9 @@ class Exact(Method):
                 return "a finite horizon needs exponential claims, a premium and no diffusion"
         return None
 
-    def run(self, problem: RuinProbability | BarrierProblem) -> Result:
+    def run(self, problem: RuinProbability | BarrierProblem | AdjustmentCoefficient) -> Result:
+        if isinstance(problem, AdjustmentCoefficient):
+            return adjustment_coefficient(problem, self.tolerance)
         net = checked_net_process(problem.model, problem.treaty)
         return closed_form(problem, net, problem.model.parts()[3].phases(), self.tolerance)
 

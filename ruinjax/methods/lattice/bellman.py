@@ -164,7 +164,9 @@ class Bellman(Method):
         unreachable = 1.05 * (start + reach) + nets.scale.max()
         if has_hidden_values(setting):
             return unreachable, False
-        extent = 1.4 * start + 8 * nets.scale.max() * (1 + np.sqrt(peek(nets.rate * setting.length).max()))
+        extent = 1.4 * start + 8 * nets.scale.max() * (
+            1 + np.sqrt(peek(nets.outflow / nets.scale * setting.length).max())
+        )
         while extent < unreachable:
             pilot = jax.lax.stop_gradient(solve(setting._replace(extent=extent), size))
             best_static = pilot.static[jnp.argmin(pilot.static[:, :-1], axis=0), -1].max()
@@ -203,7 +205,10 @@ def _solver(
 
     def solve(setting: Setting, size: int) -> Level:
         reach = jax.lax.stop_gradient(nets.reach(length).max())
-        span = 1.1 * (setting.extent + reach)
+        span = 1.05 * (setting.extent + reach)
+        # Round amounts fall on nodes, so that the policy at them is not a neighbour's.
+        unit = 10 ** jnp.floor(jnp.log10(span / 30))
+        span = _FIRST_SIZE * unit / jnp.floor(_FIRST_SIZE * unit / span)
         ticks = None if checks else min(size, 1 << int(size * float(reach / span) + 2).bit_length())
         return on_lattice(setting, periods, max(checks, 1), size, ticks, span)
 

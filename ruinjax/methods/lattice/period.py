@@ -26,6 +26,13 @@ def interpolate(values: Real, position: Real) -> Real:
     return (values[..., first[..., None] + np.arange(4)] * weights).sum(-1)
 
 
+def _shifted(values: Real, fraction: Real) -> Real:
+    """`interpolate` at j - 1 + fraction for every j, by slices, which is several times faster."""
+    padded = jnp.concatenate([interpolate(values, np.array([-2.0, -1.0])), values, values[-1:]])
+    weights = jnp.polyval(_CUBIC, fraction + 1)
+    return sum(weights[k] * padded[k : k + len(values)] for k in range(4))
+
+
 def _damping(size: int) -> np.ndarray:
     return np.exp(-_DAMPING / (2 * size) * np.arange(size))
 
@@ -100,7 +107,7 @@ def survive(period: Period, survival: Real, ticks: int | None) -> Real:
     size, fraction = len(survival), period.fraction
     index = jnp.arange(size)
     # Entry x + 1 is for a surplus of x + fraction steps, from x = -1.
-    ends = interpolate(survival, index - 1 + fraction)
+    ends = _shifted(survival, fraction)
     if ticks is None:
         # The trapezoid rule from exactly 0, which the lattice straddles.
         weights = jnp.where(index == 0, fraction**2 / 2, jnp.where(index == 1, 1 - (1 - fraction) ** 2 / 2, 1))

@@ -80,7 +80,7 @@ class MonteCarlo(Method):
         if not isinstance(problem, RuinProbability | BarrierProblem):
             return f"it does not solve {type(problem).__name__}; cross_validate simulates an optimal policy"
         if has_tracers(problem) or is_staged():
-            return "it cannot run under jit, grad or vmap; sensitivity(...) gives simulated derivatives"
+            return "it cannot run under jit, grad or vmap; simulated_gradient(...) gives its derivatives"
         if isinstance(problem, RuinProbability) and problem.finite_horizon is None:
             if problem.check_period is not None:
                 return "check dates need a finite horizon"

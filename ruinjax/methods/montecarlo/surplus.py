@@ -16,6 +16,17 @@ _DEVIATIONS = 7.0
 _LEAST_WEIGHT = 0.05
 
 
+def safe_span(surplus: Real, barrier: Real, premium: Real, sigma: Real) -> Real:
+    """The longest step in which the barrier is out of reach, or else 0 is, even by a fall from the barrier."""
+    noise = _DEVIATIONS * sigma
+
+    def time_to_cover(distance: Real, drift: Real) -> Real:
+        return (2 * distance / (noise + jnp.sqrt(noise**2 + 4 * jnp.maximum(drift, 0) * distance))) ** 2
+
+    no_fall = jnp.where(2 * premium * surplus > 40 * sigma**2, jnp.inf, time_to_cover(surplus, -premium))
+    return jnp.maximum(time_to_cover(barrier - surplus, premium), no_fall)
+
+
 class Terms(NamedTuple):
     premium: Real
     share: Real
@@ -109,16 +120,6 @@ class Surplus(Walker):
             stop = jnp.where(date < stop - 1e-9 * period, date, stop)
         return stop
 
-    def _safe_span(self, surplus: Real, premium: Real) -> Real:
-        """The longest step in which the barrier is out of reach, or else 0 is, even by a fall from the barrier."""
-        noise = _DEVIATIONS * self.flow.sigma
-
-        def time_to_cover(distance: Real, drift: Real) -> Real:
-            return (2 * distance / (noise + jnp.sqrt(noise**2 + 4 * jnp.maximum(drift, 0) * distance))) ** 2
-
-        no_fall = jnp.where(2 * premium * surplus > 40 * self.flow.sigma**2, jnp.inf, time_to_cover(surplus, -premium))
-        return jnp.maximum(time_to_cover(self.barrier - surplus, premium), no_fall)
-
     def step(self, path: Path, drawn: tuple[Draws, Extras]) -> Path:
         draws, extras = drawn
         flow, watched = self.flow, self.check_period is None
@@ -126,7 +127,7 @@ class Surplus(Walker):
         room = jnp.maximum(path.stop - path.time, 0)
         span = room
         if extras.rise is not None and watched:
-            span = jnp.minimum(span, self._safe_span(path.surplus, terms.premium))
+            span = jnp.minimum(span, safe_span(path.surplus, self.barrier, terms.premium, flow.sigma))
         event = draws.wait < span
         span = jnp.where(event, draws.wait, span)
         time = jnp.where((span == room) & (room > 0), path.stop, path.time + span)

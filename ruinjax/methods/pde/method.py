@@ -1,6 +1,7 @@
 """The `PDE` method."""
 
 from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -47,11 +48,15 @@ class PDE(Method):
     tolerance: Real
     steps: int | None = eqx.field(static=True)
     times: int = eqx.field(static=True)
+    _levels: ClassVar[int] = 3
 
     def __init__(self, tolerance: float = 1e-5, steps: int | None = None, times: int = 50) -> None:
         self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
         self.steps = None if steps is None else -(-whole("steps", steps, 64, MAX_STEPS) // 4) * 4
         self.times = whole("times", times, 16, 10_000)
+
+    def for_search(self, finer: bool) -> Method:
+        return _OneLevel(self.tolerance, self.steps or (384 if finer else 128), 16)
 
     def obstacle(self, problem: Problem) -> str | None:
         if not isinstance(problem, RuinProbability):
@@ -63,11 +68,17 @@ class PDE(Method):
     def run(self, problem: RuinProbability) -> Result:
         net = checked_net_process(problem.model, problem.treaty)
         run = partial(solve_on, problem, net, self.tolerance, self.times)
-        return refine(run, _SIZES, _SIZES[0]) if self.steps is None else run(self.steps)
+        return refine(run, _SIZES, _SIZES[0]) if self.steps is None else run(self.steps, self._levels)
 
 
-@partial(jax.jit, static_argnames=("times", "steps"))
-def solve_on(problem: RuinProbability, net: NetProcess, tolerance: Real, times: int, steps: int) -> Result:
+class _OneLevel(PDE):
+    _levels: ClassVar[int] = 1
+
+
+@partial(jax.jit, static_argnames=("times", "steps", "count"))
+def solve_on(
+    problem: RuinProbability, net: NetProcess, tolerance: Real, times: int, steps: int, count: int = 3
+) -> Result:
     u = jnp.ravel(jnp.where(problem.u < problem.barrier, problem.u, problem.barrier))
     # No path from u gets as high as this, so a barrier there changes nothing.
     highest = lax.stop_gradient(u.max() + net.reach(problem.horizon) + net.scale)
@@ -81,7 +92,7 @@ def solve_on(problem: RuinProbability, net: NetProcess, tolerance: Real, times: 
         survival = lax.scan(lambda now, _: (matrix @ now,) * 2, jnp.ones(steps + 1), length=times)[1]
         return jnp.pad(1 - nodes.interpolate(survival, u), ((1, 0), (0, 0))).reshape(-1, *jnp.shape(problem.u))
 
-    levels = lax.map(level, jnp.arange(3))
+    levels = lax.map(level, jnp.arange(count))
     at_once = ((problem.u == 0) | (problem.barrier == 0)) & (False if net.sigma is None else net.sigma > 0)
     ruin = jnp.where(at_once, 1, jnp.clip(levels[0], 0, 1)) * net.risky
     error = jnp.where(at_once, 0, level_error(levels, 5) + 1e-10) * net.risky

@@ -1,6 +1,7 @@
 """The `BlockByBlock` method: grids from a tolerance, and an error."""
 
 from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -39,10 +40,14 @@ class BlockByBlock(Method):
 
     tolerance: Real
     steps: int | None = eqx.field(static=True)
+    _levels: ClassVar[int] = 3
 
     def __init__(self, tolerance: float = 1e-8, steps: int | None = None) -> None:
         self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
         self.steps = None if steps is None else -(-whole("steps", steps, 16, MAX_STEPS) // 16) * 16
+
+    def for_search(self, finer: bool) -> Method:
+        return _OneLevel(self.tolerance, self.steps or (16384 if finer else 1024))
 
     def obstacle(self, problem: Problem) -> str | None:
         if isinstance(problem, BarrierProblem):
@@ -58,7 +63,7 @@ class BlockByBlock(Method):
         net = checked_net_process(problem.model, problem.treaty)
         _refuse_vast("u" if is_ruin else "barrier", problem.u if is_ruin else problem.barrier, net, is_ruin)
         if self.steps is not None:
-            return solve_on(problem, net, self.tolerance, self.steps)
+            return solve_on(problem, net, self.tolerance, self.steps, self._levels)
         sizes = _SIZES if known_true(self.tolerance >= 1e-5) else _SIZES[1:]
         if isinstance(problem, RuinProbability):
             return self._ruin_by_range(problem, net, sizes)
@@ -84,6 +89,10 @@ class BlockByBlock(Method):
         return best
 
 
+class _OneLevel(BlockByBlock):
+    _levels: ClassVar[int] = 1
+
+
 def _refuse_vast(field: str, extent: Real, net: NetProcess, is_ruin: bool) -> None:
     known, scale = peek(extent), peek(net.scale)
     if known is None or scale is None or (is_ruin and known_true(peek(net.premium) <= peek(net.outflow))):
@@ -93,8 +102,10 @@ def _refuse_vast(field: str, extent: Real, net: NetProcess, is_ruin: bool) -> No
         raise wrong(field, float(known.max()), advice)
 
 
-@partial(jax.jit, static_argnames="steps")
-def solve_on(problem: RuinProbability | BarrierProblem, net: NetProcess, tolerance: Real, steps: int) -> Result:
+@partial(jax.jit, static_argnames=("steps", "count"))
+def solve_on(
+    problem: RuinProbability | BarrierProblem, net: NetProcess, tolerance: Real, steps: int, count: int = 3
+) -> Result:
     points, discount = (jnp.ravel(problem.u), 0.0) if isinstance(problem, RuinProbability) else barrier_points(problem)
     extent = lax.stop_gradient(jnp.maximum(points.max(), 1e-6 * net.scale))
     step = equations.grid_step(net, extent, steps)
@@ -108,7 +119,7 @@ def solve_on(problem: RuinProbability | BarrierProblem, net: NetProcess, toleran
         return answer, jnp.abs(answer * scale.rounding[-1] / scale.slope[-1])
 
     # The coarser levels keep the array sizes and leave the excess unused, so that one compiled body serves all three.
-    levels, rounding = lax.map(level, step * np.array([1.0, 2, 4]))
+    levels, rounding = lax.map(level, step * 2.0 ** np.arange(count))
     value = levels[0]
     error = level_error(levels, 3) + rounding[0] + jnp.abs(value) * (1e-11 + 4e-15 * extent / net.scale)
     if isinstance(problem, RuinProbability):

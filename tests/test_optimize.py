@@ -1,0 +1,98 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import optax
+import pytest
+from typer.testing import CliRunner
+
+import ruinjax as rj
+from ruinjax.cli.main import app
+
+EXPONENTIAL, LOMAX = (rj.CramerLundberg(2, claims, premium=6) for claims in (rj.Exponential(2), rj.Lomax(3, 2)))
+DIVIDENDS = rj.DividendValue(EXPONENTIAL, u=10, barrier=8, discount=0.1)
+BARRIER, SHARE = {"barrier": rj.Between(0, 30)}, {"reinsurance.share": rj.Between(0, 1)}
+RETENTION = {"reinsurance.retention": rj.Between(0, 30)}
+
+
+def cover(loading, **terms):
+    return rj.Treaty(**terms, price=rj.ExpectedValue(loading))
+
+
+@pytest.mark.parametrize(
+    ("model", "sigma", "best"),
+    [(EXPONENTIAL, 0, 10.270110), (LOMAX, 0, 9.361914), (EXPONENTIAL, 1, 10.492700), (LOMAX, 1, 9.609810)],
+    ids=["exponential", "lomax", "exponential with diffusion", "lomax with diffusion"],
+)
+def test_optimal_barriers(model, sigma, best):
+    optimum = rj.optimize(DIVIDENDS.replace({"model": model, "model.sigma": sigma}), BARRIER)
+    assert optimum.status == "converged" and optimum.parameters["barrier"] == pytest.approx(best, abs=1e-4)
+
+
+def test_the_better_of_two_local_optima():
+    optimum = rj.optimize(rj.DividendValue(LOMAX, 2, 8, 0.1, cover(2, retention=10)), BARRIER)
+    assert (optimum.parameters["barrier"], optimum.value) == pytest.approx((10.390, 27.4465), abs=5e-4)
+
+
+def test_least_ruin_and_least_capital():
+    model = LOMAX.replace({"premium": 3})
+    optimum = rj.optimize(rj.RuinProbability(model, 5, reinsurance=cover(0.8)), RETENTION)
+    assert optimum.parameters["reinsurance.retention"] == pytest.approx(1.109, abs=5e-4)
+    assert optimum.value == pytest.approx(0.0534923, abs=5e-8)
+    capital = rj.optimize(rj.RequiredCapital(model, optimum.value, reinsurance=cover(0.8)), RETENTION)
+    assert (capital.value, *capital.parameters.values()) == pytest.approx((5, *optimum.parameters.values()), abs=1e-4)
+
+
+def test_barrier_and_retention_together():
+    problem = rj.DividendValue(LOMAX.replace({"premium": 2.6}), 10, 8, 0.01, cover(0.32))
+    optimum = rj.optimize(problem, BARRIER | RETENTION)
+    assert list(optimum.parameters.values()) == pytest.approx([19.19, 4.23], abs=5e-3)
+    assert optimum.value == pytest.approx(42.2494, abs=5e-5)
+
+
+def test_no_reinsurance_is_reported_as_a_bound():
+    problem = rj.AdjustmentCoefficient(rj.CramerLundberg(1, rj.Exponential(1), 1.2), cover(0.3))
+    optimum = rj.optimize(problem, SHARE)
+    assert (optimum.parameters["reinsurance.share"], optimum.value) == pytest.approx((0.625686, 0.1964915), abs=1e-6)
+    dear = rj.optimize(problem.replace({"reinsurance.price.loading": 1}), SHARE)
+    assert (dear.status, dear.at_bounds) == ("at_bound", {"reinsurance.share": "high"})
+
+
+def test_any_optax_optimizer_and_a_search_cut_short():
+    optimum = rj.optimize(DIVIDENDS, BARRIER, optimizer=optax.adam(0.01))
+    assert optimum.parameters["barrier"] == pytest.approx(10.27011, abs=1e-3)
+    with pytest.warns(rj.AccuracyWarning, match="still moving"):
+        assert rj.optimize(DIVIDENDS, BARRIER, steps=2).status == "not_converged"
+
+
+def test_frontier_by_the_rule_of_the_tables():
+    targets = [rj.RuinTarget(probability, dividends=False) for probability in (0.5, 0.05)]
+    loose, tight = rj.frontier(DIVIDENDS, BARRIER, targets).optima
+    assert not loose.target.binds and loose.target.cost == 0
+    assert tight.target.binds and tight.target.ruin <= 0.05 and tight.target.cost == loose.value - tight.value > 0
+    assert tight.parameters["barrier"] == pytest.approx(15.5416, abs=1e-4)
+    impossible = rj.optimize(DIVIDENDS, BARRIER, subject_to=rj.RuinTarget(1e-6, dividends=False))
+    assert impossible.status == "infeasible" and np.isnan(impossible.value)
+
+
+def test_a_five_year_target_from_a_study_file():
+    done = CliRunner().invoke(app, ["optimize", str(Path(__file__).parents[1] / "examples/dividends.toml"), "--json"])
+    optimum = json.loads(done.stdout)["optimum"]
+    assert (optimum["parameters"]["barrier"], optimum["value"]) == pytest.approx((17.4829, 15.2693), abs=1e-4)
+
+
+@pytest.mark.parametrize("sigma", [0, 1])
+def test_search_on_the_simulator(sigma):
+    problem = DIVIDENDS.replace({"model.sigma": sigma})
+    found, best = rj.optimize(problem, BARRIER, rj.MonteCarlo(40_000)), rj.optimize(problem, BARRIER)
+    achieved = rj.solve(found.problem).value
+    assert achieved > 0.995 * best.value and abs(found.value - achieved) < 4 * found.error
+
+
+def test_refusals():
+    with pytest.raises(rj.InputError, match="ultimate ruin under a barrier is certain"):
+        rj.RuinTarget(0.05)
+    with pytest.raises(rj.InputError, match="did you mean 'barrier'"):
+        rj.optimize(DIVIDENDS, {"barier": rj.Between(0, 30)})
+    with pytest.raises(rj.InputError, match="one number"):
+        rj.optimize(DIVIDENDS.replace({"u": [1, 2]}), BARRIER)
