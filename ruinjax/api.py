@@ -1,5 +1,6 @@
 """The public names."""
 
+from ruinjax.asymptotics import asymptotic_ruin, best_quota_share
 from ruinjax.claims.empirical import Empirical
 from ruinjax.claims.heavy import Burr, LogNormal, Lomax, Pareto, Weibull
 from ruinjax.claims.light import Constant, Exponential, Gamma, Uniform
@@ -8,6 +9,8 @@ from ruinjax.claims.phase_type import PhaseType
 from ruinjax.compare import Comparison, cross_validate
 from ruinjax.errors import AccuracyWarning, InputError, NotApplicableError
 from ruinjax.methods.exact.method import Exact
+from ruinjax.methods.hjb.each_claim import evaluate_policy, improve_policy, verify_policy
+from ruinjax.methods.hjb.method import HJB
 from ruinjax.methods.lattice.bellman import Bellman
 from ruinjax.methods.lattice.seal import Seal
 from ruinjax.methods.montecarlo.gradient import simulated_gradient
@@ -15,17 +18,21 @@ from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.pde.method import PDE
 from ruinjax.methods.volterra.general import solve_volterra
 from ruinjax.methods.volterra.method import BlockByBlock
+from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
 from ruinjax.models.levy import CramerLundberg, Diffusion, GammaProcess
+from ruinjax.models.stock import LogNormalStock, Stock
 from ruinjax.optimize.optimum import Frontier, Optimum
 from ruinjax.optimize.search import frontier, optimize
 from ruinjax.optimize.targets import RuinTarget
+from ruinjax.optimize.training import train_policy
 from ruinjax.problems.coefficient import AdjustmentCoefficient
-from ruinjax.problems.control import MinimalRuin
+from ruinjax.problems.control import MaximalDividends, MinimalRuin
 from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 from ruinjax.reinsurance.approximations import diffusion_limit, translated_gamma
 from ruinjax.reinsurance.policy import ReviewPolicy
 from ruinjax.reinsurance.prices import ExpectedValue, ExponentialPremium, ModifiedVariance, StandardDeviation, Variance
+from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.reinsurance.treaties import Between, Treaties
 from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.results import Result, Status
@@ -33,6 +40,7 @@ from ruinjax.simulate import Paths, simulate
 from ruinjax.solve import solve
 
 __all__ = [
+    "HJB",
     "PDE",
     "AccuracyWarning",
     "AdjustmentCoefficient",
@@ -56,7 +64,10 @@ __all__ = [
     "GammaProcess",
     "InputError",
     "LogNormal",
+    "LogNormalStock",
     "Lomax",
+    "MarkovModulated",
+    "MaximalDividends",
     "MinimalRuin",
     "Mixture",
     "ModifiedVariance",
@@ -72,20 +83,29 @@ __all__ = [
     "RuinProbability",
     "RuinTarget",
     "Seal",
+    "SparreAndersen",
     "StandardDeviation",
     "Status",
+    "Stock",
+    "SurplusPolicy",
     "Treaties",
     "Treaty",
     "Uniform",
     "Variance",
     "Weibull",
+    "asymptotic_ruin",
+    "best_quota_share",
     "cross_validate",
     "diffusion_limit",
+    "evaluate_policy",
     "frontier",
+    "improve_policy",
     "optimize",
     "simulate",
     "simulated_gradient",
     "solve",
     "solve_volterra",
+    "train_policy",
     "translated_gamma",
+    "verify_policy",
 ]

@@ -10,15 +10,18 @@ import numpy as np
 from jax import lax
 
 from ruinjax.errors import wrong
+from ruinjax.methods.montecarlo.arrivals import with_arrivals
+from ruinjax.methods.montecarlo.driver import Walker
 from ruinjax.methods.montecarlo.flow import as_compound_poisson
 from ruinjax.methods.montecarlo.method import MAX_STEPS
-from ruinjax.methods.montecarlo.plan import surplus_walker
-from ruinjax.methods.montecarlo.surplus import Path, Surplus
+from ruinjax.methods.montecarlo.plan import controlled_run, surplus_walker
+from ruinjax.methods.montecarlo.surplus import Path
 from ruinjax.models.levy import Model
 from ruinjax.numerics.random import Source, advance, path_states
 from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import checked_net_process
+from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.spec import instance, whole
 from ruinjax.tracing import Real, double_precision
 
@@ -65,15 +68,25 @@ def simulate(problem: Any, paths: int = 10, seed: int = 0, *, record: bool = Tru
     events = as_compound_poisson(net)[0] * problem.horizon
     _refuse_too_many(events, events * paths * len(u) * record, paths)
     marks = problem.horizon / _BROWNIAN_POINTS if record and net.sigma is not None else None
-    walker = dataclasses.replace(surplus_walker(problem, net, u), quantity="path", survival=1.0, mark_period=marks)
+    is_controlled = isinstance(problem.reinsurance, SurplusPolicy)
+    if problem.check_period is not None and (is_controlled or not problem.model.is_levy):
+        raise wrong("checked_every", problem.checked_every, "needs Poisson arrivals, and a treaty or a review policy")
+    plain: Any = (
+        controlled_run(problem, net, np.arange(len(u)), 0).walker if is_controlled else surplus_walker(problem, net, u)
+    )
+    walker = with_arrivals(dataclasses.replace(plain, quantity="path", survival=1.0, mark_period=marks), problem.model)
+    walker = jax.tree.map(jnp.asarray, walker)
     position = path_states(np.uint64(seed), jnp.arange(paths))
-    path = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(u), paths)), walker.start(Source(position, 1, True)))
-    history, steps = [np.array([path.time, path.surplus, path.claim])[:, None]], 0
-    while not np.all(walker.finished(path)):
-        path, position, events = _advance(walker, path, position)
+    source = Source(position, 1, double=True)
+    state = jax.tree.map(lambda leaf: leaf + jnp.zeros(paths, leaf.dtype), walker.start(source))
+    position += advance(source.words_used)
+    history, steps = [np.asarray(_event(state))[:, None]], 0
+    while not np.all(walker.finished(state)):
+        state, position, events = _advance(walker, state, position)
         steps += _CHUNK
         _refuse_too_many(steps, steps * paths * len(u) * record, paths)
         history += [np.asarray(events)] if record else []
+    path = _path(state)
     ruined = np.asarray(path.stop < 0)
     endings = np.where(ruined, path.time, np.inf), np.where(ruined, np.abs(path.surplus), np.nan), np.asarray(path.paid)
     shape = (*np.shape(problem.u), paths)
@@ -89,13 +102,23 @@ def _refuse_too_many(steps: float, recorded: float, paths: int) -> None:
         raise wrong("paths", paths, advice)
 
 
+def _path(state: Any) -> Path:
+    """Markov-modulated arrivals keep the chain's state beside the path."""
+    return state if isinstance(state, Path) else state[-1]
+
+
+def _event(state: Any) -> Real:
+    path = _path(state)
+    return jnp.array([path.time, path.surplus, path.claim])
+
+
 @jax.jit
-def _advance(walker: Surplus, path: Path, position: Real) -> tuple[Path, Real, Real]:
+def _advance(walker: Walker, state: Any, position: Real) -> tuple[Any, Real, Real]:
     source = Source(position, _CHUNK, double=True)
 
-    def step(path: Path, draws: Any) -> tuple[Path, Real]:
-        path = walker.settle(walker.step(path, draws))
-        return path, jnp.array([path.time, path.surplus, path.claim])
+    def step(state: Any, draws: Any) -> tuple[Any, Real]:
+        state = walker.settle(walker.step(state, draws))
+        return state, _event(state)
 
-    path, events = lax.scan(step, path, walker.draw(source))
-    return path, position + advance(source.words_used), jnp.swapaxes(events, 0, 1)
+    state, events = lax.scan(step, state, walker.draw(source))
+    return state, position + advance(source.words_used), jnp.swapaxes(events, 0, 1)

@@ -3,6 +3,7 @@
 from ruinjax.errors import NotApplicableError
 from ruinjax.methods.capital import required_capital
 from ruinjax.methods.exact.method import Exact
+from ruinjax.methods.hjb.method import HJB
 from ruinjax.methods.lattice.bellman import Bellman
 from ruinjax.methods.lattice.seal import Seal
 from ruinjax.methods.method import Method, warn_if_short
@@ -17,10 +18,12 @@ from ruinjax.spec import instance, known_true
 from ruinjax.tracing import double_precision, peek
 
 # In order of preference.
-METHODS: tuple[type[Method], ...] = (Exact, BlockByBlock, PDE, Seal, Bellman, MonteCarlo)
+METHODS: tuple[type[Method], ...] = (Exact, BlockByBlock, PDE, Seal, Bellman, HJB, MonteCarlo)
 
 
 def obstacle(problem: Problem, method: Method) -> str | None:
+    if method.needs_levy and not getattr(problem.model, "is_levy", True):
+        return "it needs Poisson arrivals, a diffusion or a gamma process"
     return method.obstacle(problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem)
 
 

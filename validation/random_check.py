@@ -69,9 +69,7 @@ def main(count=300, first=0):
             sharper = other.error < one.error / 10
             covered += list((np.abs(one.value - other.value) <= one.error + other.error)[sharper])
     print({verdict: verdicts.count(verdict) for verdict in sorted(set(verdicts))})
-    print(
-        f"z: {len(scores)} scores, mean {np.mean(scores):.2f}, sd {np.std(scores):.2f}, largest {np.abs(scores).max():.2f}"
-    )
+    print(f"{len(scores)} z: mean {np.mean(scores):.2f}, sd {np.std(scores):.2f}, largest {np.abs(scores).max():.2f}")
     print(f"solver errors covered {sum(covered)} of {len(covered)} points that a sharper solver could judge")
     return "disagree" in verdicts
 

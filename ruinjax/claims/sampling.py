@@ -60,6 +60,9 @@ class Cells(NamedTuple):
         half = np.maximum(np.abs(theta) * self.width / 2, 1e-100)
         return np.log(self.mass) + theta * self.centre + half + np.log(-np.expm1(-2 * half) / (2 * half))
 
+    def log_mgf(self, theta: float) -> float:
+        return float(np.logaddexp.reduce(self.log_tilted_mass(theta)))
+
     def tilted(self, theta: float) -> "Cells":
         """The cells of exp(theta x) F(dx), normalised."""
         logs = self.log_tilted_mass(theta)

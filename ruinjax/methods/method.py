@@ -19,6 +19,7 @@ from ruinjax.tracing import Real, peek
 
 class Method(Spec):
     statistical: ClassVar[bool] = False
+    needs_levy: ClassVar[bool] = True
 
     @property
     def name(self) -> str:

@@ -1,7 +1,7 @@
 """Surplus processes with stationary independent increments: u + premium t + sigma W(t) - claims up to t."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.claims.law import Law
@@ -12,6 +12,8 @@ from ruinjax.tracing import Real
 
 
 class Model(Spec):
+    is_levy: ClassVar[bool] = True
+
     @abc.abstractmethod
     def parts(self) -> tuple[Real, Real, Real, Law]:
         """The premium rate, sigma (None without diffusion), the claim rate and the claim law."""

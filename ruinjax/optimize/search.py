@@ -41,9 +41,9 @@ def optimize(
 ) -> Optimum:
     """Minimise ruin or capital, or maximise dividends, time to ruin or the adjustment coefficient, over some fields.
 
-    `over` maps fields, such as "barrier", "reinsurance.share" and "reinsurance.retention", to bounds. `optimizer` is any
-    optax transformation; it works on the fields scaled to [0, 1] and on the logarithm of the answer. The best of a
-    spread of points are the `starts`, and each takes at most `steps` steps. With `MonteCarlo` as the method the
+    `over` maps fields, such as "barrier", "reinsurance.share" and "reinsurance.retention", to bounds. `optimizer` is
+    any optax transformation; it works on the fields scaled to [0, 1] and on the logarithm of the answer. The best of
+    a spread of points are the `starts`, and each takes at most `steps` steps. With `MonteCarlo` as the method the
     gradients are simulated, and the value comes from paths that the search never saw.
     """
     search = _Search(problem, over, method, optimizer, starts, steps)

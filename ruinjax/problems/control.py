@@ -1,45 +1,106 @@
 """Choosing the treaty anew as the surplus moves."""
 
 import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
 
 from ruinjax.errors import wrong
 from ruinjax.models.levy import Model
-from ruinjax.problems.problem import ControlProblem, checked_cover, checked_model, checked_points
+from ruinjax.models.stock import Stock
+from ruinjax.problems.dividends import DividendValue
+from ruinjax.problems.problem import (
+    ControlProblem,
+    checked_cover,
+    checked_model,
+    checked_points,
+    require_claim_to_claim,
+)
 from ruinjax.problems.ruin import RuinProbability, TimedProblem, checked_horizon, checked_period, whole_periods
-from ruinjax.reinsurance.policy import ReviewPolicy
-from ruinjax.reinsurance.treaties import Treaties
-from ruinjax.spec import instance, number
+from ruinjax.reinsurance.policy import Policy
+from ruinjax.reinsurance.prices import ExpectedValue
+from ruinjax.reinsurance.surplus_policy import REVIEWS, SurplusPolicy
+from ruinjax.reinsurance.treaties import Between, Treaties, checked_term
+from ruinjax.spec import choice, instance, number
 from ruinjax.tracing import Real
 
 
-class MinimalRuin(TimedProblem, ControlProblem):
-    """The least probability of ruin by `horizon` when one of `treaties` is chosen at the start of each `review` period.
+def _checked(model: Model, u: Real, treaties: Treaties | None) -> tuple[Model, Real, Treaties | None]:
+    if not checked_model(model).is_levy:
+        raise wrong("model", model, "dynamic control needs Poisson arrivals, a diffusion or a gamma process")
+    return model, checked_points("u", u, least=0), checked_cover(model, treaties, (Treaties,), "treaties")
 
-    The horizon must be a whole number of periods. `checked_every` is 0, for ruin at any time, or divides the period.
+
+class _WithTreaties(ControlProblem):
+    u: Real
+    treaties: Treaties | None
+
+    @property
+    def choices(self) -> Treaties:
+        """The treaties, or the single one that cedes nothing."""
+        return self.treaties or Treaties(price=ExpectedValue(0))
+
+
+class MinimalRuin(TimedProblem, _WithTreaties):
+    """The least probability of ruin when one of `treaties` is chosen at each `review`.
+
+    A review period needs a horizon of a whole number of periods; `checked_every` is then 0, for ruin at any time, or
+    divides the period. The reviews "each_claim" and "continuous" are for ultimate ruin. From claim to claim, a part
+    `invested` of the surplus (a number, a list or a `Between`; by default any) may also be held in `stock`.
     """
 
-    u: Real
-    treaties: Treaties
-    review: Real
+    period: Real
+    timing: str | None = eqx.field(static=True)
+    stock: Stock | None
+    invested: Any
 
     def __init__(
         self,
         model: Model,
         u: Real,
-        treaties: Treaties,
-        review: float,
+        treaties: Treaties | None,
+        review: float | str,
         horizon: float = math.inf,
         checked_every: float = 0.0,
+        *,
+        stock: Stock | None = None,
+        invested: Any = None,
     ) -> None:
-        self.model, self.u = checked_model(model), checked_points("u", u, least=0)
-        self.treaties = checked_cover(
-            model, instance("treaties", treaties, Treaties, "Treaties"), (Treaties,), "treaties"
-        )
-        if isinstance(review, str):
-            raise wrong("review", review, "must be the length of a period, such as 1; no other review is available")
-        self.review, self.finite_horizon = number("review", review, above=0), checked_horizon(horizon)
-        whole_periods("review", self.review, self.finite_horizon)
+        self.model, self.u, self.treaties = _checked(model, u, treaties)
+        self.finite_horizon = checked_horizon(horizon)
         self.check_period = checked_period(checked_every, self.finite_horizon)
+        self.timing = choice("review", review, REVIEWS) if isinstance(review, str) else None
+        self.period = None if self.timing else number("review", review, above=0)
+        if self.timing is None:
+            whole_periods("review", self.period, self.finite_horizon)
+        elif self.finite_horizon is not None:
+            raise wrong("horizon", horizon, f"must be infinite for review = {review!r}; a finite one takes a period")
+        if self.timing == "each_claim":
+            require_claim_to_claim(model)
+        self.stock = instance("stock", stock, (Stock, type(None)), "a Stock, such as LogNormalStock(0.05, 0.2)")
+        self.invested = checked_term(
+            "invested", (Between(0, 1) if stock else 0) if invested is None else invested, most=1
+        )
+        if (stock is not None and self.timing != "each_claim") or (stock is None and np.any(self.invested != 0)):
+            raise wrong("stock", stock, "investing needs a stock and review = 'each_claim'")
 
-    def under(self, policy: ReviewPolicy) -> RuinProbability:
+    @property
+    def review(self) -> Any:
+        return self.timing or self.period
+
+    def under(self, policy: Policy) -> RuinProbability:
         return RuinProbability(self.model, self.u, self.horizon, policy, checked_every=self.checked_every)
+
+
+class MaximalDividends(_WithTreaties):
+    """The most expected discounted dividends under any strategy, with one of `treaties` chosen continuously."""
+
+    discount: Real
+
+    def __init__(self, model: Model, u: Real, discount: Real, treaties: Treaties | None = None) -> None:
+        self.model, self.u, self.treaties = _checked(model, u, treaties)
+        self.discount = number("discount", discount, above=0)
+
+    def under(self, policy: SurplusPolicy) -> DividendValue:
+        return DividendValue(self.model, self.u, policy.barrier, self.discount, policy)

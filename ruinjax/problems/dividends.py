@@ -2,6 +2,7 @@
 
 from ruinjax.models.levy import Model
 from ruinjax.problems.problem import Problem, checked_cover, checked_model, checked_points
+from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.spec import number
 from ruinjax.tracing import Real
@@ -10,16 +11,12 @@ from ruinjax.tracing import Real
 class BarrierProblem(Problem):
     u: Real
     barrier: Real
-    reinsurance: Treaty | None
+    reinsurance: Treaty | SurplusPolicy | None
 
-    def __init__(self, model: Model, u: Real, barrier: Real, reinsurance: Treaty | None = None) -> None:
+    def __init__(self, model: Model, u: Real, barrier: Real, reinsurance: Treaty | SurplusPolicy | None = None) -> None:
         self.model, self.u = checked_model(model), checked_points("u", u, least=0)
         self.barrier = number("barrier", barrier, least=0)
-        self.reinsurance = checked_cover(model, reinsurance)
-
-    @property
-    def treaty(self) -> Treaty | None:
-        return self.reinsurance
+        self.reinsurance = checked_cover(model, reinsurance, (Treaty, SurplusPolicy))
 
 
 class ExpectedRuinTime(BarrierProblem):
@@ -31,7 +28,9 @@ class DividendValue(BarrierProblem):
 
     discount: Real
 
-    def __init__(self, model: Model, u: Real, barrier: Real, discount: Real, reinsurance: Treaty | None = None) -> None:
+    def __init__(
+        self, model: Model, u: Real, barrier: Real, discount: Real, reinsurance: Treaty | SurplusPolicy | None = None
+    ) -> None:
         super().__init__(model, u, barrier, reinsurance)
         self.discount = number("discount", discount, above=0)
 

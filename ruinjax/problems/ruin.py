@@ -5,7 +5,7 @@ import math
 from ruinjax.errors import InputError, wrong
 from ruinjax.models.levy import Model
 from ruinjax.problems.problem import Problem, checked_cover, checked_model, checked_points
-from ruinjax.reinsurance.policy import ReviewPolicy
+from ruinjax.reinsurance.policy import Policy
 from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.spec import known_true, number, unless
 from ruinjax.tracing import Real, has_tracers, peek
@@ -64,7 +64,7 @@ class RuinProbability(TimedProblem):
     """
 
     u: Real
-    reinsurance: Treaty | ReviewPolicy | None
+    reinsurance: Treaty | Policy | None
     finite_barrier: Real
 
     def __init__(
@@ -72,40 +72,31 @@ class RuinProbability(TimedProblem):
         model: Model,
         u: Real,
         horizon: Real = math.inf,
-        reinsurance: Treaty | ReviewPolicy | None = None,
+        reinsurance: Treaty | Policy | None = None,
         barrier: Real = math.inf,
         checked_every: float = 0.0,
     ) -> None:
         self.model, self.u = checked_model(model), checked_points("u", u, least=0)
         self.finite_horizon = checked_horizon(horizon)
-        self.reinsurance = checked_cover(model, reinsurance, (Treaty, ReviewPolicy))
+        self.reinsurance = checked_cover(model, reinsurance, (Treaty, Policy))
         self.finite_barrier = unless(number("barrier", barrier, least=0, infinite=True), math.inf)
         self.check_period = checked_period(checked_every, self.finite_horizon)
-        if isinstance(reinsurance, ReviewPolicy):
+        if isinstance(reinsurance, Policy):
             reinsurance.check_horizon(self.horizon)
 
     @property
     def barrier(self) -> Real:
         return math.inf if self.finite_barrier is None else self.finite_barrier
 
-    @property
-    def has_policy(self) -> bool:
-        return isinstance(self.reinsurance, ReviewPolicy)
-
-    @property
-    def treaty(self) -> Treaty | None:
-        """The fixed treaty, if that is the cover."""
-        return self.reinsurance if isinstance(self.reinsurance, Treaty) else None
-
 
 class RequiredCapital(TimedProblem):
     """The least initial surplus whose probability of ruin by `horizon` is at most `target`."""
 
     target: Real
-    reinsurance: Treaty | ReviewPolicy | None
+    reinsurance: Treaty | Policy | None
 
     def __init__(
-        self, model: Model, target: Real, horizon: Real = math.inf, reinsurance: Treaty | ReviewPolicy | None = None
+        self, model: Model, target: Real, horizon: Real = math.inf, reinsurance: Treaty | Policy | None = None
     ) -> None:
         self.model, self.target = checked_model(model), checked_points("target", target, above=0)
         if known_true(self.target >= 1):

@@ -16,7 +16,9 @@ from ruinjax.tracing import Real, double_precision
 
 
 def _net_and_variance(model: Model, reinsurance: Treaty | None) -> tuple[NetProcess, Real]:
-    net = checked_net_process(checked_model(model), checked_cover(model, reinsurance))
+    if not checked_model(model).is_levy:
+        raise wrong("model", model, "must have Poisson arrivals, or be a diffusion or a gamma process")
+    net = checked_net_process(model, checked_cover(model, reinsurance))
     variance = net.cumulant(2) + (0 if net.sigma is None else net.sigma**2)
     if known_true(jnp.isinf(variance)):
         raise wrong("model", model, "has claims of infinite variance; add a treaty with a retention")

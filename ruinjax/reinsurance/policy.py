@@ -1,5 +1,6 @@
 """A treaty chosen anew at each review, by surplus and remaining term."""
 
+import abc
 import math
 
 import equinox as eqx
@@ -15,7 +16,35 @@ from ruinjax.text import table
 from ruinjax.tracing import Real, peek
 
 
-class ReviewPolicy(Spec):
+class Policy(Spec):
+    """Tables of treaties, whose last axis is the surplus in steps of `step`."""
+
+    step: Real
+    share: Real
+    retention: Real
+    price: Price
+
+    @property
+    def surplus(self) -> np.ndarray:
+        """The surplus of each column."""
+        return self.step * np.arange(self.share.shape[-1])
+
+    def net_processes(self, model: Model) -> tuple[NetProcess, np.ndarray]:
+        """A batch with one process for each distinct treaty, and the table of indices into it."""
+        pairs, index = np.unique(self.share + 1j * np.minimum(self.retention, 1e300), return_inverse=True)
+        # Repeats fill the batch to a power of two, so that a new policy rarely compiles anew.
+        pairs = np.resize(pairs, 1 << (len(pairs) - 1).bit_length())
+        shares, retentions = pairs.real, np.where(pairs.imag < 1e300, pairs.imag, np.inf)
+        nets = net_processes(model, shares, retentions, self.price)
+        for refused in np.flatnonzero(~np.asarray(nets.admissible)):
+            checked_net_process(model, Treaty(shares[refused], retentions[refused], price=self.price))
+        return nets, index.reshape(self.share.shape)
+
+    @abc.abstractmethod
+    def check_horizon(self, horizon: Real) -> None: ...
+
+
+class ReviewPolicy(Policy):
     """`share[n - 1, i]` and `retention[n - 1, i]` apply with n periods left and a surplus nearest to `i * step`.
 
     A surplus beyond the table takes its nearest end. A `rolling` policy uses the row of the longest term at every
@@ -23,10 +52,6 @@ class ReviewPolicy(Spec):
     """
 
     review: Real
-    step: Real
-    share: Real
-    retention: Real
-    price: Price
     rolling: bool = eqx.field(static=True)
 
     def __init__(
@@ -43,11 +68,6 @@ class ReviewPolicy(Spec):
     def terms(self) -> int:
         return len(self.share)
 
-    @property
-    def surplus(self) -> np.ndarray:
-        """The surplus of each column."""
-        return self.step * np.arange(self.share.shape[1])
-
     def treaty(self, surplus: float, remaining: int) -> Treaty:
         """The treaty for the coming period, with `remaining` periods left."""
         row = self.terms if self.rolling else whole("remaining", remaining, 1, self.terms)
@@ -58,15 +78,6 @@ class ReviewPolicy(Spec):
         """The policy that always plans `terms` periods ahead; by default as far as this one."""
         rows = self.terms if terms is None else whole("terms", terms, 1, self.terms)
         return self.replace({"share": self.share[:rows], "retention": self.retention[:rows], "rolling": True})
-
-    def net_processes(self, model: Model) -> tuple[NetProcess, np.ndarray]:
-        """A batch with one process for each distinct treaty, and the table of indices into it."""
-        pairs, index = np.unique(self.share + 1j * np.minimum(self.retention, 1e300), return_inverse=True)
-        shares, retentions = pairs.real, np.where(pairs.imag < 1e300, pairs.imag, np.inf)
-        nets = net_processes(model, shares, retentions, self.price)
-        for refused in np.flatnonzero(~np.asarray(nets.admissible)):
-            checked_net_process(model, Treaty(shares[refused], retentions[refused], price=self.price))
-        return nets, index.reshape(self.share.shape)
 
     def check_horizon(self, horizon: Real) -> None:
         known = peek(horizon)

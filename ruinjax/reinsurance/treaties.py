@@ -63,7 +63,10 @@ class Treaties(Spec):
         price: Price,
         net_profit: bool = False,
     ) -> None:
-        self.share, self.retention = _term("share", share, most=1), _term("retention", retention, infinite=True)
+        self.share, self.retention = (
+            checked_term("share", share, most=1),
+            checked_term("retention", retention, infinite=True),
+        )
         self.price, self.net_profit = checked_price(price), instance("net_profit", net_profit, bool, "true or false")
         shares, retentions = self._values(1.0)
         if len(shares) * len(retentions) > MAX_TREATIES:
@@ -85,7 +88,10 @@ class Treaties(Spec):
         return np.unique(shares), np.unique(retentions)
 
     def menu(self, model: Model) -> Menu:
-        axes = self._values(float(model.mean_claim))
+        return self.menu_of(model, *self._values(float(model.mean_claim)))
+
+    def menu_of(self, model: Model, *axes: np.ndarray) -> Menu:
+        """The admissible combinations of these shares and these retentions."""
         shares, retentions = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
         nets = net_processes(model, shares, retentions, self.price)
         allowed = np.asarray(nets.admissible & (nets.profitable | (not self.net_profit)))
@@ -101,12 +107,12 @@ class Treaties(Spec):
         thinned = np.outer(*kept).ravel()
         every_other = np.flatnonzero(thinned[allowed])
         # Repeats stand in for the inadmissible, so that a new premium keeps the shapes and the compiled kernels.
-        rows = np.resize(np.flatnonzero(allowed), len(allowed))
+        rows = np.pad(np.flatnonzero(allowed), (0, np.count_nonzero(~allowed)), mode="edge")
         rough = np.resize(every_other, thinned.sum()) if any(ranged) and len(every_other) else None
         return Menu(shares[rows], retentions[rows], jax.tree.map(lambda leaf: np.asarray(leaf)[rows], nets), rough)
 
 
-def _term(field: str, value: Any, **bounds: Any) -> Any:
+def checked_term(field: str, value: Any, **bounds: Any) -> Any:
     if isinstance(value, Between):
         array(field, [value.low, value.high], least=0, **bounds)
         return value

@@ -1,44 +1,65 @@
 """The adjustment coefficient as the root of Lundberg's equation."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from ruinjax.errors import wrong
 from ruinjax.methods.method import graded
+from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
+from ruinjax.models.levy import Model
 from ruinjax.numerics.roots import positive_root, slope
 from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result
 from ruinjax.spec import known_true
-from ruinjax.tracing import Real, formula, peek
+from ruinjax.tracing import Real, peek
 
 
-class Asymptote(eqx.Module):
-    """What the coefficient says about ultimate ruin."""
+class Constants(eqx.Module):
+    """psi(u) exp(R u) is at most `lundberg` and tends to `cramer`, which has a formula for Poisson arrivals only."""
 
-    coefficient: Real
-    constant: Real
-    bound_constant: Real = 1.0
-
-    def lundberg_bound(self, u: Real) -> Real:
-        """An upper bound on psi(u)."""
-        return self.bound_constant * _decay(self.coefficient, u)
-
-    def cramer_lundberg(self, u: Real) -> Real:
-        """An approximation whose ratio to psi(u) tends to 1."""
-        return self.constant * _decay(self.coefficient, u)
+    lundberg: Real
+    cramer: Real
 
 
-@formula
-def _decay(rate: Real, u: Real) -> Real:
-    return jnp.exp(-rate * u)
+def _perron(model: MarkovModulated, net: NetProcess, r: Real) -> tuple[Real, Real]:
+    """Each state's rate times growth, and the positive eigenvector, by squaring: eigenvalues do not lower for GPUs."""
+    growth = model.rates * jnp.array([dataclasses.replace(net, law=law).growth(r) for law in model.claims])
+    growth = jnp.where(model.rates > 0, jnp.minimum(growth, 1e100), 0)
+    matrix = model.generator + jnp.diag(r * growth)
+    matrix += 2 * lax.stop_gradient(jnp.abs(jnp.diag(matrix)).max() + model.rates.max()) * jnp.eye(len(matrix))
+
+    def square(power: Real, _: None) -> tuple[Real, None]:
+        power /= lax.stop_gradient(power.max())
+        return power @ power, None
+
+    vector = lax.scan(square, matrix, length=36)[0].sum(1)
+    return growth, vector / (model.stationary @ vector)
 
 
-def require_coefficient(net: NetProcess, claims: object) -> None:
+def neutral_premium(model: Model, net: NetProcess, r: Real) -> Real:
+    """The premium rate at which the retained claims would have the adjustment coefficient r. It increases with r."""
+    if isinstance(model, MarkovModulated):
+        growth, vector = _perron(model, net, r)
+        return model.stationary @ (growth * vector)
+    if isinstance(model, SparreAndersen):
+        claims = jnp.log1p(jnp.minimum(r * net.growth(r), 1e100))
+
+        def shortfall(premium: Real) -> Real:
+            return -jnp.log1p(-premium * r * model.waits.growth(-premium * r)) - claims
+
+        return jnp.where(claims < 200, positive_root(shortfall, net.outflow), jnp.inf)
+    return net.rate * net.growth(r)
+
+
+def require_coefficient(net: NetProcess) -> None:
     if known_true((net.law.mgf_limit == 0) & jnp.isinf(net.ceiling) & (net.outflow > 0)):
         advice = "have a heavy tail and no mgf, so no adjustment coefficient exists; add a treaty with a retention"
-        raise wrong("model.claims", claims, advice)
+        raise wrong("model.claims", type(net.law).__name__, advice)
     if known_true(~net.profitable):
         advice = f"net of reinsurance does not exceed the expected claims of {peek(net.outflow):.6g}"
         raise wrong("premium", float(peek(net.premium)), f"{advice}, so no adjustment coefficient exists")
@@ -48,19 +69,24 @@ def require_coefficient(net: NetProcess, claims: object) -> None:
 
 def adjustment_coefficient(problem: AdjustmentCoefficient, tolerance: Real) -> Result:
     net = checked_net_process(problem.model, problem.reinsurance)
-    require_coefficient(net, net.law)
-    return lundberg_root(net, tolerance)
+    require_coefficient(net)
+    result = lundberg_root(problem.model, net, tolerance)
+    if known_true(jnp.isnan(result.value)):
+        raise wrong("premium", float(peek(net.premium)), "covers every claim before it can come, so ruin is impossible")
+    return result
 
 
 @jax.jit
-def lundberg_root(net: NetProcess, tolerance: Real) -> Result:
+def lundberg_root(model: Model, net: NetProcess, tolerance: Real) -> Result:
     def excess(r: Real) -> Real:
-        """The cumulant function of the loss over r, which increases and has no root at 0."""
-        return net.rate * net.growth(r) + (0 if net.sigma is None else net.sigma**2 * r / 2) - net.premium
+        return neutral_premium(model, net, r) + (0 if net.sigma is None else net.sigma**2 * r / 2) - net.premium
 
     root = positive_root(excess, 1 / net.scale)
     steepness = root * slope(excess, root)
     exists = net.profitable & net.risky & (jnp.abs(excess(root)) < 1e-6 * steepness)
+    constants = Constants(1.0, net.drift / steepness if model.is_levy else None)
+    if isinstance(model, MarkovModulated):
+        vector = _perron(model, net, root)[1]
+        constants = Constants(model.initial @ vector / vector.min(), None)
     root = jnp.where(exists, root, jnp.nan)
-    error = root * (1e-14 + 1e-13 * net.premium / steepness)
-    return graded("Exact", net, root, error, tolerance * root, Asymptote(root, net.drift / steepness))
+    return graded("Exact", net, root, root * (1e-14 + 1e-13 * net.premium / steepness), tolerance * root, constants)

@@ -1,13 +1,16 @@
 """The `Exact` method."""
 
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 
 from ruinjax.claims.light import Exponential
-from ruinjax.methods.exact import finite, phase_type
+from ruinjax.methods.exact import arrivals, finite, phase_type
 from ruinjax.methods.exact.coefficient import adjustment_coefficient
 from ruinjax.methods.method import Method, graded
-from ruinjax.models.levy import CramerLundberg, Diffusion
+from ruinjax.models.arrivals import MarkovModulated
+from ruinjax.models.levy import CramerLundberg, Diffusion, GammaProcess, Model
 from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.problem import Problem
@@ -25,6 +28,7 @@ class Exact(Method):
     the diffusion, or exponential claims without one. The status is ok if the error is within `tolerance` of the value.
     """
 
+    needs_levy: ClassVar[bool] = False
     tolerance: Real
 
     def __init__(self, tolerance: float = 1e-8) -> None:
@@ -36,14 +40,16 @@ class Exact(Method):
         if not isinstance(problem, RuinProbability | BarrierProblem):
             return f"it does not solve {type(problem).__name__}"
         model, treaty = problem.model, problem.treaty
-        if not isinstance(model, Diffusion | CramerLundberg) or (treaty is not None and treaty.cap is not None):
-            return "it needs a Diffusion, or Poisson claims without a retention"
-        if isinstance(model, CramerLundberg) and model.claims.phases() is None:
-            return f"these {type(model.claims).__name__} claims are not of phase type"
+        if isinstance(model, GammaProcess) or (treaty is not None and treaty.cap is not None) or problem.has_policy:
+            return "it needs a diffusion or phase-type claims, and a fixed treaty without a retention"
+        if any(phases is None for phases in _phases(model)):
+            return "these claims are not of phase type"
+        if not model.is_levy and (isinstance(problem, BarrierProblem) or problem.finite_horizon is not None):
+            return "with these arrivals it gives ultimate ruin only"
         if isinstance(problem, BarrierProblem):
             return None
-        if problem.has_policy or problem.check_period is not None:
-            return "it needs a fixed treaty and continuous checking"
+        if problem.check_period is not None:
+            return "it needs continuous checking"
         if problem.finite_horizon is None:
             return None
         if problem.finite_barrier is not None:
@@ -58,7 +64,13 @@ class Exact(Method):
         if isinstance(problem, AdjustmentCoefficient):
             return adjustment_coefficient(problem, self.tolerance)
         net = checked_net_process(problem.model, problem.treaty)
-        return closed_form(problem, net, problem.model.parts()[3].phases(), self.tolerance)
+        if not problem.model.is_levy:
+            return arrivals.ultimate_ruin(problem, net, _phases(problem.model), self.tolerance)
+        return closed_form(problem, net, _phases(problem.model)[0], self.tolerance)
+
+
+def _phases(model: Model) -> list[Any]:
+    return [law.phases() for law in (model.claims if isinstance(model, MarkovModulated) else [model.parts()[3]])]
 
 
 @jax.jit

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.errors import InputError, wrong
+from ruinjax.methods.hjb.each_claim import solve_each_claim
+from ruinjax.methods.hjb.method import surplus_review
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.recursion import Level, Setting, on_lattice, on_pde_grid
 from ruinjax.methods.method import Grid, Method, graded, refine
@@ -19,7 +21,7 @@ from ruinjax.problems.ruin import RuinProbability, whole_periods
 from ruinjax.reinsurance.approximations import as_gamma_processes
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.reinsurance.policy import ReviewPolicy
-from ruinjax.reinsurance.treaty import Treaty
+from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.results import Result
 from ruinjax.spec import choice, number, whole
 from ruinjax.tracing import Real, has_hidden_values, has_tracers, peek
@@ -47,6 +49,8 @@ class Strategies(eqx.Module):
 class Bellman(Method):
     """Dickson and Waters' (2006) recursion over review periods. It also gives ruin at check dates or under a policy.
 
+    For review at each claim it is Howard's policy iteration on Schael's (2003) model.
+
     `approximation` is "exact", for the compound law by FFT, or one of the paper's translated gamma approximations:
     "distribution" (section 4) or "process" (section 5). The error is numerical; it does not count that approximation.
     Probabilities below `truncation` become 0, which adds (2 n - 1) times it to the error of n periods (section 6.2).
@@ -59,7 +63,7 @@ class Bellman(Method):
     steps: int | None = eqx.field(static=True)
 
     def __init__(
-        self, tolerance: float = 2e-5, approximation: str = "exact", truncation: float = 0.0, steps: int | None = None
+        self, tolerance: float = 1e-4, approximation: str = "exact", truncation: float = 0.0, steps: int | None = None
     ) -> None:
         self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
         self.approximation = choice("approximation", approximation, ("exact", "distribution", "process"))
@@ -69,6 +73,10 @@ class Bellman(Method):
     def obstacle(self, problem: Problem) -> str | None:
         if not isinstance(problem, RuinProbability | MinimalRuin):
             return f"it does not solve {type(problem).__name__}"
+        if surplus_review(problem) == "each_claim" and not has_tracers(problem):
+            return None if self.approximation == "exact" else "the approximations are for review periods"
+        if isinstance(getattr(problem, "reinsurance", None), SurplusPolicy):
+            return "a policy of the surplus needs an infinite horizon and review at each claim"
         if problem.finite_horizon is None or getattr(problem, "finite_barrier", None) is not None:
             return "it needs a finite horizon and no barrier"
         if _review_period(problem) is None:
@@ -82,17 +90,19 @@ class Bellman(Method):
         return None
 
     def run(self, problem: RuinProbability | MinimalRuin) -> Result:
+        if surplus_review(problem):
+            return solve_each_claim(problem, self.tolerance, self.steps)
         if isinstance(problem, MinimalRuin):
             return self._optimum(problem)
         policy = problem.reinsurance
         if isinstance(policy, ReviewPolicy):
             nets, forced = policy.net_processes(problem.model)
             return self._recursion(problem, nets, forced[-1:] if policy.rolling else forced, policy.step)[0]
-        net = checked_net_process(problem.model, policy)
+        net = checked_net_process(problem.model, problem.treaty)
         return self._recursion(problem, jax.tree.map(lambda leaf: leaf[None], net))[0]
 
     def _optimum(self, problem: MinimalRuin) -> Result:
-        menu = problem.treaties.menu(problem.model)
+        menu = problem.choices.menu(problem.model)
         result, levels = self._recursion(problem, menu.nets, rough=menu.every_other)
         shape, fine = np.shape(problem.u), levels[0]
         by_term, static = (extrapolate(*(level[part][:, :-1] for level in levels)) for part in (0, 1))
@@ -107,7 +117,7 @@ class Bellman(Method):
         strategies = Strategies(result.diagnostics.steps, fine.step, *terms, *fixed, bound)  # type: ignore[call-arg]
         chosen = np.asarray(fine.choice)
         policy = ReviewPolicy(
-            problem.review, fine.step, menu.shares[chosen], menu.retentions[chosen], problem.treaties.price
+            problem.review, fine.step, menu.shares[chosen], menu.retentions[chosen], problem.choices.price
         )
         return Result(result.value, result.error, result.code, self.name, strategies, policy)
 
@@ -179,7 +189,7 @@ class Bellman(Method):
 def _review_period(problem: RuinProbability | MinimalRuin) -> Real:
     if isinstance(problem, MinimalRuin):
         return problem.review
-    return problem.check_period if isinstance(problem.reinsurance, Treaty | None) else problem.reinsurance.review
+    return problem.reinsurance.review if isinstance(problem.reinsurance, ReviewPolicy) else problem.check_period
 
 
 def _schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:

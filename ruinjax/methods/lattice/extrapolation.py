@@ -8,11 +8,17 @@ from ruinjax.tracing import Real
 
 
 @jax.jit
-def extrapolate(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
-    """A probability without its error of order 2, and an estimate of what is left.
+def richardson(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
+    """A value without its error of order 2, and an estimate of what is left.
 
     Atoms spoil the expansion, so a part of the plain change is added to the change between two extrapolations.
     """
     best, previous = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
     error = jnp.abs(best - previous) + jnp.abs(fine - middle) / 8 + ROUNDING
-    return jnp.clip(best, 0, 1), jax.lax.stop_gradient(error)
+    return best, jax.lax.stop_gradient(error)
+
+
+def extrapolate(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
+    """`richardson` for a probability."""
+    best, error = richardson(fine, middle, coarse)
+    return jnp.clip(best, 0, 1), error

@@ -20,6 +20,8 @@ class HighestLoss(Walker):
     flow: Flow
     u: Real
     horizon: Real
+    escape: Real = None
+    """On an infinite horizon, the gain at which a path ends."""
 
     def start(self, source: Source) -> Loss:
         return Loss(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
@@ -38,7 +40,8 @@ class HighestLoss(Walker):
         return Loss(time, loss, jnp.where((time <= self.horizon) & (loss > highest), loss, highest))
 
     def finished(self, state: Loss) -> Real:
-        return (state.time > self.horizon) | (state.highest > self.u.max())
+        escaped = False if self.escape is None else state.loss < -self.escape
+        return (state.time > self.horizon) | (state.highest > self.u.max()) | escaped
 
     def score(self, state: Loss) -> Real:
         return (state.highest > self.u[:, None]).astype(float)

@@ -31,13 +31,18 @@ class Flow(eqx.Module):
     rate: Real
     premium: Real
     sigma: Real
-    sampler: Sampler
+    sampler: Sampler | None
     share: Real = 1.0
     cap: Real = np.inf
+    waits: Sampler | None = None
+    """Renewal arrivals in place of Poisson ones."""
 
     def draw(self, source: Source) -> Draws:
-        wait = jnp.log(source.coarse()) * (-1 / self.rate).astype(source.dtype)
-        claim = self.sampler.draw(source)
+        if self.waits is None:
+            wait = jnp.log(source.coarse()) * (-1 / self.rate).astype(source.dtype)
+        else:
+            wait = self.waits.draw(source)
+        claim = None if self.sampler is None else self.sampler.draw(source)
         if self.sigma is None:
             return Draws(wait, claim, None, None)
         return Draws(wait, claim, source.normal(), -jnp.log(source.fine()))

@@ -139,11 +139,13 @@ def _field(problem: Any, name: str) -> Real:
 def value_and_gradient(
     problem: Any, fields: Sequence[str], method: MonteCarlo, derived: Callable[[Any], Any] = lambda same: same
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Means and standard errors for `derived(problem)`: a row for the value, one for each field, a column for each u."""
+    """Means and standard errors for `derived(problem)`: a row for the value and for each field, a column per u."""
     if isinstance(problem, RequiredCapital):
         return _capital(problem, fields, method)
-    if getattr(problem, "has_policy", False) or not isinstance(problem, RuinProbability | BarrierProblem):
-        raise NotApplicableError("problem: simulated derivatives need a ruin or barrier problem with a fixed treaty")
+    if problem.has_policy or not problem.model.is_levy or not isinstance(problem, RuinProbability | BarrierProblem):
+        raise NotApplicableError(
+            "problem: simulated derivatives need a ruin or barrier problem, Poisson arrivals and a treaty"
+        )
     asked = derived(problem)
     net, values = checked_net_process(asked.model, asked.treaty), [_field(problem, name) for name in fields]
     walker: Walker

@@ -10,12 +10,13 @@ from ruinjax.errors import InputError, wrong
 from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.driver import Tally, simulate_until
 from ruinjax.methods.montecarlo.flow import as_compound_poisson
-from ruinjax.methods.montecarlo.plan import Run, plan
+from ruinjax.methods.montecarlo.plan import Run, final_process, plan
 from ruinjax.numerics.random import MAX_PATHS
 from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
+from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.results import Result, Status
 from ruinjax.spec import Spec, choice, number, whole
 from ruinjax.tracing import Real, has_tracers, is_staged
@@ -52,6 +53,7 @@ class MonteCarlo(Method):
     """
 
     statistical: ClassVar[bool] = True
+    needs_levy: ClassVar[bool] = False
     paths: int | None = eqx.field(static=True)
     rtol: float | None = eqx.field(static=True)
     seed: int = eqx.field(static=True)
@@ -81,11 +83,13 @@ class MonteCarlo(Method):
             return f"it does not solve {type(problem).__name__}; cross_validate simulates an optimal policy"
         if has_tracers(problem) or is_staged():
             return "it cannot run under jit, grad or vmap; simulated_gradient(...) gives its derivatives"
-        if isinstance(problem, RuinProbability) and problem.finite_horizon is None:
-            if problem.check_period is not None:
-                return "check dates need a finite horizon"
-            if self.estimator == "crude":
-                return "path counting needs a finite horizon; use estimator='auto'"
+        has_dates = getattr(problem, "check_period", None) is not None
+        if not problem.model.is_levy and (has_dates or hasattr(problem, "discount")):
+            return "check dates and dividends need Poisson arrivals"
+        if has_dates and isinstance(problem.reinsurance, SurplusPolicy):
+            return "a policy of the surplus needs continuous checking"
+        if isinstance(problem, RuinProbability) and problem.finite_horizon is None and self.estimator == "crude":
+            return "path counting needs a finite horizon; use estimator='auto'"
         return None
 
     def run(self, problem: RuinProbability | BarrierProblem) -> Result:
@@ -94,7 +98,9 @@ class MonteCarlo(Method):
         value, known = _known_answers(problem, net)
         error, upper, paths, hits, unfinished = np.zeros((5, value.size))
         counted, status, steps = np.zeros(value.size, bool), Status.OK, 0
-        runs = [] if known.all() else plan(problem, net, self.estimator, np.flatnonzero(~known))
+        # A hundredth of the largest standard error that path counting could have.
+        negligible = min(0.005 / math.sqrt(self.paths or DEFAULT_PATHS), 1e-3 * (self.rtol or 1))
+        runs = [] if known.all() else plan(problem, net, self.estimator, np.flatnonzero(~known), negligible)
         for run in runs:
             tally, at = self.tally(run.walker), run.points
             value[at], error[at], outcome = self._estimate(tally, run, isinstance(problem, RuinProbability))
@@ -135,7 +141,7 @@ class MonteCarlo(Method):
                 error + (lost if bounded else np.inf),
                 Status.STEP_LIMIT,
             )
-        return value * run.factor, error * run.factor, status
+        return value * run.factor + (1 - value) * run.beyond, error * run.factor + run.beyond / 2, status
 
     def _refuse_long_paths(self, problem: Spec, net: NetProcess) -> None:
         horizon = getattr(problem, "finite_horizon", None)
@@ -152,5 +158,8 @@ def _known_answers(problem: RuinProbability | BarrierProblem, net: NetProcess) -
         return u * float(hasattr(problem, "discount")), np.full(u.shape, noisy and problem.barrier == 0)
     certain = noisy & (problem.check_period is None) & ((u == 0) | (problem.barrier == 0))
     if problem.finite_horizon is None:
+        if isinstance(problem.reinsurance, SurplusPolicy):
+            net, barrier = final_process(problem), min(problem.barrier, problem.reinsurance.barrier)
+            return (doomed := np.asarray(net.doomed(u, barrier))).astype(float), doomed
         certain = np.asarray(net.doomed(u, problem.barrier))
     return certain.astype(float), certain | (not net.risky)

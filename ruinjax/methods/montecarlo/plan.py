@@ -1,7 +1,7 @@
 """Which walker estimates which points of a problem."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,8 +9,11 @@ import numpy as np
 
 from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.errors import NotApplicableError
+from ruinjax.methods.montecarlo.arrivals import tilted_arrivals, with_arrivals
+from ruinjax.methods.montecarlo.controlled import Controlled, Table
 from ruinjax.methods.montecarlo.crude import HighestLoss
 from ruinjax.methods.montecarlo.driver import Walker
+from ruinjax.methods.montecarlo.escape import escape_level
 from ruinjax.methods.montecarlo.flow import as_compound_poisson, plain_flow
 from ruinjax.methods.montecarlo.gamma import GammaIncrements
 from ruinjax.methods.montecarlo.heavy import LargestClaim, PollaczekKhinchine
@@ -20,6 +23,8 @@ from ruinjax.problems.dividends import BarrierProblem, DividendValue
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.reinsurance.policy import ReviewPolicy
+from ruinjax.reinsurance.surplus_policy import SurplusPolicy
+from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.tracing import Real
 
 # Below about this probability, "auto" leaves path counting for an estimator made for rare events.
@@ -33,10 +38,22 @@ class Run(NamedTuple):
     walker: Walker
     points: np.ndarray
     factor: Real = 1.0
+    beyond: float = 0.0
+    """The estimated ruin probability of the paths that escape."""
 
 
-def plan(problem: RuinProbability | BarrierProblem, net: NetProcess, estimator: str, points: np.ndarray) -> list[Run]:
+def plan(
+    problem: RuinProbability | BarrierProblem,
+    net: NetProcess,
+    estimator: str,
+    points: np.ndarray,
+    negligible: float = 1e-5,
+) -> list[Run]:
     u = np.ravel(problem.u)[points]
+    if isinstance(problem.reinsurance, SurplusPolicy):
+        return [controlled_run(problem, net, points, negligible)]
+    if not problem.model.is_levy:
+        return _other_arrivals(problem, net, estimator, points, negligible)
     if isinstance(problem, BarrierProblem) or _needs_surplus(problem):
         if estimator not in ("auto", "crude"):
             raise NotApplicableError(f"estimator = {estimator!r}: barriers, check dates and policies need 'crude'")
@@ -64,6 +81,43 @@ def plan(problem: RuinProbability | BarrierProblem, net: NetProcess, estimator: 
     if crude.any():
         runs.append(Run("crude", _counting_walker(problem, net, u[crude]), points[crude]))
     return runs
+
+
+def _other_arrivals(problem: Any, net: NetProcess, estimator: str, points: np.ndarray, negligible: float) -> list[Run]:
+    u, model = np.ravel(problem.u)[points], problem.model
+    is_forever = isinstance(problem, RuinProbability) and problem.finite_horizon is None
+    light = float(net.law.mgf_limit) > 0 or np.isfinite(net.ceiling)
+    if estimator not in ("auto", "tilted" if is_forever and light else "crude"):
+        raise NotApplicableError(f"estimator = {estimator!r} does not suit this {type(model).__name__}; use 'auto'")
+    if not is_forever:
+        return [Run("crude", with_arrivals(_counting_walker(problem, net, u), model), points)]
+    if light:
+        tilted = tilted_arrivals(model, net, u)
+        return [] if tilted is None else [Run("tilted", tilted[0], points, np.exp(-tilted[1] * u))]
+    level, beyond = escape_level(net, u.min(), negligible, spread=8.0)
+    walker = HighestLoss(plain_flow(net, 1.0), u, np.inf, level - u.min())
+    return [Run("escape", with_arrivals(walker, model), points, beyond=beyond)]
+
+
+def controlled_run(problem: Any, net: NetProcess, points: np.ndarray, negligible: float) -> Run:
+    u, policy = np.ravel(problem.u)[points], problem.reinsurance
+    plain, level, beyond = surplus_walker(problem, net, u), np.inf, 0.0
+    if plain.quantity == "ruin" and np.isinf(plain.horizon):
+        last = final_process(problem)
+        level, beyond = escape_level(last, max(policy.surplus[-1] + policy.step, u.max()), negligible)
+        if policy.invested[-1]:
+            raise NotApplicableError("invested: ultimate ruin can be simulated only if the table ends on 0")
+    table, is_continuous = Table.of(problem.model, policy, problem.barrier), policy.review == "continuous"
+    walker = Controlled(
+        plain.flow, table, policy.stock, u, plain.horizon, level, plain.quantity, is_continuous, plain.survival
+    )
+    return Run("escape" if beyond else "crude", walker, points, beyond=beyond)
+
+
+def final_process(problem: Any) -> NetProcess:
+    """The net process under the last entry of a policy of the surplus."""
+    policy = problem.reinsurance
+    return checked_net_process(problem.model, Treaty(policy.share[-1], policy.retention[-1], price=policy.price))
 
 
 def _counting_walker(problem: RuinProbability | BarrierProblem, net: NetProcess, u: np.ndarray) -> Walker:
@@ -133,7 +187,7 @@ def _tilted_until(
 def surplus_walker(problem: RuinProbability | BarrierProblem, net: NetProcess, u: np.ndarray) -> Surplus:
     if isinstance(problem, RuinProbability):
         reviews = _reviews(problem, problem.reinsurance) if isinstance(problem.reinsurance, ReviewPolicy) else None
-        flow, slack = plain_flow(net, 1 / problem.horizon), 1e-6 * net.scale
+        flow, slack = plain_flow(net, 1 / min(problem.horizon, 1e100)), 1e-6 * net.scale
         return Surplus(
             flow, u, problem.horizon, "ruin", problem.finite_barrier, problem.check_period, reviews, slack=slack
         )

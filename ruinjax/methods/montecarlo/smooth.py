@@ -107,7 +107,7 @@ class WithoutDiffusion(Timed):
         return path, Weighted(*[0 * path.time] * 4), 0 * path.time
 
     def draw(self, source: Source) -> tuple[Real, ...]:
-        return -jnp.log(source.coarse()) / self._rate, self.flow.sampler.draw(source), source.fine(), source.coarse()
+        return -jnp.log(source.coarse()) / self._rate, self.flow.draw(source).claim, source.fine(), source.coarse()
 
     def _hit(self, path: Weighted, wait: Real, claim: Real) -> Weighted:
         premium, barrier, rate = self.knobs.premium, self.knobs.barrier, self._rate
@@ -163,7 +163,7 @@ class WithDiffusion(Timed):
         return self._begin()
 
     def draw(self, source: Source) -> tuple[Real, ...]:
-        wait, claim = -jnp.log(source.coarse()) / self._rate, self.flow.sampler.draw(source)
+        wait, claim = -jnp.log(source.coarse()) / self._rate, self.flow.draw(source).claim
         return wait, claim, source.normal(), -jnp.log(source.fine()), source.fine()
 
     def step(self, path: Weighted, draws: tuple[Real, ...]) -> Weighted:

@@ -27,6 +27,11 @@ def safe_span(surplus: Real, barrier: Real, premium: Real, sigma: Real) -> Real:
     return jnp.maximum(time_to_cover(barrier - surplus, premium), no_fall)
 
 
+def discounted(stop: Real, weight: Real, event: Real, fate: Real, survival: Real) -> tuple[Real, Real]:
+    light = weight < _LEAST_WEIGHT
+    return jnp.where(event & light & (fate > survival), -1, stop), jnp.where(event & ~light, weight * survival, weight)
+
+
 class Terms(NamedTuple):
     premium: Real
     share: Real
@@ -62,6 +67,10 @@ class Path(NamedTuple):
     paid: Real
     claim: Real
     """The last step's retained claim, kept for sample paths only."""
+
+    @property
+    def scores(self) -> dict[str, Real]:
+        return {"ruin": (self.stop < 0).astype(float), "dividends": self.paid, "time": self.time}
 
 
 class Extras(NamedTuple):
@@ -145,9 +154,7 @@ class Surplus(Walker):
         claim = jnp.where(event & ~crept, jnp.minimum(terms.share * draws.claim, terms.cap), 0)
         surplus = jnp.where(crept, 0, surplus - claim)
         if weight is not None:
-            light = weight < _LEAST_WEIGHT
-            stop = jnp.where(event & light & (extras.fate > self.survival), -1, stop)
-            weight = jnp.where(event & ~light, weight * self.survival, weight)
+            stop, weight = discounted(stop, weight, event, extras.fate, self.survival)
         if watched:
             stop = jnp.where(crept | (surplus < 0), -1, stop)
         return Path(time, surplus, stop, path.terms, weight, paid, None if path.claim is None else claim)
@@ -172,4 +179,4 @@ class Surplus(Walker):
         return jnp.all((path.stop < 0) | (path.time >= self.horizon), axis=0)
 
     def score(self, path: Path) -> Real:
-        return {"ruin": (path.stop < 0).astype(float), "dividends": path.paid, "time": path.time}[self.quantity]
+        return path.scores[self.quantity]

@@ -3,6 +3,7 @@
 With loss L and kappa(theta) = log E exp(theta L(1)), the ratio at the time of ruin is exp(-theta L + kappa t).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -69,6 +70,17 @@ class Tilted(Walker):
         return jnp.exp(state.log_weight)
 
 
+def first_failure(holds: Callable[[float], bool], scale: float) -> float:
+    """The tilt from which `holds` is false, by bisection."""
+    low, high = 0.0, scale
+    while holds(high) and high < 1e30 * scale:
+        high *= 2
+    while high - low > 1e-13 * high > 1e-26 * scale:
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return high
+
+
 class Tilts:
     """The exponential family of a net process, worked out on the simulator's own table of retained claims."""
 
@@ -93,13 +105,7 @@ class Tilts:
         def too_small(theta: float) -> bool:
             return self.kappa(theta) < 0 or self.speed(theta) < u / horizon
 
-        low, high = 0.0, 1 / float(self.net.scale)
-        while too_small(high) and high * float(self.net.scale) < 1e30:
-            high *= 2
-        while high - low > 1e-13 * high > 1e-26 / float(self.net.scale):
-            middle = (low + high) / 2
-            low, high = (middle, high) if too_small(middle) else (low, middle)
-        return high
+        return first_failure(too_small, 1 / float(self.net.scale))
 
     def walker(self, theta: float, u: np.ndarray, horizon: float) -> Tilted:
         rate = self._claim_terms(theta).sum() or self.speed(theta) * theta / 4

@@ -16,7 +16,7 @@ from ruinjax.numerics.quadrature import gauss
 from ruinjax.reinsurance.net import NetProcess
 from ruinjax.tracing import Real
 
-_TABLE_SIZE = 16384
+_TABLE_ROWS_PER_NODE = 24
 # With this pole, five solves of one matrix make an L-stable approximation of exp of order five.
 _POLE = 0.2780538411364523
 _PARTIAL_FRACTIONS = np.linalg.solve(
@@ -25,18 +25,18 @@ _PARTIAL_FRACTIONS = np.linalg.solve(
 )
 
 
-def _stop_loss_table(net: NetProcess, top: Real) -> Callable[[Real], Real]:
+def _stop_loss_table(net: NetProcess, top: Real, size: int) -> Callable[[Real], Real]:
     """rate E (Y - y)+ from a cubic table of the gross law, since the matrix needs it millions of times."""
     reach = jnp.minimum(top, net.ceiling) / net.share
     unit = lax.stop_gradient(1e-8 * jnp.minimum(net.law.mean, top / net.share))
-    spacing = lax.stop_gradient(jnp.log1p((reach + unit) / unit)) / (_TABLE_SIZE - 2)
-    x = unit * jnp.expm1(spacing * np.arange(_TABLE_SIZE))
+    spacing = lax.stop_gradient(jnp.log1p((reach + unit) / unit)) / (size - 2)
+    x = unit * jnp.expm1(spacing * np.arange(size))
     values, slopes, gaps = net.law.stop_loss(x), -net.law.tail(jnp.maximum(x, x[1] / 2)), jnp.diff(x)
     left, right, rise = slopes[:-1] * gaps, slopes[1:] * gaps, jnp.diff(values)
     columns = (x[:-1], 1 / gaps, values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise)
 
     def gross(z: Real) -> Real:
-        index = jnp.clip((jnp.log1p(z / unit) / spacing).astype(jnp.int32), 0, _TABLE_SIZE - 2)
+        index = jnp.clip((jnp.log1p(z / unit) / spacing).astype(jnp.int32), 0, size - 2)
         start, per_width, a, b, c, d = (column[index] for column in columns)
         t = (z - start) * per_width
         return a + t * (b + t * (c + t * d))
@@ -51,7 +51,7 @@ def _claim_moments(net: NetProcess, nodes: Nodes) -> Real:
     """
     x, widths = nodes.x, jnp.diff(nodes.x)[:, None]
     top = x[nodes.active]
-    stop_loss, (points, weights) = _stop_loss_table(net, top), gauss(4)
+    stop_loss, (points, weights) = _stop_loss_table(net, top, _TABLE_ROWS_PER_NODE * len(x)), gauss(4)
     distance = jnp.clip(x - x[:, None], 0, top)
 
     def averages(near: Real, far: Real, offset: Real, width: Real) -> list[Real]:
@@ -89,7 +89,10 @@ def generator(net: NetProcess, nodes: Nodes) -> Real:
     terms = jnp.where((cell < nodes.active)[..., None], local - _claim_moments(net, nodes), 0)
     columns = jnp.einsum("jqk,jqi->jki", nodes.polynomials[:, 1:], terms)
     matrix = jnp.zeros((len(x), len(x))).at[nodes.stencils].add(columns)
-    matrix = matrix.at[0].add(-net.rate * net.tail(jnp.maximum(x, 1e-3 * x[1]))).T
+    # n is differenced from its integral as phi is, so the kinks that atoms put in both cancel.
+    intensity = -(nodes.polynomials[:, 1] * net.rate * net.stop_loss(x)[nodes.stencils]).sum(1) / widths[:, 0]
+    intensity = jnp.where(index < nodes.active, jnp.append(intensity, 0), net.rate * net.tail(x[nodes.active]))
+    matrix = matrix.at[0].add(-intensity).T
     return jnp.where(alive(net, nodes)[:, None], matrix, 0)
 
 

@@ -20,6 +20,7 @@ from ruinjax.spec import number, whole
 from ruinjax.tracing import Real
 
 MAX_STEPS = 2048
+_AROUND = np.array([1, 0.95, 0.98, 1.02, 1.05])[:, None]
 _SIZES = (256, 640, 1536)
 
 
@@ -81,8 +82,10 @@ def solve_on(
 ) -> Result:
     u = jnp.ravel(jnp.where(problem.u < problem.barrier, problem.u, problem.barrier))
     # No path from u gets as high as this, so a barrier there changes nothing.
-    highest = lax.stop_gradient(u.max() + net.reach(problem.horizon) + net.scale)
+    highest = lax.stop_gradient(1.1 * u.max() + net.reach(problem.horizon) + net.scale)
     top = jnp.where(problem.barrier < highest, jnp.maximum(problem.barrier, 1e-9 * net.scale), highest)
+    # Two grids can agree at one point by chance, so the error looks at its neighbours too.
+    points = jnp.where(u * _AROUND <= top, u * _AROUND, top).ravel()
     halvings = max(int(np.ceil(np.log2(steps / times))), 2)
 
     def level(coarser: Real) -> Real:
@@ -90,11 +93,18 @@ def solve_on(
         nodes = nodes_for(net, problem.horizon, u.max(), top, net.main_break(top), steps, steps >> coarser, has_barrier)
         matrix = transition(net, nodes, problem.horizon / times, halvings - coarser, halvings)
         survival = lax.scan(lambda now, _: (matrix @ now,) * 2, jnp.ones(steps + 1), length=times)[1]
-        return jnp.pad(1 - nodes.interpolate(survival, u), ((1, 0), (0, 0))).reshape(-1, *jnp.shape(problem.u))
+        values = nodes.interpolate(survival, points)
+        if net.sigma is None:
+            # The kinks are those of the stop-loss function, once the premium has carried the surplus across them.
+            missed = nodes.interpolate(net.stop_loss(nodes.x), points) - net.stop_loss(points)
+            carried = net.premium * problem.horizon > net.scale
+            values += survival[:, :1] * jnp.where(carried, missed * net.rate / jnp.where(carried, net.premium, 1), 0)
+        return jnp.pad(1 - values, ((1, 0), (0, 0))).reshape(times + 1, len(_AROUND), *jnp.shape(problem.u))
 
     levels = lax.map(level, jnp.arange(count))
+    errors = level_error(levels, 2 if len(net.law.breaks()) else 5)
     at_once = ((problem.u == 0) | (problem.barrier == 0)) & (False if net.sigma is None else net.sigma > 0)
-    ruin = jnp.where(at_once, 1, jnp.clip(levels[0], 0, 1)) * net.risky
-    error = jnp.where(at_once, 0, level_error(levels, 5) + 1e-10) * net.risky
+    ruin = jnp.where(at_once, 1, jnp.clip(levels[0, :, 0], 0, 1)) * net.risky
+    error = jnp.where(at_once, 0, jnp.maximum(errors[:, 0], errors.max(1) / 2) + 1e-10) * net.risky
     surface = Surface(steps, problem.horizon * np.linspace(0, 1, times + 1), ruin, error)
     return graded("PDE", net, ruin[-1], error[-1], tolerance, surface)

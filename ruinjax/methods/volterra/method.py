@@ -50,6 +50,8 @@ class BlockByBlock(Method):
         return _OneLevel(self.tolerance, self.steps or (16384 if finer else 1024))
 
     def obstacle(self, problem: Problem) -> str | None:
+        if problem.has_policy:
+            return "it needs a fixed treaty"
         if isinstance(problem, BarrierProblem):
             return None
         if not isinstance(problem, RuinProbability):

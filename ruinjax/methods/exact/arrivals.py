@@ -1,0 +1,85 @@
+"""Ultimate ruin with phase-type claims under renewal or Markov-modulated arrivals.
+
+The highest loss is again of phase type. Its start vectors solve a nonlinear equation, whose least solution Newton's
+method reaches from zero (Asmussen and Rolski, 1991; Asmussen, 1995).
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+
+from ruinjax.methods.method import graded
+from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
+from ruinjax.numerics.quadrature import gauss
+from ruinjax.numerics.special import propagate
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.reinsurance.net import NetProcess
+from ruinjax.results import Result
+from ruinjax.tracing import Real
+
+
+def _newton(residual: Callable[[Real], Real], count: int) -> tuple[Real, Real]:
+    """The root and a bound on its error."""
+
+    def search(residual: Callable[[Real], Real], x: Real) -> Real:
+        def step(state: tuple[Real, Real, Real]) -> tuple[Real, Real, Real]:
+            change = jnp.linalg.solve(jax.jacfwd(residual)(state[0]), residual(state[0]))
+            return state[0] - change, jnp.abs(change).sum(), state[2] + 1
+
+        return lax.while_loop(lambda state: (state[1] > 1e-13) & (state[2] < 60), step, (x, 1.0, 0))[0]
+
+    root = lax.custom_root(residual, jnp.zeros(count), search, lambda f, y: jnp.linalg.solve(jax.jacfwd(f)(y), y))
+    fixed = lax.stop_gradient(root)
+    return root, jnp.abs(jnp.linalg.inv(jax.jacfwd(residual)(fixed))).sum() * (jnp.abs(residual(fixed)).max() + 1e-14)
+
+
+def _renewal(model: SparreAndersen, premium: Real, start: Real, generator: Real) -> tuple[Real, Real, Real]:
+    edges = jnp.sort(jnp.concatenate([jnp.zeros(1), model.waits.landmarks(), model.waits.breaks()]))
+    nodes, weights = gauss(10)
+    waits = (edges[:-1, None] + jnp.diff(edges)[:, None] * nodes).ravel()
+    survival = (jnp.diff(edges)[:, None] * weights).ravel() * model.waits.tail(waits)
+
+    def chained(ladder: Real) -> Real:
+        return generator - jnp.outer(generator.sum(1), ladder)
+
+    def residual(ladder: Real) -> Real:
+        rates = premium * chained(ladder)
+        return start + survival @ propagate(start, rates, waits) @ rates - ladder
+
+    ladder, error = _newton(residual, len(start))
+    return ladder, chained(ladder), error
+
+
+def _modulated(model: MarkovModulated, premium: Real, starts: Real, generator: Real) -> tuple[Real, Real, Real]:
+    exits = -generator.sum(1)[:, None] * block_diag(*(jnp.ones((len(p), 1)) for p in starts))
+    entries, speed = model.rates[:, None] * block_diag(*starts), (model.rates - jnp.diag(model.generator))[:, None]
+
+    def residual(flat: Real) -> Real:
+        ladder = flat.reshape(entries.shape)
+        quiet = (model.generator - jnp.diag(model.rates)) @ ladder
+        return ((quiet + entries + premium * ladder @ (generator + exits @ ladder)) / speed).ravel()
+
+    flat, error = _newton(residual, entries.size)
+    ladder = flat.reshape(entries.shape)
+    return model.initial @ ladder, generator + exits @ ladder, error
+
+
+@jax.jit
+def ultimate_ruin(
+    problem: RuinProbability, net: NetProcess, phases: list[tuple[Real, Real]], tolerance: Real
+) -> Result:
+    keeps, model = net.outflow > 0, problem.model
+    generator = block_diag(*(rates for _, rates in phases)) / jnp.where(keeps, net.share, 1)
+    premium = jnp.where(net.profitable & keeps, net.premium, 2 * model.parts()[2] * net.law.mean)
+    if isinstance(model, SparreAndersen):
+        ladder, rates, error = _renewal(model, premium, phases[0][0], generator)
+    else:
+        ladder, rates, error = _modulated(model, premium, [start for start, _ in phases], generator)  # type: ignore[arg-type]
+    value = propagate(ladder, rates, problem.u).sum(-1) * keeps
+    error *= value * (1 / ladder.sum() + problem.u * jnp.max(-jnp.diag(generator)))
+    certain = net.doomed(problem.u, problem.barrier)
+    value = jnp.where(certain, 1, value)
+    return graded("Exact", net, value, jnp.where(certain, 0, error), tolerance * value)

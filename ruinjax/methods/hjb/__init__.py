@@ -1,0 +1,1 @@
+"""Controls that depend on the surplus: reviewed continuously, or at each claim."""

@@ -1,0 +1,80 @@
+"""The treaties open to a control on a grid, and the range that the grid must cover."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ruinjax.models.levy import Model
+from ruinjax.reinsurance.net import NetProcess, net_processes
+from ruinjax.reinsurance.surplus_policy import SurplusPolicy
+from ruinjax.reinsurance.treaties import Between, Menu, Treaties
+from ruinjax.tracing import Real
+
+_MAX_CLAIM_SIZES = 3000
+
+
+def grid_menu(model: Model, treaties: Treaties, step: float, size: int, offset: float, thin: int = 1) -> Menu:
+    """Ranges get more values as the grid is refined, so the error estimate sees them.
+
+    Retentions lie on (k + offset) * step, every one of them at first, since the best is often the surplus itself.
+    """
+    shares, retentions = treaties.share, treaties.retention
+    both = isinstance(shares, Between) and isinstance(retentions, Between)
+    if isinstance(shares, Between):
+        shares = np.linspace(shares.low, shares.high, max(size // (256 if both else 16) // thin, 2) + 1)
+    if isinstance(retentions, Between):
+        dense = size // 12
+        nodes = np.r_[0:dense:thin, np.geomspace(dense, size, max(size // 24 // thin, 2)).round()]
+        retentions = np.clip(np.r_[0, (nodes + offset) * step, np.inf], retentions.low, retentions.high)
+    return treaties.menu_of(model, np.atleast_1d(shares), np.atleast_1d(retentions))
+
+
+def policy_menu(model: Model, policy: SurplusPolicy, surplus: np.ndarray) -> Menu:
+    """What `policy` does at each surplus."""
+    policy.net_processes(model)
+    shares, retentions = policy.share[policy.cell(surplus)], policy.retention_at(surplus)
+    return Menu(shares, retentions, net_processes(model, shares, retentions, policy.price), None)
+
+
+@jax.jit
+def stop_losses(nets: NetProcess, y: Real) -> Real:
+    """rate E (Y - y)+ for a batch of processes, with a row of y for each or one for all; y below 0 counts as 0."""
+    return jax.vmap(lambda net, y: net.rate * net.stop_loss(jax.numpy.maximum(y, 0)), (0, 0 if y.ndim > 1 else None))(
+        nets, y
+    )
+
+
+class Escape(NamedTuple):
+    """Ruin before the surplus first reaches the top of the grid, and an estimate of ruin from there."""
+
+    before: np.ndarray
+    profitable: bool
+
+    @property
+    def beyond(self) -> float:
+        """Extends the fall from a quarter to half the grid as a power law, which overstates a lighter tail."""
+        if not self.profitable:
+            return 1.0
+        quarter, half = self.before[len(self.before) // 4], self.before[len(self.before) // 2]
+        ratio = half / max(quarter - half, 1e-300)
+        return 0.0 if half < 1e-13 else half * ratio / (1 - ratio) if ratio < 0.95 else 1.0
+
+    @property
+    def doubt(self) -> float:
+        return self.beyond if self.profitable else 0.0
+
+    @property
+    def ruin(self) -> np.ndarray:
+        return self.before + (1 - self.before) * min(self.beyond, 1)
+
+
+def ruin_extent(escape_within: Callable[[float], Escape], u: Real, scale: float, tolerance: float) -> float:
+    """A surplus from which ruin is well below the tolerance; less well for a heavy tail, where that is costly."""
+    extent = max(1.25 * float(np.max(u)), 8 * scale)
+    while extent < _MAX_CLAIM_SIZES * scale:
+        if escape_within(extent).doubt < tolerance / (50 if extent < 64 * scale else 3):
+            break
+        extent *= 1.3
+    return extent

@@ -1,0 +1,107 @@
+"""Schael's (2003) operator: T v(x) = E v(x (1 + invested R) + premium Z - Y), with v = 1 below 0.
+
+v is piecewise linear on the grid and 0 once the surplus has passed its top.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ruinjax.methods.hjb.actions import stop_losses
+from ruinjax.models.stock import Stock
+from ruinjax.numerics.quadrature import gauss
+from ruinjax.reinsurance.net import NetProcess
+from ruinjax.tracing import Real
+
+_NORMALS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+
+
+class Step(NamedTuple):
+    """One row for each treaty, in units of the grid step."""
+
+    claims: Real
+    """The claim's weights on the lattice."""
+    fatal: Real
+    """Without a stock, the chance that the next claim ruins from each node; with one, the claim's tail there."""
+    income: Real
+    """Without a stock, the weights of the premium until the next claim; with one, its size at each quadrature node."""
+    gains: Real = None
+    weights: Real = None
+
+
+def _correlate(weights: Real, values: Real) -> Real:
+    """Sum over m of weights[m] values[i + m]."""
+    count = values.shape[-1]
+
+    def row(pair: tuple[Real, Real]) -> Real:
+        return jnp.fft.irfft(jnp.conj(jnp.fft.rfft(pair[0], 2 * count)) * jnp.fft.rfft(pair[1], 2 * count))[:count]
+
+    # Row by row, because XLA's FFT on the CPU can be handed a batch in a memory layout that it then rejects.
+    return lax.map(row, (weights, values))
+
+
+@partial(jax.jit, static_argnames="size")
+def step_of(nets: NetProcess, rate: Real, stock: Stock | None, step: Real, size: int) -> Step:
+    index = jnp.arange(size + 1)
+    cell_tails = -jnp.diff(stop_losses(nets, step * index)) / (rate * step)
+    claims, mean_income = -jnp.diff(cell_tails, prepend=1), jnp.maximum(nets.premium / (rate * step), 1e-9)[:, None]
+    if stock is None:
+        cell_chances = -jnp.diff(jnp.exp(-index / mean_income))
+        return Step(claims, _correlate(cell_chances, cell_tails), -jnp.diff(cell_chances * mean_income, prepend=1))
+    # The square root of the wait is the smooth variable for a diffusing price.
+    roots, weights = gauss(max(size // 24, 16))
+    waits, weights = (4.6 * roots) ** 2, weights * roots * np.exp(-((4.6 * roots) ** 2))
+    joint = np.outer(weights, _NORMAL_WEIGHTS).ravel()
+    gains = stock.gain(waits[:, None] / rate, _NORMALS) + jnp.zeros((len(waits), len(_NORMALS)))
+    tails = jnp.concatenate(
+        [1.5 * cell_tails[:, :1] - 0.5 * cell_tails[:, 1:2], (cell_tails[:, 1:] + cell_tails[:, :-1]) / 2], 1
+    )
+    return Step(claims, tails, mean_income * np.repeat(waits, len(_NORMALS)), gains.ravel(), joint / joint.sum())
+
+
+def _landings(step: Step, income: Real, invested: Real) -> Real:
+    return jnp.arange(step.claims.shape[1])[:, None] * (1 + invested * step.gains) + income
+
+
+@jax.jit
+def apply(step: Step, ruin: Real, fractions: Real) -> Real:
+    """T v for every treaty, invested fraction and node."""
+    size = len(ruin)
+    after = _correlate(step.claims, jnp.broadcast_to(ruin[::-1] - ruin[0], step.claims.shape))[:, ::-1] + ruin[0]
+    if step.gains is None:
+        return (_correlate(step.income, after) + (1 - ruin[0]) * step.fatal)[:, None]
+
+    def one(row: tuple[Real, Real]) -> Real:
+        def expected(invested: Real) -> Real:
+            position = jnp.minimum(_landings(step, row[1], invested), size)
+            below, padded = position.astype(jnp.int32), jnp.pad(row[0], (0, 2))
+            return (padded[below] + (position - below) * jnp.diff(padded)[below]) @ step.weights
+
+        return lax.map(expected, fractions)
+
+    return lax.map(one, (after + (1 - ruin[0]) * step.fatal, step.income))
+
+
+@jax.jit
+def evaluate(step: Step, treaty: Real, invested: Real) -> tuple[Real, Real]:
+    """The ruin probability under a plan, and its expected number of claims on the grid."""
+    size = len(treaty)
+    node = jnp.arange(size)
+    if step.gains is None:
+        lag = node - node[:, None]
+        before, fatal = jnp.where(lag >= 0, step.income[treaty[:, None], lag], 0), step.fatal[treaty, node]
+    else:
+        position = jnp.minimum(_landings(step, step.income[treaty], invested[:, None]), size)
+        below = position.astype(jnp.int32)
+        before = jnp.zeros((size, size + 2)).at[node[:, None], below].add(step.weights * (below + 1 - position))
+        before = before.at[node[:, None], below + 1].add(step.weights * (position - below))[:, :size]
+        fatal = (before * step.fatal[treaty]).sum(1)
+    moves = _correlate(step.claims[treaty], before)
+    moves = moves.at[:, 0].add(before.sum(1) - moves.sum(1) - fatal)
+    # The slight leak keeps a plan that never moves, and so is never ruined, from making this singular.
+    ruin, claims = jnp.linalg.solve((1 + 1e-13) * jnp.eye(size) - moves, jnp.stack([fatal, jnp.ones(size)], 1)).T
+    return ruin, claims

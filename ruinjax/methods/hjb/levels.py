@@ -1,0 +1,43 @@
+"""From three grids to one result, for the controls that depend on the surplus."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ruinjax.methods.lattice.extrapolation import richardson
+from ruinjax.methods.lattice.period import interpolate
+from ruinjax.methods.method import Grid, refine
+from ruinjax.results import Result, Status
+from ruinjax.tracing import Real
+
+SIZES = (1024, 2048)
+PILOT_SIZE = 256
+
+
+class Solved(NamedTuple):
+    """Values at the nodes, a bound on the errors that refining does not show, and the policy."""
+
+    values: Real
+    step: float
+    doubt: float
+    policy: Any
+
+    def at(self, u: Real) -> Real:
+        return interpolate(self.values, np.asarray(u) / self.step)
+
+
+def extrapolated(
+    name: str, solve: Callable[[int], Solved], u: Real, allowed: Callable[[Real], Real], sizes: Any
+) -> Result:
+    level = functools.cache(solve)
+
+    def on(size: int) -> Result:
+        levels = [level(size // coarser) for coarser in (1, 2, 4)]
+        value, error = richardson(*(one.at(u) for one in levels))
+        error += levels[0].doubt
+        status = Status.OK if np.all(error <= allowed(value)) else Status.TOLERANCE_NOT_MET
+        return Result(np.maximum(value, 0), error, status.code, name, Grid(size, levels[0].step), levels[0].policy)
+
+    return refine(on, sizes, sizes[0])

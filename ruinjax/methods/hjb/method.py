@@ -1,0 +1,138 @@
+"""The `HJB` method."""
+
+import dataclasses
+from functools import partial
+
+import equinox as eqx
+import numpy as np
+
+from ruinjax.methods.hjb.actions import Escape, grid_menu, policy_menu, ruin_extent
+from ruinjax.methods.hjb.levels import PILOT_SIZE, SIZES, Solved, extrapolated
+from ruinjax.methods.hjb.scheme import best_bands, march, rows_of
+from ruinjax.methods.method import Method
+from ruinjax.problems.control import MaximalDividends, MinimalRuin
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.reinsurance.net import checked_net_process
+from ruinjax.reinsurance.surplus_policy import SurplusPolicy
+from ruinjax.reinsurance.treaties import Menu
+from ruinjax.results import Result
+from ruinjax.spec import number, whole
+from ruinjax.tracing import Real, has_tracers
+
+
+class HJB(Method):
+    """The Hamilton-Jacobi-Bellman equations of continuous control, on extrapolated grids.
+
+    `tolerance` is absolute for a ruin probability and relative for dividends; `steps` fixes the grid.
+    """
+
+    tolerance: Real
+    steps: int | None = eqx.field(static=True)
+
+    def __init__(self, tolerance: float = 2e-4, steps: int | None = None) -> None:
+        self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
+        self.steps = None if steps is None else -(-whole("steps", steps, 256, 8192) // 4) * 4
+
+    def obstacle(self, problem: Problem) -> str | None:
+        if has_tracers(problem):
+            return "policies cannot be traced by jit, grad or vmap"
+        if isinstance(problem, MaximalDividends) or surplus_review(problem) == "continuous":
+            return None
+        return "it needs MaximalDividends, or ultimate ruin under continuous review"
+
+    def run(self, problem: MinimalRuin | MaximalDividends | RuinProbability) -> Result:
+        sizes = SIZES if self.steps is None else (self.steps,)
+        if isinstance(problem, MaximalDividends):
+            extent = _dividend_extent(problem)
+            within = np.minimum(problem.u, extent)
+            solve = partial(_dividends, problem, extent, [])
+            solve(sizes[0] // 4), solve(sizes[0] // 2)
+            result = extrapolated(self.name, solve, within, lambda value: self.tolerance * value + 1e-9, sizes)
+            return dataclasses.replace(result, value=result.value + (problem.u - within))
+        scale = float(checked_net_process(problem.model, None).scale)
+        extent = ruin_extent(lambda top: _ruin(problem, top, PILOT_SIZE)[0], problem.u, scale, self.tolerance)
+
+        def solve_ruin(size: int) -> Solved:
+            escape, policy = _ruin(problem, extent, size)
+            return Solved(escape.ruin, extent / size, escape.doubt, policy)
+
+        sizes = (*sizes, 4096) if self.steps is None else sizes
+        return extrapolated(self.name, solve_ruin, problem.u, lambda _: self.tolerance, sizes)
+
+
+def surplus_review(problem: Problem) -> str | None:
+    """How the control is reviewed, if this is ultimate ruin under a control of the surplus."""
+    if isinstance(problem, MinimalRuin):
+        return problem.review if isinstance(problem.review, str) else None
+    if isinstance(problem, RuinProbability) and isinstance(policy := problem.reinsurance, SurplusPolicy):
+        extras = (problem.finite_horizon, problem.finite_barrier, problem.check_period, policy.bands)
+        return policy.review if all(extra is None for extra in extras) else None
+    return None
+
+
+def _policy(
+    problem: MinimalRuin | MaximalDividends, menu: Menu, choice: np.ndarray, step: float, bands: Real = None
+) -> SurplusPolicy:
+    retention = menu.retentions[choice]
+    tracks = np.isclose(retention, (np.arange(len(choice)) + 0.5) * step, rtol=1e-9, atol=0) & (menu.nets.sigma is None)
+    return SurplusPolicy(
+        "continuous", step, menu.shares[choice], retention, problem.choices.price, 1.0 * tracks, bands=bands
+    )
+
+
+def _ruin(problem: MinimalRuin | RuinProbability, extent: float, size: int) -> tuple[Escape, SurplusPolicy | None]:
+    step = extent / size
+    if isinstance(problem, MinimalRuin):
+        menu = grid_menu(problem.model, problem.choices, step, size, 0.5)
+    else:
+        menu = policy_menu(problem.model, problem.reinsurance, (np.arange(size) + 0.5) * step)  # type: ignore[arg-type]
+    is_control = isinstance(problem, MinimalRuin)
+    survival, choice = map(
+        np.asarray, march(rows_of(menu.nets, step, size), menu.nets.sigma is not None, not is_control)
+    )
+    usable = menu.nets.profitable if is_control else menu.nets.profitable[-1]
+    escape = Escape(1 - survival / survival[-1], bool(np.any(usable)))
+    if not isinstance(problem, MinimalRuin):
+        return escape, None
+    # Once survival is 1 to within rounding, the choice is noise.
+    return escape, _policy(problem, menu, choice[: max(np.count_nonzero(escape.before[:-1] > 1e-12), 1)], step)
+
+
+def _dividends(problem: MaximalDividends, extent: float, known: list[Solved], size: int) -> Solved:
+    """`known` collects the solutions on this extent; the finest is the start for the next."""
+    step = extent / size
+    for solved in known:
+        if solved.step == step:
+            return solved
+    menu = grid_menu(problem.model, problem.choices, step, size, 0.5)
+    nets, x = menu.nets, step * np.arange(size + 1)
+    noisy, rows = nets.sigma is not None, rows_of(nets, step, size)
+    from_zero = nets.premium / (problem.discount + nets.rate * problem.model.parts()[3].tail(0.0))
+    at_zero = 0.0 if noisy else float(from_zero.max())
+    guess = np.asarray(known[-1].at(x)) if known else at_zero + x
+    value, choice, settled = map(np.asarray, best_bands(rows, step, problem.discount, at_zero, guess, noisy))
+    pays = choice < 0
+    if pays[0] and noisy and not pays[1]:
+        pays[0], choice = False, np.append(choice[1], choice[1:])
+    lows, highs = np.flatnonzero(pays & ~np.append(False, pays[:-1])), np.flatnonzero(pays & ~np.append(pays[1:], True))
+    # The slope is 1 in the middle of the cell below the first node that pays.
+    barriers = [0.0 if low == 0 else (low - 0.5) * step for low in lows]
+    bands = np.column_stack([barriers, np.append((highs + 0.5) * step, np.inf)])
+    filled = choice[np.maximum.accumulate(np.where(pays, 0, np.arange(size + 1)))]
+    filled = np.where(filled < 0, int(np.argmax(from_zero)), filled)[: lows[-1] + 1]
+    known.append(Solved(value, step, 0.0 if settled else np.inf, _policy(problem, menu, filled, step, bands)))
+    return known[-1]
+
+
+def _dividend_extent(problem: MaximalDividends) -> float:
+    """Zooms in from a surplus above which paying is known to be best, until the top barrier is well resolved."""
+    gross = checked_net_process(problem.model, None)
+    noise = 0.0 if gross.sigma is None else float(gross.sigma / np.sqrt(problem.discount))
+    least = 12 * float(gross.scale) if gross.outflow > 0 else 0.01 * noise
+    extent = 1.5 * max(float(gross.premium), 0) / problem.discount + noise + least
+    while True:
+        wanted = max(3 * _dividends(problem, extent, [], PILOT_SIZE).policy.barrier, least, extent / 3)
+        if wanted > 0.8 * extent:
+            return extent
+        extent = wanted

@@ -1,0 +1,124 @@
+"""The HJB equations on a uniform grid, for a piecewise linear value V with rises d_i = V_{i+1} - V_i.
+
+Row i balances the drift and the exponentially fitted diffusion against discounting and claims at the point
+(i + lean) * step. The lean is 1/2 without diffusion and falls to 0 as the boundary layer is resolved, which keeps the
+scheme monotone and of second order at both ends. A layer thinner than the first cell becomes a jump of V at 0.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ruinjax.methods.hjb.actions import stop_losses
+from ruinjax.reinsurance.net import NetProcess
+from ruinjax.tracing import Real
+
+_MAX_IMPROVEMENTS = 600
+
+
+class Rows(NamedTuple):
+    """For each treaty: ahead d_i - behind d_{i-1} = discount V + sum_j claims[j] d_{i-j} + fatal[i] V(0+)."""
+
+    ahead: Real
+    behind: Real
+    lean: Real
+    claims: Real
+    fatal: Real
+    layer: Real
+    """The part of the first rise that is a jump at 0."""
+
+
+@partial(jax.jit, static_argnames="size")
+def rows_of(nets: NetProcess, step: Real, size: int) -> Rows:
+    premium = jnp.maximum(nets.premium, 1e-12 * nets.premium.max()) if nets.sigma is None else nets.premium
+    behind, lean = jnp.zeros_like(premium), jnp.full_like(premium, 0.5)
+    if nets.sigma is not None:
+        diffusion = nets.sigma**2 / 2
+        z = jnp.clip(premium * step / diffusion, -600, None)
+        z = jnp.where(jnp.abs(z) < 1e-4, 1e-4, z)
+        behind, lean = diffusion / step**2 * z / jnp.expm1(z), 0.5 / jnp.tanh(z / 2) - 1 / z
+    position = (jnp.arange(size + 1) + lean[:, None]) * step
+    claims = -jnp.diff(stop_losses(nets, position - step)) / step
+    left, right = jnp.maximum(position[:, :-1] - step / 2, 0), position[:, :-1] + step / 2
+    fatal = -jnp.diff(stop_losses(nets, position - step / 2)) / jnp.maximum(right - left, 1e-9 * step)
+    if nets.sigma is None:
+        # A retention at this very point stands for the surplus itself, and then no claim is fatal.
+        fatal = jnp.where(jnp.abs(nets.cap[:, None] - position[:, :-1]) < 1e-9 * step, 0, fatal)
+    layer = 0.0 if nets.sigma is None else 2 * jnp.maximum(lean[jnp.argmax(premium)], 0)
+    return Rows(premium / step + behind, behind, lean, claims, fatal, layer)
+
+
+@partial(jax.jit, static_argnames=("noisy", "forced"))
+def march(rows: Rows, noisy: bool, forced: bool) -> tuple[Real, Real]:
+    """Survival up to a factor, with the least rise in each cell. If `forced`, treaty i is the one for cell i."""
+    size = rows.claims.shape[1]
+    jump = rows.layer if noisy else 1.0
+    # The rises so far, latest first from the write position on, so that a slice lines up with the claims.
+    past = jnp.zeros(2 * size).at[size - 1].set((1 - rows.layer) * noisy)
+
+    def cell(state: tuple[Real, Real], i: Real) -> tuple[tuple[Real, Real], tuple[Real, Real]]:
+        past, previous = state
+        own = jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, i, 1), rows[:5]) if forced else rows[:5]
+        ahead, behind, _, claims, fatal = own
+        known = claims @ lax.dynamic_slice_in_dim(past, size - 1 - i, size) + fatal[:, i] * jump + behind * previous
+        rises = jnp.where(ahead > claims[:, 0], known / (ahead - claims[:, 0]), 1e100)
+        # Among equals the last, which cedes least.
+        best = len(rises) - 1 - jnp.argmin(rises[::-1])
+        return (past.at[size - 1 - i].set(rises[best]), rises[best]), (rises[best], best)
+
+    rises, choice = lax.scan(cell, (past, 1.0), jnp.arange(noisy, size))[1]
+    if noisy:
+        return jnp.cumsum(jnp.concatenate([jnp.array([0.0, 1.0]), rises])), jnp.append(choice[:1], choice)
+    return jnp.cumsum(jnp.append(1.0, rises)), choice
+
+
+class Bands(NamedTuple):
+    value: Real
+    choice: Real
+    """For each node the best treaty, or -1 to pay. At node 0, -1 is a barrier there."""
+    settled: Real
+
+
+@partial(jax.jit, static_argnames="noisy")
+def best_bands(rows: Rows, step: Real, discount: Real, at_zero: Real, guess: Real, noisy: bool) -> Bands:
+    """Howard's iteration on the variational inequality. `at_zero` is the value of paying everything from 0."""
+    size = rows.claims.shape[1]
+    node, spectra = jnp.arange(size + 1), jnp.fft.rfft(rows.claims, 2 * size)
+    forward = rows.ahead - discount * rows.lean
+    diagonal = (forward + rows.behind + discount - rows.claims[:, 0] + rows.claims[:, 1])[:, None]
+
+    def improve(value: Real, choice: Real) -> Real:
+        rises = jnp.diff(value)
+        claimed = jnp.fft.irfft(spectra * jnp.fft.rfft(rises.at[0].multiply(1 - rows.layer), 2 * size))[:, :size]
+        balance = forward[:, None] * rises - rows.behind[:, None] * jnp.append(0, rises[:-1]) - discount * value[:-1]
+        gains = (balance - claimed - rows.fatal * (value[0] + rows.layer * rises[0])) / diagonal
+        paying = jnp.append(at_zero - value[0], step - rises[:-1])
+        gains = jnp.vstack([jnp.where(diagonal > 0, gains, -jnp.inf), paying])
+        best = jnp.argmax(gains, axis=0)
+        stays = gains[choice[:-1], node[:-1]] >= gains.max(0) - 1e-14 * value.max()
+        better = jnp.append(jnp.where(stays, choice[:-1], jnp.where(best == len(forward), -1, best)), -1)
+        return better.at[0].set(-1) if noisy else better
+
+    def evaluate(choice: Real) -> Real:
+        lag = node[:, None] - node[:-1]
+        on_rises = -jnp.where(lag >= 0, rows.claims[choice[:, None], jnp.clip(lag, 0, size - 1)], 0)
+        fatal = rows.fatal[choice, jnp.minimum(node, size - 1)]
+        on_rises = on_rises.at[:, 0].multiply(1 - rows.layer).at[:, 0].add(-rows.layer * fatal)
+        on_rises += forward[choice, None] * (lag == 0) - rows.behind[choice, None] * (lag == 1)
+        identity = jnp.eye(size + 1)
+        going = jnp.pad(on_rises, ((0, 0), (1, 0))) - jnp.pad(on_rises, ((0, 0), (0, 1))) - discount * identity
+        going = going.at[:, 0].add(-fatal) / diagonal[choice]
+        system = jnp.where((choice < 0)[:, None], identity - jnp.eye(size + 1, k=-1), going)
+        return jnp.linalg.solve(system, jnp.where(choice < 0, jnp.where(node == 0, at_zero, step), 0))
+
+    def iterate(state: tuple[Bands, Real]) -> tuple[Bands, Real]:
+        value = evaluate(state[0].choice)
+        better = improve(value, state[0].choice)
+        idle = jnp.abs(value - state[0].value).max() < 1e-12 * value.max()
+        return Bands(value, better, jnp.all(better == state[0].choice) | idle), state[1] + 1
+
+    start = Bands(guess - 1, improve(guess, jnp.full(size + 1, -1)), jnp.bool(False))
+    return lax.while_loop(lambda state: ~state[0].settled & (state[1] < _MAX_IMPROVEMENTS), iterate, (start, 0))[0]

@@ -1,0 +1,89 @@
+"""Surplus processes whose claims do not arrive as a Poisson process.
+
+Cover is priced as for Poisson claims of the same long-run rate and law.
+"""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from ruinjax.claims.law import Law
+from ruinjax.claims.mixture import Mixture
+from ruinjax.errors import wrong
+from ruinjax.models.levy import Model
+from ruinjax.spec import array, instance, number, probabilities
+from ruinjax.tracing import Real, formula, peek
+
+
+class SparreAndersen(Model):
+    """The times between claims are independent and follow `waits`; the first is a whole one."""
+
+    is_levy: ClassVar[bool] = False
+    waits: Law
+    claims: Law
+    premium: Real
+
+    def __init__(self, waits: Law, claims: Law, premium: Real) -> None:
+        self.waits = instance("waits", waits, Law, "a law, such as Gamma(shape=2, scale=0.5)")
+        self.claims = instance("claims", claims, Law, "a claim law, such as Exponential(mean=1)")
+        self.premium = number("premium", premium, least=0)
+
+    def parts(self) -> tuple[Real, Real, Real, Law]:
+        return self.premium, None, 1 / self.waits.mean, self.claims
+
+
+class MarkovModulated(Model):
+    """While a Markov chain with this `generator` is in state i, claims come at `rates[i]` and follow `claims[i]`.
+
+    The chain begins with the probabilities `start`, by default its stationary ones.
+    """
+
+    is_levy: ClassVar[bool] = False
+    generator: Real
+    rates: Real
+    claims: tuple[Law, ...]
+    premium: Real
+    start: Real
+
+    def __init__(
+        self, generator: Real, rates: Real, claims: Law | Sequence[Law], premium: Real, start: Real = None
+    ) -> None:
+        self.generator, self.rates = array("generator", generator), array("rates", rates, least=0)
+        count = np.size(self.rates)
+        if self.rates.ndim != 1 or self.generator.shape != (count, count):
+            raise wrong(
+                "generator", generator, f"must be a {count} by {count} matrix, for a flat list of {count} rates"
+            )
+        laws = [claims] * count if isinstance(claims, Law) else instance("claims", claims, (list, tuple), "claim laws")
+        self.claims = tuple(instance(f"claims[{i}]", law, Law, "a claim law") for i, law in enumerate(laws))
+        self.premium, self.start = (
+            number("premium", premium, least=0),
+            start if start is None else probabilities("start", start),
+        )
+        for field, value in (("claims", self.claims), ("start", self.start)):
+            if value is not None and len(value) != count:
+                raise wrong(field, value, f"must have one entry for each of the {count} states")
+        if peek(self.rates) is not None and not peek(self.rates).any():
+            raise wrong("rates", rates, "needs a rate above 0")
+        if (known := peek(self.generator)) is not None:
+            moves = known - np.diag(np.diag(known))
+            if (moves < 0).any() or (np.abs(known.sum(1)) > 1e-9 * moves.sum(1)).any():
+                raise wrong("generator", generator, "needs rates >= 0 off the diagonal and rows that sum to 0")
+            if not np.linalg.matrix_power((moves > 0) | np.eye(count, dtype=bool), count).all():
+                raise wrong("generator", generator, "must let every state reach every other")
+
+    @property
+    @formula
+    def stationary(self) -> Real:
+        count = len(self.rates)
+        return jnp.linalg.solve(self.generator.at[:, 0].set(1).T, jnp.eye(count)[0])
+
+    @property
+    def initial(self) -> Real:
+        return self.stationary if self.start is None else self.start
+
+    def parts(self) -> tuple[Real, Real, Real, Law]:
+        flows = self.stationary * self.rates
+        return self.premium, None, flows.sum(), Mixture(self.claims, flows / flows.sum())
