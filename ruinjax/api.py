@@ -29,12 +29,14 @@ from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.problems.control import MaximalDividends, MinimalRuin
 from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
+from ruinjax.problems.worst_case import WorstCase, WorstCaseRuin
 from ruinjax.reinsurance.approximations import diffusion_limit, translated_gamma
 from ruinjax.reinsurance.policy import ReviewPolicy
 from ruinjax.reinsurance.prices import ExpectedValue, ExponentialPremium, ModifiedVariance, StandardDeviation, Variance
 from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.reinsurance.treaties import Between, Treaties
 from ruinjax.reinsurance.treaty import Treaty
+from ruinjax.reinsurance.worst_case import WorstCasePolicy
 from ruinjax.results import Result, Status
 from ruinjax.simulate import Paths, simulate
 from ruinjax.solve import solve
@@ -93,6 +95,9 @@ __all__ = [
     "Uniform",
     "Variance",
     "Weibull",
+    "WorstCase",
+    "WorstCasePolicy",
+    "WorstCaseRuin",
     "asymptotic_ruin",
     "best_quota_share",
     "cross_validate",

@@ -22,6 +22,7 @@ from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import checked_net_process
 from ruinjax.reinsurance.surplus_policy import SurplusPolicy
+from ruinjax.reinsurance.worst_case import WorstCasePolicy
 from ruinjax.spec import instance, whole
 from ruinjax.tracing import Real, double_precision
 
@@ -67,6 +68,8 @@ def simulate(problem: Any, paths: int = 10, seed: int = 0, *, record: bool = Tru
     paths, seed = whole("paths", paths, 1, _MAX_PATHS // len(u)), whole("seed", seed, 0, 2**63 - 1)
     events = as_compound_poisson(net)[0] * problem.horizon
     _refuse_too_many(events, events * paths * len(u) * record, paths)
+    if isinstance(problem.reinsurance, WorstCasePolicy):
+        return _replayed(problem, paths, seed)
     marks = problem.horizon / _BROWNIAN_POINTS if record and net.sigma is not None else None
     is_controlled = isinstance(problem.reinsurance, SurplusPolicy)
     if problem.check_period is not None and (is_controlled or not problem.model.is_levy):
@@ -94,6 +97,28 @@ def simulate(problem: Any, paths: int = 10, seed: int = 0, *, record: bool = Tru
         np.moveaxis(part, 0, -1).reshape(*shape, -1) if record else None for part in np.concatenate(history, axis=1)
     ]
     return Paths(*(part.reshape(shape) for part in endings), *tracks)
+
+
+def _replayed(problem: Any, paths: int, seed: int) -> Paths:
+    """The worst-case policy on the claims that the seed gives any treaty."""
+    safe = problem.replace(
+        {"reinsurance": None, "u": 1e6 * problem.model.premium * problem.horizon + 1e12 * problem.model.mean_claim}
+    )
+    gross, policy = simulate(safe, paths, seed), problem.reinsurance
+    left = np.maximum(policy.max_claims - np.cumsum(gross.claims > 0, axis=1)[:, :-1], 0)
+    ceded, owed = policy.exposure(gross.times[:, 1:], left)
+    cost = policy.max_size * (policy.exposure(gross.times[:, :-1], left)[1] - owed)
+    claims = np.pad(gross.claims[:, 1:] * (1 - ceded), ((0, 0), (1, 0)))
+    gains = problem.model.premium * gross.times - np.cumsum(claims + np.pad(cost, ((0, 0), (1, 0))), axis=1)
+    surplus, event = np.asarray(problem.u)[..., None, None] + gains, np.arange(gains.shape[1])
+    ruined = (surplus < 0).any(-1)
+    last = np.where(ruined, np.argmax(surplus < 0, axis=-1), event[-1])[..., None]
+    times, surplus = (
+        np.take_along_axis(np.broadcast_to(x, surplus.shape), np.minimum(event, last), -1)
+        for x in (gross.times, surplus)
+    )
+    endings = np.where(ruined, times[..., -1], np.inf), np.where(ruined, -surplus[..., -1], np.nan), 0.0 * ruined
+    return Paths(*endings, times, surplus, claims * (event <= last))
 
 
 def _refuse_too_many(steps: float, recorded: float, paths: int) -> None:

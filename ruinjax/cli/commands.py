@@ -9,6 +9,8 @@ from ruinjax.errors import InputError
 from ruinjax.methods.method import Method
 from ruinjax.optimize.search import frontier
 from ruinjax.optimize.search import optimize as search
+from ruinjax.optimize.training import train_policy
+from ruinjax.problems.worst_case import WorstCase
 from ruinjax.results import Status
 from ruinjax.solve import answer, applicable
 from ruinjax.spec import choice, instance
@@ -29,7 +31,11 @@ class Outcome(NamedTuple):
 
 @double_precision
 def run(study: Study) -> Outcome:
-    problem, result = study.problem, to_numpy(answer(study.problem, study.method))
+    problem, stored = study.problem, dict[str, Any](settings=study.method)
+    if study.train is None:
+        result = to_numpy(answer(problem, study.method))
+    else:
+        result = call(train_policy, study.train, "train", problem=problem, method=study.method, optimizer=None)
     cells = zip(*map(np.ravel, (problem.points, result.value, result.error)), strict=True)
     rows = [(f"{point:g}", measured(value, error)) for point, value, error in cells]
     kind = "one standard error" if result.statistical else "estimated error"
@@ -39,8 +45,16 @@ def run(study: Study) -> Outcome:
         lines.append("where no path was ruined, the error is a 95% upper bound")
     if result.policy is not None:
         lines += ["", result.policy.summary(np.ravel(problem.points)), ""]
+    if hasattr(result.diagnostics, "printed_formula"):
+        printed = ", ".join(f"{x:.6g}" for x in np.ravel(result.diagnostics.printed_formula))
+        lines.append(f"the paper's formula, which is not the probability of ruin: {printed}")
+    if study.replay is not None:
+        policy = instance("problem", problem, WorstCase, "a WorstCase, to replay claims").policy  # type: ignore[attr-defined]
+        stored["replay"] = replay = call(policy.replay, study.replay, "replay")
+        verdict = "outside the guarantee: " + "; ".join(replay.breaches) if replay.breaches else "within the guarantee"
+        lines.append(f"replay: final reserve {replay.final:.6g} against a bound of {replay.bound:.6g}, {verdict}")
     code = 0 if result.status in (Status.OK, Status.NO_RUIN_SEEN) else SHORT
-    return Outcome("\n".join(lines), {"settings": study.method, "result": result}, code)
+    return Outcome("\n".join(lines), {**stored, "result": result}, code)
 
 
 @double_precision

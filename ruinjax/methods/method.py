@@ -68,10 +68,13 @@ def refine(run: Callable[[int], Result], sizes: Sequence[int], traced_size: int)
     return result
 
 
+def status_code(error: Real, allowed: Real) -> Real:
+    return jnp.where(jnp.all(error <= allowed), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
+
+
 def graded(method: str, net: NetProcess, value: Real, error: Real, allowed: Real, diagnostics: Any = None) -> Result:
     """A result whose status says whether `error` is within `allowed`."""
-    code = jnp.where(jnp.all(error <= allowed), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
-    code = jnp.where(net.admissible, code, Status.INADMISSIBLE.code)
+    code = jnp.where(net.admissible, status_code(error, allowed), Status.INADMISSIBLE.code)
     return Result(jnp.where(net.admissible, value, jnp.nan), jax.lax.stop_gradient(error), code, method, diagnostics)
 
 

@@ -9,6 +9,7 @@ from ruinjax.errors import wrong
 from ruinjax.models.levy import CramerLundberg, Diffusion, Model
 from ruinjax.reinsurance.policy import Policy
 from ruinjax.reinsurance.treaty import Treaty
+from ruinjax.reinsurance.worst_case import WorstCasePolicy
 from ruinjax.spec import Spec, array, instance
 from ruinjax.tracing import Real
 
@@ -30,7 +31,7 @@ class Problem(Spec):
 
     @property
     def has_policy(self) -> bool:
-        return isinstance(getattr(self, "reinsurance", None), Policy)
+        return isinstance(getattr(self, "reinsurance", None), Policy | WorstCasePolicy)
 
     @property
     def treaty(self) -> Treaty | None:

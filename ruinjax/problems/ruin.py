@@ -3,12 +3,15 @@
 import math
 
 from ruinjax.errors import InputError, wrong
-from ruinjax.models.levy import Model
+from ruinjax.models.levy import CramerLundberg, Model
 from ruinjax.problems.problem import Problem, checked_cover, checked_model, checked_points
 from ruinjax.reinsurance.policy import Policy
 from ruinjax.reinsurance.treaty import Treaty
+from ruinjax.reinsurance.worst_case import WorstCasePolicy
 from ruinjax.spec import known_true, number, unless
 from ruinjax.tracing import Real, has_tracers, peek
+
+Cover = Treaty | Policy | WorstCasePolicy | None
 
 
 class TimedProblem(Problem):
@@ -64,7 +67,7 @@ class RuinProbability(TimedProblem):
     """
 
     u: Real
-    reinsurance: Treaty | Policy | None
+    reinsurance: Cover
     finite_barrier: Real
 
     def __init__(
@@ -72,17 +75,23 @@ class RuinProbability(TimedProblem):
         model: Model,
         u: Real,
         horizon: Real = math.inf,
-        reinsurance: Treaty | Policy | None = None,
+        reinsurance: Cover = None,
         barrier: Real = math.inf,
         checked_every: float = 0.0,
     ) -> None:
         self.model, self.u = checked_model(model), checked_points("u", u, least=0)
         self.finite_horizon = checked_horizon(horizon)
-        self.reinsurance = checked_cover(model, reinsurance, (Treaty, Policy))
+        self.reinsurance = checked_cover(model, reinsurance, (Treaty, Policy, WorstCasePolicy))
         self.finite_barrier = unless(number("barrier", barrier, least=0, infinite=True), math.inf)
         self.check_period = checked_period(checked_every, self.finite_horizon)
-        if isinstance(reinsurance, Policy):
+        if isinstance(reinsurance, Policy | WorstCasePolicy):
             reinsurance.check_horizon(self.horizon)
+        if isinstance(reinsurance, WorstCasePolicy):
+            extras = (model.parts()[1], self.finite_barrier, self.check_period)
+            if not isinstance(model, CramerLundberg) or any(extra is not None for extra in extras):
+                raise wrong(
+                    "reinsurance", reinsurance, "needs Poisson claims, and no diffusion, barrier or check dates"
+                )
 
     @property
     def barrier(self) -> Real:
@@ -93,11 +102,9 @@ class RequiredCapital(TimedProblem):
     """The least initial surplus whose probability of ruin by `horizon` is at most `target`."""
 
     target: Real
-    reinsurance: Treaty | Policy | None
+    reinsurance: Cover
 
-    def __init__(
-        self, model: Model, target: Real, horizon: Real = math.inf, reinsurance: Treaty | Policy | None = None
-    ) -> None:
+    def __init__(self, model: Model, target: Real, horizon: Real = math.inf, reinsurance: Cover = None) -> None:
         self.model, self.target = checked_model(model), checked_points("target", target, above=0)
         if known_true(self.target >= 1):
             raise wrong("target", target, "must be a probability below 1")

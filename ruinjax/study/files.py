@@ -19,7 +19,7 @@ from ruinjax.study.vocabulary import check_keys, from_plain, to_plain
 
 FORMAT = 1
 MAX_BYTES = 64 * 2**20
-_KEYS = ("format", "title", "problem", "method", "methods", "candidate", "optimize")
+_KEYS = ("format", "title", "problem", "method", "methods", "candidate", "optimize", "replay", "train")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Study:
     methods: list[Method] | None
     candidate: Any
     optimize: dict[str, Any] | None
+    replay: dict[str, Any] | None
+    train: dict[str, Any] | None
 
 
 def read_study(path: Path) -> Study:
@@ -45,8 +47,10 @@ def read_study(path: Path) -> Study:
     instance("problem", problem, Problem, "a problem, such as RuinProbability")
     for one in [method, *instance("methods", methods or [], list, "a list of tables, each headed [[methods]]")]:
         instance("method", one, (Method, type(None)), 'a table with a method\'s type, such as type = "MonteCarlo"')
-    search = instance("optimize", document.get("optimize"), (dict, type(None)), "a table")
-    return Study(str(document.get("title", "")), problem, method, methods, document.get("candidate"), search)
+    tables = (
+        instance(key, document.get(key), (dict, type(None)), "a table") for key in ("optimize", "replay", "train")
+    )
+    return Study(str(document.get("title", "")), problem, method, methods, document.get("candidate"), *tables)
 
 
 def _read_text(path: Path) -> str:

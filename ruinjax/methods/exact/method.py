@@ -9,12 +9,14 @@ from ruinjax.claims.light import Exponential
 from ruinjax.methods.exact import arrivals, finite, phase_type
 from ruinjax.methods.exact.coefficient import adjustment_coefficient
 from ruinjax.methods.method import Method, graded
+from ruinjax.methods.worst_case.closed_form import guaranteed_profit, worst_case_ruin
 from ruinjax.models.arrivals import MarkovModulated
 from ruinjax.models.levy import CramerLundberg, Diffusion, GammaProcess, Model
 from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
+from ruinjax.problems.worst_case import WorstCase, WorstCaseRuin
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result
 from ruinjax.spec import known_true, number
@@ -35,8 +37,11 @@ class Exact(Method):
         self.tolerance = number("tolerance", tolerance, above=0)
 
     def obstacle(self, problem: Problem) -> str | None:
-        if isinstance(problem, AdjustmentCoefficient):
+        if isinstance(problem, AdjustmentCoefficient | WorstCase):
             return None
+        if isinstance(problem, WorstCaseRuin):
+            is_worst = problem.claims is None and problem.reinsurance is None
+            return None if is_worst else "it needs the worst-case policy and claims of the worst size"
         if not isinstance(problem, RuinProbability | BarrierProblem):
             return f"it does not solve {type(problem).__name__}"
         model, treaty = problem.model, problem.treaty
@@ -60,7 +65,11 @@ class Exact(Method):
                 return "a finite horizon needs exponential claims, a premium and no diffusion"
         return None
 
-    def run(self, problem: RuinProbability | BarrierProblem | AdjustmentCoefficient) -> Result:
+    def run(self, problem: Any) -> Result:
+        if isinstance(problem, WorstCase):
+            return guaranteed_profit(problem, self.tolerance)
+        if isinstance(problem, WorstCaseRuin):
+            return worst_case_ruin(problem, self.tolerance)
         if isinstance(problem, AdjustmentCoefficient):
             return adjustment_coefficient(problem, self.tolerance)
         net = checked_net_process(problem.model, problem.treaty)

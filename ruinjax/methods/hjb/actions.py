@@ -23,7 +23,7 @@ def grid_menu(model: Model, treaties: Treaties, step: float, size: int, offset: 
     shares, retentions = treaties.share, treaties.retention
     both = isinstance(shares, Between) and isinstance(retentions, Between)
     if isinstance(shares, Between):
-        shares = np.linspace(shares.low, shares.high, max(size // (256 if both else 16) // thin, 2) + 1)
+        shares = np.linspace(shares.low, shares.high, max(size // (256 if both else 4) // thin, 2) + 1)
     if isinstance(retentions, Between):
         dense = size // 12
         nodes = np.r_[0:dense:thin, np.geomspace(dense, size, max(size // 24 // thin, 2)).round()]

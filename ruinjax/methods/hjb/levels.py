@@ -8,8 +8,8 @@ import numpy as np
 
 from ruinjax.methods.lattice.extrapolation import richardson
 from ruinjax.methods.lattice.period import interpolate
-from ruinjax.methods.method import Grid, refine
-from ruinjax.results import Result, Status
+from ruinjax.methods.method import Grid, refine, status_code
+from ruinjax.results import Result
 from ruinjax.tracing import Real
 
 SIZES = (1024, 2048)
@@ -37,7 +37,13 @@ def extrapolated(
         levels = [level(size // coarser) for coarser in (1, 2, 4)]
         value, error = richardson(*(one.at(u) for one in levels))
         error += levels[0].doubt
-        status = Status.OK if np.all(error <= allowed(value)) else Status.TOLERANCE_NOT_MET
-        return Result(np.maximum(value, 0), error, status.code, name, Grid(size, levels[0].step), levels[0].policy)
+        return Result(
+            np.maximum(value, 0),
+            error,
+            status_code(error, allowed(value)),
+            name,
+            Grid(size, levels[0].step),
+            levels[0].policy,
+        )
 
     return refine(on, sizes, sizes[0])

@@ -10,9 +10,11 @@ from ruinjax.methods.hjb.actions import Escape, grid_menu, policy_menu, ruin_ext
 from ruinjax.methods.hjb.levels import PILOT_SIZE, SIZES, Solved, extrapolated
 from ruinjax.methods.hjb.scheme import best_bands, march, rows_of
 from ruinjax.methods.method import Method
+from ruinjax.methods.worst_case.game import indifference, solve_game
 from ruinjax.problems.control import MaximalDividends, MinimalRuin
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
+from ruinjax.problems.worst_case import WorstCase
 from ruinjax.reinsurance.net import checked_net_process
 from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.reinsurance.treaties import Menu
@@ -25,6 +27,7 @@ class HJB(Method):
     """The Hamilton-Jacobi-Bellman equations of continuous control, on extrapolated grids.
 
     `tolerance` is absolute for a ruin probability and relative for dividends; `steps` fixes the grid.
+    For `WorstCase` it integrates the ordinary differential equations that the game reduces to.
     """
 
     tolerance: Real
@@ -37,11 +40,13 @@ class HJB(Method):
     def obstacle(self, problem: Problem) -> str | None:
         if has_tracers(problem):
             return "policies cannot be traced by jit, grad or vmap"
-        if isinstance(problem, MaximalDividends) or surplus_review(problem) == "continuous":
+        if isinstance(problem, MaximalDividends | WorstCase) or surplus_review(problem) == "continuous":
             return None
         return "it needs MaximalDividends, or ultimate ruin under continuous review"
 
-    def run(self, problem: MinimalRuin | MaximalDividends | RuinProbability) -> Result:
+    def run(self, problem: MinimalRuin | MaximalDividends | RuinProbability | WorstCase) -> Result:
+        if isinstance(problem, WorstCase):
+            return solve_game(self.name, indifference, problem, self.tolerance, self.steps)
         sizes = SIZES if self.steps is None else (self.steps,)
         if isinstance(problem, MaximalDividends):
             extent = _dividend_extent(problem)
@@ -74,6 +79,8 @@ def surplus_review(problem: Problem) -> str | None:
 def _policy(
     problem: MinimalRuin | MaximalDividends, menu: Menu, choice: np.ndarray, step: float, bands: Real = None
 ) -> SurplusPolicy:
+    # The last entry serves every larger surplus, so its repeats can go.
+    choice = choice[: np.flatnonzero(choice != choice[-1]).max(initial=-1) + 2]
     retention = menu.retentions[choice]
     tracks = np.isclose(retention, (np.arange(len(choice)) + 0.5) * step, rtol=1e-9, atol=0) & (menu.nets.sigma is None)
     return SurplusPolicy(
@@ -96,7 +103,7 @@ def _ruin(problem: MinimalRuin | RuinProbability, extent: float, size: int) -> t
     if not isinstance(problem, MinimalRuin):
         return escape, None
     # Once survival is 1 to within rounding, the choice is noise.
-    return escape, _policy(problem, menu, choice[: max(np.count_nonzero(escape.before[:-1] > 1e-12), 1)], step)
+    return escape, _policy(problem, menu, choice[: max(np.count_nonzero(escape.before[:-1] > 1e-10), 1)], step)
 
 
 def _dividends(problem: MaximalDividends, extent: float, known: list[Solved], size: int) -> Solved:
@@ -116,13 +123,27 @@ def _dividends(problem: MaximalDividends, extent: float, known: list[Solved], si
     if pays[0] and noisy and not pays[1]:
         pays[0], choice = False, np.append(choice[1], choice[1:])
     lows, highs = np.flatnonzero(pays & ~np.append(False, pays[:-1])), np.flatnonzero(pays & ~np.append(pays[1:], True))
-    # The slope is 1 in the middle of the cell below the first node that pays.
-    barriers = [0.0 if low == 0 else (low - 0.5) * step for low in lows]
-    bands = np.column_stack([barriers, np.append((highs + 0.5) * step, np.inf)])
+    bands = _bands(np.diff(value) / step - 1, lows, highs) * step
     filled = choice[np.maximum.accumulate(np.where(pays, 0, np.arange(size + 1)))]
     filled = np.where(filled < 0, int(np.argmax(from_zero)), filled)[: lows[-1] + 1]
     known.append(Solved(value, step, 0.0 if settled else np.inf, _policy(problem, menu, filled, step, bands)))
     return known[-1]
+
+
+def _bands(excess: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+    """The ends of the runs of paying nodes, in steps, placed between nodes by the `excess` of each slope over 1."""
+    ends = []
+    for low, high, previous in zip(lows, [*highs, None], [0, *highs], strict=True):
+        barrier, top = max(low - 0.5, 0), np.inf
+        if low - previous > 10 and excess[low - 9] > excess[low - 5] > 0:
+            # The excess vanishes quadratically at a barrier.
+            far, near = np.sqrt(excess[[low - 9, low - 5]])
+            barrier = np.clip(low - 4.5 + 4 * near / (far - near), low - 1.5, low)
+        if high is not None:
+            # The value has a kink where waiting starts to beat paying.
+            top = high + 1 - np.clip(excess[high] / max(excess[min(high + 1, len(excess) - 1)], 1e-300), 0, 1)
+        ends.append((barrier, top))
+    return np.array(ends)
 
 
 def _dividend_extent(problem: MaximalDividends) -> float:

@@ -15,13 +15,16 @@ from ruinjax.methods.hjb.method import surplus_review
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.recursion import Level, Setting, on_lattice, on_pde_grid
 from ruinjax.methods.method import Grid, Method, graded, refine
+from ruinjax.methods.worst_case.game import max_min, solve_game
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability, whole_periods
+from ruinjax.problems.worst_case import WorstCase
 from ruinjax.reinsurance.approximations import as_gamma_processes
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.reinsurance.policy import ReviewPolicy
 from ruinjax.reinsurance.surplus_policy import SurplusPolicy
+from ruinjax.reinsurance.worst_case import WorstCasePolicy
 from ruinjax.results import Result
 from ruinjax.spec import choice, number, whole
 from ruinjax.tracing import Real, has_hidden_values, has_tracers, peek
@@ -49,7 +52,8 @@ class Strategies(eqx.Module):
 class Bellman(Method):
     """Dickson and Waters' (2006) recursion over review periods. It also gives ruin at check dates or under a policy.
 
-    For review at each claim it is Howard's policy iteration on Schael's (2003) model.
+    For review at each claim it is Howard's policy iteration on Schael's (2003) model, and for `WorstCase` a max-min
+    recursion in which nature picks the claim times.
 
     `approximation` is "exact", for the compound law by FFT, or one of the paper's translated gamma approximations:
     "distribution" (section 4) or "process" (section 5). The error is numerical; it does not count that approximation.
@@ -71,12 +75,14 @@ class Bellman(Method):
         self.steps = None if steps is None else -(-whole("steps", steps, 256, MAX_STEPS) // 4) * 4
 
     def obstacle(self, problem: Problem) -> str | None:
+        if isinstance(problem, WorstCase) and not has_tracers(problem):
+            return None
         if not isinstance(problem, RuinProbability | MinimalRuin):
             return f"it does not solve {type(problem).__name__}"
         if surplus_review(problem) == "each_claim" and not has_tracers(problem):
             return None if self.approximation == "exact" else "the approximations are for review periods"
-        if isinstance(getattr(problem, "reinsurance", None), SurplusPolicy):
-            return "a policy of the surplus needs an infinite horizon and review at each claim"
+        if isinstance(getattr(problem, "reinsurance", None), SurplusPolicy | WorstCasePolicy):
+            return "it evaluates review policies, and on an infinite horizon those from claim to claim"
         if problem.finite_horizon is None or getattr(problem, "finite_barrier", None) is not None:
             return "it needs a finite horizon and no barrier"
         if _review_period(problem) is None:
@@ -89,7 +95,9 @@ class Bellman(Method):
             return str(error)
         return None
 
-    def run(self, problem: RuinProbability | MinimalRuin) -> Result:
+    def run(self, problem: RuinProbability | MinimalRuin | WorstCase) -> Result:
+        if isinstance(problem, WorstCase):
+            return solve_game(self.name, max_min, problem, self.tolerance, self.steps)
         if surplus_review(problem):
             return solve_each_claim(problem, self.tolerance, self.steps)
         if isinstance(problem, MinimalRuin):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ruinjax.methods.montecarlo.driver import Walker
 from ruinjax.methods.montecarlo.flow import Draws, Flow, as_compound_poisson, bridge_maximum
@@ -36,7 +37,7 @@ class Table(NamedTuple):
     highs: Real
     """The dividend bands, between one from minus infinity to 0 and one at infinity."""
     steady: Real
-    """The surplus above which the premium hardly varies."""
+    """The surplus above which the premium hardly varies and nothing is invested."""
     fine: Real
 
     @classmethod
@@ -44,13 +45,15 @@ class Table(NamedTuple):
         nets, index = policy.net_processes(model)
         gross = checked_net_process(model, None)
         # Lengths are powers of two, so that a new policy rarely compiles anew.
-        cell = np.minimum(np.arange(max(256, 1 << (len(index) - 1).bit_length())), len(index) - 1)
+        cell = np.minimum(np.arange(max(64, 1 << (len(index) - 1).bit_length())), len(index) - 1)
         premium = np.asarray(nets.premium - as_compound_poisson(gross)[2] * nets.share * (nets.outflow > 0))[
             index[cell]
         ]
         bands = np.zeros((0, 2)) if policy.bands is None else policy.bands[policy.bands[:, 0] < barrier]
         lows, highs = np.r_[-np.inf, bands[:, 0], barrier], np.r_[0, np.minimum(bands[:, 1], barrier), np.inf]
-        varying = np.flatnonzero(np.abs(premium - premium[-1]) > 0.02 * abs(premium[-1]))
+        varying = np.flatnonzero(
+            (np.abs(premium - premium[-1]) > 0.03 * abs(premium[-1])) | (policy.invested[cell] > 0)
+        )
         steady = max(policy.step * (varying[-1] + 1) if len(varying) else -np.inf, highs[-2] or -np.inf)
         clock = np.append(0, np.cumsum(policy.step / np.maximum(premium, 1e-9 * np.abs(premium).max() + 1e-100)))[:-1]
         terms = Terms(premium, policy.share[cell] * (gross.rate > 0), policy.retention[cell])
@@ -85,8 +88,13 @@ class Table(NamedTuple):
             premium = jnp.maximum(self.terms.premium[cell], 1e-100)
             return self.clock[cell] + (x - cell * self.step) / premium, premium
 
+        def narrow(depth: Real, cell: Real) -> Real:
+            trial = cell + jnp.right_shift(len(self.clock) // 2, depth).astype(jnp.int32)
+            return jnp.where(self.clock.at[trial].get(mode="promise_in_bounds") <= goal, trial, cell)
+
         goal, (limit, rate) = clock_at(surplus)[0] + time, clock_at(barrier)
-        cell = jnp.maximum(jnp.searchsorted(self.clock, goal, side="right", method="scan_unrolled") - 1, 0)
+        # Lanes gather from the table slowly, so the search is kept to a bare binary one.
+        cell = lax.fori_loop(0, len(self.clock).bit_length() - 1, narrow, jnp.zeros(jnp.shape(goal), jnp.int32))
         free = jnp.where(
             goal > limit,
             barrier + (goal - limit) * rate,

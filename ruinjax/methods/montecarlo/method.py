@@ -15,6 +15,7 @@ from ruinjax.numerics.random import MAX_PATHS
 from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
+from ruinjax.problems.worst_case import WorstCaseRuin
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.results import Result, Status
@@ -79,7 +80,7 @@ class MonteCarlo(Method):
         self.max_steps = whole("max_steps", max_steps, 1, MAX_STEPS)
 
     def obstacle(self, problem: Problem) -> str | None:
-        if not isinstance(problem, RuinProbability | BarrierProblem):
+        if not isinstance(problem, RuinProbability | BarrierProblem | WorstCaseRuin):
             return f"it does not solve {type(problem).__name__}; cross_validate simulates an optimal policy"
         if has_tracers(problem) or is_staged():
             return "it cannot run under jit, grad or vmap; simulated_gradient(...) gives its derivatives"
@@ -101,11 +102,12 @@ class MonteCarlo(Method):
         # A hundredth of the largest standard error that path counting could have.
         negligible = min(0.005 / math.sqrt(self.paths or DEFAULT_PATHS), 1e-3 * (self.rtol or 1))
         runs = [] if known.all() else plan(problem, net, self.estimator, np.flatnonzero(~known), negligible)
+        is_probability = not isinstance(problem, BarrierProblem)
         for run in runs:
             tally, at = self.tally(run.walker), run.points
-            value[at], error[at], outcome = self._estimate(tally, run, isinstance(problem, RuinProbability))
+            value[at], error[at], outcome = self._estimate(tally, run, is_probability)
             paths[at], hits[at], unfinished[at] = tally.paths, tally.hits, tally.unfinished
-            counted[at] = run.estimator == "crude" and isinstance(problem, RuinProbability)
+            counted[at] = run.estimator == "crude" and is_probability
             status, steps = max(status, outcome, key=lambda s: s.code), steps + int(tally.steps)
         upper = np.where(hits > 0, value + 1.645 * error, value + error)
         parts = [
@@ -152,6 +154,8 @@ class MonteCarlo(Method):
 def _known_answers(problem: RuinProbability | BarrierProblem, net: NetProcess) -> tuple[np.ndarray, np.ndarray]:
     """The answers that no finite simulation could give, or needs to, and which points they are for."""
     u, noisy = np.ravel(problem.u), net.sigma is not None
+    if isinstance(problem, WorstCaseRuin):
+        return np.zeros(u.shape), np.zeros(u.shape, bool)
     if isinstance(problem, BarrierProblem):
         if not net.risky and not hasattr(problem, "discount"):
             raise InputError("reinsurance: everything is ceded, so ruin never comes; retain something")

@@ -19,12 +19,15 @@ from ruinjax.methods.montecarlo.gamma import GammaIncrements
 from ruinjax.methods.montecarlo.heavy import LargestClaim, PollaczekKhinchine
 from ruinjax.methods.montecarlo.surplus import Reviews, Surplus, Terms
 from ruinjax.methods.montecarlo.tilting import Tilts
+from ruinjax.methods.montecarlo.worst_case import WorstCaseReserve, bounded_counts
 from ruinjax.problems.dividends import BarrierProblem, DividendValue
 from ruinjax.problems.ruin import RuinProbability
+from ruinjax.problems.worst_case import WorstCaseRuin
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.reinsurance.policy import ReviewPolicy
 from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.reinsurance.treaty import Treaty
+from ruinjax.reinsurance.worst_case import WorstCasePolicy
 from ruinjax.tracing import Real
 
 # Below about this probability, "auto" leaves path counting for an estimator made for rare events.
@@ -50,6 +53,8 @@ def plan(
     negligible: float = 1e-5,
 ) -> list[Run]:
     u = np.ravel(problem.u)[points]
+    if isinstance(problem, WorstCaseRuin) or isinstance(problem.reinsurance, WorstCasePolicy):
+        return [Run("crude", worst_case_walker(problem, net, u), points)]
     if isinstance(problem.reinsurance, SurplusPolicy):
         return [controlled_run(problem, net, points, negligible)]
     if not problem.model.is_levy:
@@ -102,12 +107,12 @@ def _other_arrivals(problem: Any, net: NetProcess, estimator: str, points: np.nd
 def controlled_run(problem: Any, net: NetProcess, points: np.ndarray, negligible: float) -> Run:
     u, policy = np.ravel(problem.u)[points], problem.reinsurance
     plain, level, beyond = surplus_walker(problem, net, u), np.inf, 0.0
+    table, is_continuous = Table.of(problem.model, policy, problem.barrier), policy.review == "continuous"
     if plain.quantity == "ruin" and np.isinf(plain.horizon):
-        last = final_process(problem)
-        level, beyond = escape_level(last, max(policy.surplus[-1] + policy.step, u.max()), negligible)
         if policy.invested[-1]:
             raise NotApplicableError("invested: ultimate ruin can be simulated only if the table ends on 0")
-    table, is_continuous = Table.of(problem.model, policy, problem.barrier), policy.review == "continuous"
+        level, beyond = escape_level(final_process(problem), max(table.steady, 0), negligible)
+        level = max(level, 1.5 * u.max())
     walker = Controlled(
         plain.flow, table, policy.stock, u, plain.horizon, level, plain.quantity, is_continuous, plain.survival
     )
@@ -118,6 +123,15 @@ def final_process(problem: Any) -> NetProcess:
     """The net process under the last entry of a policy of the surplus."""
     policy = problem.reinsurance
     return checked_net_process(problem.model, Treaty(policy.share[-1], policy.retention[-1], price=policy.price))
+
+
+def worst_case_walker(problem: Any, net: NetProcess, u: np.ndarray) -> WorstCaseReserve:
+    flow = plain_flow(net, float(problem.model.rate))
+    if not isinstance(problem, WorstCaseRuin):
+        return WorstCaseReserve(flow, problem.reinsurance, u, problem.horizon)
+    bounds = problem.bounds
+    counts = bounded_counts(problem.rate * bounds.horizon, bounds.max_claims)
+    return WorstCaseReserve(flow, None if problem.treaty else bounds.policy, u, bounds.horizon, counts)
 
 
 def _counting_walker(problem: RuinProbability | BarrierProblem, net: NetProcess, u: np.ndarray) -> Walker:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.methods.method import Grid, level_error, refine, warn_if_short
+from ruinjax.methods.method import Grid, level_error, refine, status_code, warn_if_short
 from ruinjax.methods.volterra.blocks import Nodal
-from ruinjax.results import Result, Status
+from ruinjax.results import Result
 from ruinjax.spec import array, number, whole
 from ruinjax.tracing import Real, double_precision
 
@@ -64,5 +64,4 @@ def _solve(kernel: Kernel, forcing: Callable[[Real], Real], u: Real, tolerance: 
     levels = jnp.array([grid.at(jnp.ravel(u)).reshape(jnp.shape(u)) for grid in grids])
     size = lax.stop_gradient(jnp.abs(grids[0].values).max())
     error = level_error(levels, 4) + 1e-13 * size
-    code = jnp.where(jnp.all(error <= tolerance * size), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
-    return Result(levels[0], error, code, "BlockByBlock", Grid(steps, end / steps))
+    return Result(levels[0], error, status_code(error, tolerance * size), "BlockByBlock", Grid(steps, end / steps))

@@ -1,0 +1,59 @@
+"""Reinsurance against the worst that bounded claims can do."""
+
+from typing import Any
+
+from ruinjax.claims.law import Law
+from ruinjax.claims.light import Constant
+from ruinjax.errors import wrong
+from ruinjax.models.levy import CramerLundberg
+from ruinjax.problems.problem import Problem, checked_cover, checked_points
+from ruinjax.reinsurance.treaty import Treaty
+from ruinjax.reinsurance.worst_case import WorstCasePolicy, WorstCaseTerms
+from ruinjax.spec import instance, known_true
+from ruinjax.tracing import Real
+
+
+class WorstCase(WorstCaseTerms, Problem):
+    """The profit that a dynamic quota share can guarantee. It needs bounds on the claims, and no law.
+
+    Income comes at the rate `premium` until `horizon`, against at most `max_claims` claims of at most `max_size` each.
+    Ceding the fraction p costs p (1 + loading) premium for each unit of time.
+    """
+
+    def __init__(self, premium: Real, max_size: Real, max_claims: int, horizon: Real, loading: Real = 0.0) -> None:
+        super().__init__(premium, max_size, max_claims, horizon, loading)
+        self.model = None  # type: ignore[assignment]
+
+    @property
+    def axis(self) -> str:
+        return "max_claims"
+
+    @property
+    def policy(self) -> WorstCasePolicy:
+        return WorstCasePolicy(**self.arguments())
+
+
+class WorstCaseRuin(Problem):
+    """Ruin from the reserves `u` under the worst-case policy, given that at most `max_claims` Poisson claims come.
+
+    Claims have the worst size unless `claims` gives a law bounded by it. With a `Treaty` as `reinsurance`, that treaty
+    takes the policy's place, and the simulator gives it the same claims for the same seed.
+    """
+
+    bounds: WorstCase
+    u: Real
+    claims: Law | None
+    reinsurance: Treaty | None
+
+    def __init__(
+        self, bounds: WorstCase, u: Real, rate: Real, claims: Law | None = None, reinsurance: Treaty | None = None
+    ) -> None:
+        self.bounds, self.u = instance("bounds", bounds, WorstCase, "a WorstCase"), checked_points("u", u, least=0)
+        self.model, self.claims = CramerLundberg(rate, claims or Constant(bounds.max_size), bounds.premium), claims
+        if claims is not None and known_true(claims.tail(bounds.max_size) > 0):
+            raise wrong("claims", claims, f"can exceed max_size = {bounds.max_size}, which is outside the guarantee")
+        self.reinsurance = checked_cover(self.model, reinsurance)
+
+    @property
+    def rate(self) -> Any:
+        return self.model.parts()[2]
