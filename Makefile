@@ -18,6 +18,8 @@ bench: .venv/installed
 	$(BIN)/pip install -q -e ".[bench]"
 	$(BIN)/python benchmarks/simulator.py
 	$(BIN)/python benchmarks/solvers.py
+	$(BIN)/python benchmarks/sweeps.py
+	$(BIN)/python benchmarks/processes.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

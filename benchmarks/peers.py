@@ -7,8 +7,7 @@ import numpy as np
 from numba import uint64
 
 CHUNKS = 64
-LOMAX, EXPONENTIAL = 0, 1
-inline = numba.njit(inline="always", fastmath=True, error_model="numpy")
+inline = numba.njit(fastmath=True, error_model="numpy")
 
 
 @inline
@@ -28,32 +27,149 @@ def uniform(state):
     return value, (a ^ d, b ^ c, c ^ (b << uint64(17)), (d << uint64(45)) | (d >> uint64(19)))
 
 
-@numba.njit(fastmath=True, error_model="numpy")
-def _chunk(chunk, law, shape, scale, rate, premium, u, horizon, paths):
-    state = seeded(chunk)
-    ruined = claims = 0
-    for _ in range(paths):
-        time = total = 0.0
-        while True:
-            v, state = uniform(state)
-            time -= math.log(v) / rate
-            if time > horizon:
-                break
-            v, state = uniform(state)
-            total += scale * (math.exp(-math.log(v) / shape) - 1) if law == LOMAX else -scale * math.log(v)
-            claims += 1
-            if total > u + premium * time:
-                ruined += 1
-                break
-    return ruined, claims
+@inline
+def normal(state):
+    while True:
+        a, state = uniform(state)
+        b, state = uniform(state)
+        radius = (2 * a - 1) ** 2 + (2 * b - 1) ** 2
+        if radius < 1:
+            return (2 * a - 1) * math.sqrt(-2 * math.log(radius) / radius), state
 
 
-@numba.njit(parallel=True)
-def ruined_paths(law, shape, scale, rate, premium, u, horizon, paths):
-    """The number of ruined paths and of claims drawn."""
-    ruined = claims = 0
-    for chunk in numba.prange(CHUNKS):
-        hits, drawn = _chunk(chunk, law, shape, scale, rate, premium, u, horizon, paths // CHUNKS)
-        ruined += hits
-        claims += drawn
-    return ruined, claims
+@inline
+def exponential(state):
+    v, state = uniform(state)
+    return -math.log(v), state
+
+
+@inline
+def lomax(state):
+    e, state = exponential(state)
+    return 3 * (math.exp(e / 4) - 1), state
+
+
+@inline
+def marsaglia_tsang(shape, state):
+    d = shape - 1 / 3
+    while True:
+        z, state = normal(state)
+        v, state = uniform(state)
+        cube = (1 + z / math.sqrt(9 * d)) ** 3
+        if cube > 0 and (v < 1 - 0.0331 * z**4 or math.log(v) < z * z / 2 + d * (1 - cube + math.log(cube))):
+            return d * cube, state
+
+
+@inline
+def gamma(state):
+    x, state = marsaglia_tsang(2.5, state)
+    return 0.4 * x, state
+
+
+def on_all_cores(path):
+    """From the score of one path to the mean and variance of many."""
+    path = inline(path)
+
+    @inline
+    def chunk(number, paths):
+        state, total, squares = seeded(number), 0.0, 0.0
+        for _ in range(paths):
+            score, state = path(state)
+            total, squares = total + score, squares + score * score
+        return total, squares
+
+    @numba.njit(parallel=True)
+    def run(paths):
+        total = squares = 0.0
+        for number in numba.prange(CHUNKS):
+            sums = chunk(number, paths // CHUNKS)
+            total += sums[0]
+            squares += sums[1]
+        return total / paths, squares / paths - (total / paths) ** 2
+
+    return run
+
+
+def counting(claim, premium=110.0, u=49.0, sigma=0.0):
+    """Ruin within ten years at 100 claims a year."""
+
+    def path(state):
+        time, surplus = 0.0, u
+        while time < 10:
+            wait, state = exponential(state)
+            span = min(wait / 100, 10 - time)
+            end = surplus + premium * span
+            if sigma > 0:
+                z, state = normal(state)
+                v, state = uniform(state)
+                end += sigma * math.sqrt(span) * z
+                exponent = -2 * surplus * end / (sigma**2 * span)
+                if exponent > -40 and v < math.exp(exponent):
+                    return 1.0, state
+            size, state = claim(state)
+            time, surplus = time + wait / 100, end - size
+            if surplus < 0 and time < 10:
+                return 1.0, state
+        return 0.0, state
+
+    return on_all_cores(path)
+
+
+@on_all_cores
+def gamma_process(state):
+    """Shape 100, scale 1, premium 110, u = 23 and ten years, by the same stick-breaking as ruinjax."""
+    left, highest = 10.0, 0.0
+    while left * 210 > 1e-10 and highest <= 23:
+        v, state = uniform(state)
+        piece = left * v
+        x, state = marsaglia_tsang(100 * piece + 1, state)
+        e, state = exponential(state)
+        left, highest = left - piece, highest + max(x * math.exp(-e / (100 * piece)) - 110 * piece, 0)
+    return (1.0 if highest > 23 else 0.0), state
+
+
+@on_all_cores
+def dividends(state):
+    """Lomax claims, u = 49, barrier 60 and discount 0.1, until the discount factor is a ten-thousandth."""
+    time, surplus, paid = 0.0, 49.0, 0.0
+    while surplus >= 0 and time < 92:
+        wait, state = exponential(state)
+        time, surplus = time + wait / 100, surplus + 1.1 * wait
+        if surplus > 60:
+            paid += 1100 * (math.exp(-0.1 * (time - (surplus - 60) / 110)) - math.exp(-0.1 * time))
+        size, state = lomax(state)
+        surplus = min(surplus, 60) - size
+    return paid, state
+
+
+def yearly(step, retentions):
+    """Exponential claims from u = 23, with ruin at year ends and cover at a loading of 0.2."""
+    premiums = 110 - 120 * np.exp(-retentions)
+
+    def path(state):
+        surplus = 23.0
+        for row in range(9, -1, -1):
+            column = min(int(surplus / step + 0.5), retentions.shape[1] - 1)
+            cap, surplus = retentions[row, column], surplus + premiums[row, column]
+            time, state = exponential(state)
+            while time < 100:
+                size, state = exponential(state)
+                wait, state = exponential(state)
+                time, surplus = time + wait, surplus - min(size, cap)
+            if surplus < 0:
+                return 1.0, state
+        return 0.0, state
+
+    return on_all_cores(path)
+
+
+def numpy_paths(paths):
+    """The Lomax workload, vectorised over paths."""
+    rng = np.random.default_rng(0)
+    time, surplus, ruined = np.zeros(paths), np.full(paths, 49.0), np.zeros(paths, bool)
+    while time.min() < 10:
+        wait = rng.exponential(0.01, paths)
+        time += wait
+        surplus += 110 * wait - 3 * rng.pareto(4, paths)
+        ruined |= (surplus < 0) & (time < 10)
+    return ruined.mean()

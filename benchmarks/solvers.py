@@ -16,7 +16,6 @@ def show(label, problem, method=None, base=None, repeats=2):
 
 
 lomax = rj.RuinProbability(rj.CramerLundberg(2, rj.Lomax(3, 2), premium=6), u=10)
-show("Lomax ultimate ruin to 1.5e-6", lomax, rj.BlockByBlock(8e-5), repeats=20)
 base = show("BlockByBlock, 8,192 steps", lomax, rj.BlockByBlock(steps=8192))
 show("BlockByBlock, 81,920 steps", lomax, rj.BlockByBlock(steps=81920), base)
 

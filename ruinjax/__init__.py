@@ -27,7 +27,7 @@ class _Package(types.ModuleType):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Importing a submodule binds it here, where it would hide the verb of the same name.
-        if not (name in ("solve", "optimize", "simulate") and isinstance(value, types.ModuleType)):
+        if not (name in ("solve", "optimize", "simulate", "convergence") and isinstance(value, types.ModuleType)):
             super().__setattr__(name, value)
 
 

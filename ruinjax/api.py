@@ -2,11 +2,18 @@
 
 from ruinjax.asymptotics import asymptotic_ruin, best_quota_share
 from ruinjax.claims.empirical import Empirical
+from ruinjax.claims.frozen import Tabulated
 from ruinjax.claims.heavy import Burr, LogNormal, Lomax, Pareto, Weibull
 from ruinjax.claims.light import Constant, Exponential, Gamma, Uniform
 from ruinjax.claims.mixture import Mixture
 from ruinjax.claims.phase_type import PhaseType
+from ruinjax.claims.truncated import Truncated
 from ruinjax.compare import Comparison, cross_validate
+from ruinjax.convergence import Convergence, convergence
+from ruinjax.data.bootstrap import Uncertainty, bootstrap
+from ruinjax.data.claims import ClaimData, read_claims
+from ruinjax.data.fitting import Fits, fit
+from ruinjax.devices import use_device
 from ruinjax.errors import AccuracyWarning, InputError, NotApplicableError
 from ruinjax.methods.exact.method import Exact
 from ruinjax.methods.hjb.each_claim import evaluate_policy, improve_policy, verify_policy
@@ -25,6 +32,7 @@ from ruinjax.optimize.optimum import Frontier, Optimum
 from ruinjax.optimize.search import frontier, optimize
 from ruinjax.optimize.targets import RuinTarget
 from ruinjax.optimize.training import train_policy
+from ruinjax.presentable import plot
 from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.problems.control import MaximalDividends, MinimalRuin
 from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
@@ -40,6 +48,8 @@ from ruinjax.reinsurance.worst_case import WorstCasePolicy
 from ruinjax.results import Result, Status
 from ruinjax.simulate import Paths, simulate
 from ruinjax.solve import solve
+from ruinjax.study.folder import read_sweep
+from ruinjax.study.sweep import sweep
 
 __all__ = [
     "HJB",
@@ -50,8 +60,10 @@ __all__ = [
     "Between",
     "BlockByBlock",
     "Burr",
+    "ClaimData",
     "Comparison",
     "Constant",
+    "Convergence",
     "CramerLundberg",
     "Diffusion",
     "DividendValue",
@@ -61,6 +73,7 @@ __all__ = [
     "ExpectedValue",
     "Exponential",
     "ExponentialPremium",
+    "Fits",
     "Frontier",
     "Gamma",
     "GammaProcess",
@@ -90,8 +103,11 @@ __all__ = [
     "Status",
     "Stock",
     "SurplusPolicy",
+    "Tabulated",
     "Treaties",
     "Treaty",
+    "Truncated",
+    "Uncertainty",
     "Uniform",
     "Variance",
     "Weibull",
@@ -100,17 +116,25 @@ __all__ = [
     "WorstCaseRuin",
     "asymptotic_ruin",
     "best_quota_share",
+    "bootstrap",
+    "convergence",
     "cross_validate",
     "diffusion_limit",
     "evaluate_policy",
+    "fit",
     "frontier",
     "improve_policy",
     "optimize",
+    "plot",
+    "read_claims",
+    "read_sweep",
     "simulate",
     "simulated_gradient",
     "solve",
     "solve_volterra",
+    "sweep",
     "train_policy",
     "translated_gamma",
+    "use_device",
     "verify_policy",
 ]

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ruinjax.candidate import as_result
 from ruinjax.errors import wrong
 from ruinjax.methods.method import Method
+from ruinjax.presentable import Presentable
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.results import Result, Status
-from ruinjax.solve import answer, applicable
-from ruinjax.spec import array, instance, number
+from ruinjax.solve import answer, applicable, labelled
+from ruinjax.spec import instance, number
 from ruinjax.text import measured, table
 from ruinjax.tracing import double_precision, to_numpy
 
@@ -21,7 +23,7 @@ _WIDEST = 0.2
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Presentable):
     """`verdict` is "agree", "disagree" or "inconclusive"; `verdicts` holds one for each point.
 
     `scores` is the worst gap between two results at each point as a normal z-score, after allowing for the errors of
@@ -36,6 +38,11 @@ class Comparison:
     threshold: float
     false_alarm: float
     reason: str
+
+    @property
+    def wrong(self) -> np.ndarray:
+        """The points at which the answers disagree."""
+        return np.asarray(self.problem.points)[self.verdicts == "disagree"]
 
     def __repr__(self) -> str:
         columns = [map(measured, np.ravel(r.value), np.ravel(r.error)) for r in self.results.values()]
@@ -54,7 +61,8 @@ def cross_validate(
     """Solve `problem` by each of `methods`, by default all that apply, and judge whether the answers agree.
 
     On a control problem the simulator runs the policy that the solver found. `candidate` is an answer of your own to
-    judge: a `Result`, or values in the shape of `u`, which are held to six significant digits.
+    judge: a function of `u` or of `problem`, a `Result`, or a table of values, which is allowed the rounding of its
+    last digit. Give a table as text, such as "0.0450", to keep its trailing zeros.
     """
     false_alarm = number("false_alarm", false_alarm, above=0, most=0.5)
     if methods is None:
@@ -67,23 +75,12 @@ def cross_validate(
         if isinstance(problem, ControlProblem) and getattr(method, "statistical", False):
             solved = next(iter(results.values())) if results else answer(problem, None)
             target = problem.under(solved.policy)
-        result = to_numpy(answer(target, method))
+        result = to_numpy(labelled(answer(target, method), problem))
         repeats = sum(other.method == result.method for other in results.values())
         results[f"{result.method} ({repeats + 1})" if repeats else result.method] = result
     if candidate is not None:
-        results["candidate"] = _as_result(candidate, np.shape(problem.points))
+        results["candidate"] = as_result(candidate, problem)
     return _judged(problem, results, false_alarm)
-
-
-def _as_result(candidate: Any, shape: tuple[int, ...]) -> Result:
-    if isinstance(candidate, Result):
-        result = dataclasses.replace(candidate, method="candidate")
-    else:
-        value = array("candidate", candidate)
-        result = Result(value, 5e-6 * np.abs(value), Status.OK.code, "candidate")
-    if np.shape(result.value) != shape:
-        raise wrong("candidate", result.value, f"must have the shape of the problem's points, {shape}")
-    return result
 
 
 def _judged(problem: Problem, results: dict[str, Result], false_alarm: float) -> Comparison:
@@ -100,10 +97,16 @@ def _judged(problem: Problem, results: dict[str, Result], false_alarm: float) ->
         size = np.maximum(np.abs(a.value), np.abs(b.value))
         # One method on two grids or seeds shares its numerics, and a candidate is not confirmed by others agreeing.
         if a.method != b.method and ("candidate" not in results or b.method == "candidate"):
-            confirmed |= np.asarray(a.error + b.error) <= _WIDEST * size + 1e-200
+            # A printed cell is right if it is right to its digits, however few.
+            is_printed = b.method == "candidate" and not b.statistical
+            allowed = np.maximum(_WIDEST * size, 2 * b.error * is_printed)
+            confirmed |= a.error + b.error <= allowed + 1e-200
     verdicts = np.where(scores > threshold, "disagree", np.where(confirmed, "agree", "inconclusive"))
     if (scores > threshold).any():
-        verdict, reason = "disagree", f"at {np.count_nonzero(scores > threshold)} of {scores.size} points"
+        verdict, reason = (
+            "disagree",
+            f"at {problem.axis} = {', '.join(f'{x:g}' for x in np.asarray(problem.points)[scores > threshold][:20])}",
+        )
     elif len({result.method for result in results.values()}) < 2:
         verdict, reason = "inconclusive", "one method only"
     elif not confirmed.all():

@@ -1,20 +1,27 @@
 """A progress bar that appears only on a terminal, and only once a job has proved long."""
 
 import contextlib
+import contextvars
 import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 _PATIENCE_SECONDS = 1.5
+# Only the outermost job shows a bar.
+_showing = contextvars.ContextVar("showing", default=False)
 
 
 @contextlib.contextmanager
 def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with the amount done so far."""
+    if _showing.get():
+        yield lambda _: None
+        return
     began = time.monotonic()
     bars: list[Any] = []
     with contextlib.ExitStack() as stack:
+        stack.callback(_showing.reset, _showing.set(True))
 
         def report(done: int) -> None:
             if time.monotonic() - began < _PATIENCE_SECONDS or not sys.stderr.isatty():

@@ -6,6 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from ruinjax.presentable import Presentable
+from ruinjax.text import measured, table
 from ruinjax.tracing import Real, has_tracers
 
 
@@ -23,7 +25,7 @@ class Status(enum.StrEnum):
         return list(Status).index(self)
 
 
-class Result(eqx.Module):
+class Result(eqx.Module, Presentable):
     """An answer in the shape of `u`.
 
     `error` is one standard error where `statistical` is true, and otherwise an estimate meant to exceed the true
@@ -37,6 +39,9 @@ class Result(eqx.Module):
     diagnostics: Any = None
     policy: Any = None
     statistical: bool = eqx.field(static=True, default=False)
+    points: Real = None
+    axis: str = eqx.field(static=True, default="point")
+    quantity: str = eqx.field(static=True, default="value")
 
     @property
     def status(self) -> Status:
@@ -46,6 +51,15 @@ class Result(eqx.Module):
     @property
     def ok(self) -> Real:
         return self.code == Status.OK.code
+
+    def __str__(self) -> str:
+        if self.points is None or has_tracers(self) or np.shape(self.points) != np.shape(self.value):
+            return repr(self)
+        cells = zip(*map(np.ravel, (self.points, self.value, self.error)), strict=True)
+        rows = table([self.axis, self.quantity], [(f"{x:g}", measured(value, error)) for x, value, error in cells])
+        kind = "one standard error" if self.statistical else "estimated error"
+        note = " (where no path was ruined, the error is a 95% upper bound)" * (self.status == Status.NO_RUIN_SEEN)
+        return f"{rows}\n\nmethod: {self.method} (+/- {kind})\nstatus: {self.status}{note}"
 
     def __repr__(self) -> str:
         if has_tracers(self):

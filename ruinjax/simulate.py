@@ -18,6 +18,7 @@ from ruinjax.methods.montecarlo.plan import controlled_run, surplus_walker
 from ruinjax.methods.montecarlo.surplus import Path
 from ruinjax.models.levy import Model
 from ruinjax.numerics.random import Source, advance, path_states
+from ruinjax.presentable import Presentable
 from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import checked_net_process
@@ -32,8 +33,8 @@ _CHUNK = 16
 _BROWNIAN_POINTS = 200
 
 
-class Paths(eqx.Module):
-    """Arrays in the shape of `u`, then one axis for the paths, then, for the last three, one for the events.
+class Paths(eqx.Module, Presentable):
+    """Arrays in the shape of `u`, then one axis for the paths, and for the tracks one for the events.
 
     `ruin_time` is infinite and `deficit` NaN on a path that survives. `dividends` are not discounted. `surplus` is
     what is left after the retained `claims` at each of `times`; a path that has ended repeats its last point.
@@ -45,10 +46,14 @@ class Paths(eqx.Module):
     times: Real
     surplus: Real
     claims: Real
+    barrier: float = np.inf
 
     @property
     def ruined(self) -> Real:
         return np.isfinite(self.ruin_time)
+
+    def __repr__(self) -> str:
+        return f"Paths({self.ruined.size:,} paths, {self.ruined.sum():,} ruined)"
 
 
 @double_precision
@@ -96,7 +101,7 @@ def simulate(problem: Any, paths: int = 10, seed: int = 0, *, record: bool = Tru
     tracks = [
         np.moveaxis(part, 0, -1).reshape(*shape, -1) if record else None for part in np.concatenate(history, axis=1)
     ]
-    return Paths(*(part.reshape(shape) for part in endings), *tracks)
+    return Paths(*(part.reshape(shape) for part in endings), tracks[0], tracks[1], tracks[2], problem.barrier)  # type: ignore[call-arg]
 
 
 def _replayed(problem: Any, paths: int, seed: int) -> Paths:

@@ -1,5 +1,7 @@
 """`solve`: one problem, one method."""
 
+import dataclasses
+
 from ruinjax.errors import NotApplicableError
 from ruinjax.methods.capital import required_capital
 from ruinjax.methods.exact.method import Exact
@@ -61,6 +63,10 @@ def answer(problem: Problem, method: Method | None) -> Result:
     return method.run(problem)
 
 
+def labelled(result: Result, problem: Problem) -> Result:
+    return dataclasses.replace(result, points=problem.points, axis=problem.axis, quantity=type(problem).__name__)
+
+
 @double_precision
 def solve(problem: Problem, method: Method | None = None) -> Result:
     """Answer `problem` by `method`, or by the best deterministic method that applies, or else by simulation.
@@ -72,4 +78,4 @@ def solve(problem: Problem, method: Method | None = None) -> Result:
     >>> round(float(rj.solve(rj.RuinProbability(model, u=10)).value), 8)
     0.01804371
     """
-    return warn_if_short(answer(problem, method))
+    return labelled(warn_if_short(answer(problem, method)), problem)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
+from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
 from ruinjax.errors import wrong
 from ruinjax.spec import instance, probabilities
@@ -19,7 +20,7 @@ class Mixture(Law):
 
     def __init__(self, laws: Sequence[Law], weights: Real) -> None:
         listed = instance("laws", laws, (list, tuple), "a list of claim laws")
-        self.laws = tuple(instance(f"laws[{i}]", law, Law, "a claim law") for i, law in enumerate(listed))
+        self.laws = tuple(as_law(f"laws[{i}]", law) for i, law in enumerate(listed))
         self.weights = probabilities("weights", weights)
         if len(self.weights) != len(self.laws):
             raise wrong("weights", weights, f"must have one entry for each of the {len(self.laws)} laws")

@@ -1,100 +1,208 @@
 """What each command computes and shows."""
 
-from typing import Any, NamedTuple
+import contextlib
+import os
+from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 
-from ruinjax.compare import cross_validate
-from ruinjax.errors import InputError
-from ruinjax.methods.method import Method
-from ruinjax.optimize.search import frontier
-from ruinjax.optimize.search import optimize as search
-from ruinjax.optimize.training import train_policy
-from ruinjax.problems.worst_case import WorstCase
+from ruinjax import api
+from ruinjax.cli.session import SHORT, Outcome
+from ruinjax.data.printed import read_printed
+from ruinjax.devices import local_devices
+from ruinjax.errors import InputError, wrong
 from ruinjax.results import Status
-from ruinjax.solve import answer, applicable
-from ruinjax.spec import choice, instance
+from ruinjax.solve import answer, applicable, labelled
+from ruinjax.spec import choice, instance, number
 from ruinjax.study.files import Study
+from ruinjax.study.storage import FORMAT, write_whole
 from ruinjax.study.vocabulary import call
-from ruinjax.text import measured, table
+from ruinjax.text import table
 from ruinjax.tracing import double_precision, to_numpy
 
-SHORT = 3
 _OPTIMIZERS = ("adabelief", "adagrad", "adam", "adamax", "amsgrad", "lbfgs", "lion", "rmsprop", "rprop", "sgd", "yogi")
 
 
-class Outcome(NamedTuple):
-    text: str
-    answer: dict[str, Any]
-    exit_code: int
+def _seed(study: Study, simulated: bool) -> Any:
+    seeds = [method.seed for method in (study.method, *(study.methods or ())) if isinstance(method, api.MonteCarlo)]
+    return (seeds or [0])[0] if simulated else None
 
 
 @double_precision
 def run(study: Study) -> Outcome:
-    problem, stored = study.problem, dict[str, Any](settings=study.method)
-    if study.train is None:
-        result = to_numpy(answer(problem, study.method))
+    problem, tables = study.problem, study.document
+    if "train" in tables:
+        result = call(api.train_policy, tables["train"], "train", problem=problem, method=study.method, optimizer=None)
     else:
-        result = call(train_policy, study.train, "train", problem=problem, method=study.method, optimizer=None)
-    cells = zip(*map(np.ravel, (problem.points, result.value, result.error)), strict=True)
-    rows = [(f"{point:g}", measured(value, error)) for point, value, error in cells]
-    kind = "one standard error" if result.statistical else "estimated error"
-    lines = [table([problem.axis, type(problem).__name__], rows), "", f"method: {result.method} (+/- {kind})"]
-    lines.append(f"status: {result.status}")
-    if result.status == Status.NO_RUIN_SEEN:
-        lines.append("where no path was ruined, the error is a 95% upper bound")
+        result = answer(problem, study.method)
+    result = to_numpy(labelled(result, problem))
+    lines, stored, shown = (
+        [*map(str, study.claims.values()), str(result)],
+        {"settings": study.method, "result": result},
+        [result],
+    )
     if result.policy is not None:
         lines += ["", result.policy.summary(np.ravel(problem.points)), ""]
+        shown.append(result.policy)
     if hasattr(result.diagnostics, "printed_formula"):
         printed = ", ".join(f"{x:.6g}" for x in np.ravel(result.diagnostics.printed_formula))
         lines.append(f"the paper's formula, which is not the probability of ruin: {printed}")
-    if study.replay is not None:
-        policy = instance("problem", problem, WorstCase, "a WorstCase, to replay claims").policy  # type: ignore[attr-defined]
-        stored["replay"] = replay = call(policy.replay, study.replay, "replay")
+    if "replay" in tables:
+        bounds: Any = instance("problem", problem, api.WorstCase, "a WorstCase, to replay claims")
+        stored["replay"] = replay = call(bounds.policy.replay, tables["replay"], "replay")
         verdict = "outside the guarantee: " + "; ".join(replay.breaches) if replay.breaches else "within the guarantee"
         lines.append(f"replay: final reserve {replay.final:.6g} against a bound of {replay.bound:.6g}, {verdict}")
+    if "bootstrap" in tables:
+        source = next(iter(study.claims.values()), None)
+        given = {} if source is None else {"claims": source.data, "law": source.law, "threshold": source.threshold}
+        stored["bootstrap"] = spread = call(api.bootstrap, tables["bootstrap"], "bootstrap", problem=problem, **given)
+        lines += ["", str(spread)]
+        shown.append(spread)
     code = 0 if result.status in (Status.OK, Status.NO_RUIN_SEEN) else SHORT
-    return Outcome("\n".join(lines), {**stored, "result": result}, code)
+    seed = (
+        tables["bootstrap"].get("seed", 0)
+        if "bootstrap" in tables and not result.statistical
+        else _seed(study, result.statistical)
+    )
+    return Outcome("\n".join(lines), f"status: {result.status}", stored, shown, code, seed)
 
 
 @double_precision
-def check(study: Study) -> Outcome:
-    methods: list[Method] | None = study.methods
+def check(study: Study, against: Path | None, column: str | None, decimal: str | None) -> Outcome:
+    problem, methods, candidate = study.problem, study.methods, study.document.get("candidate")
+    if against is not None:
+        points, candidate = read_printed(against, problem.axis, column, decimal)
+        problem = problem.replace({problem.axis: points})
     if methods is None and study.method is not None:
-        others = [method for method in applicable(study.problem, checking=True) if method.name != study.method.name]
-        methods = [*others, study.method]
-    comparison = cross_validate(study.problem, methods, study.candidate)
-    fields = {name: value for name, value in vars(comparison).items() if name != "problem"}
+        methods = [*(m for m in applicable(problem, checking=True) if m.name != study.method.name), study.method]
+    comparison = api.cross_validate(problem, methods, candidate)
     code = {"agree": 0, "disagree": 1, "inconclusive": SHORT}[comparison.verdict]
-    return Outcome(str(comparison), {"settings": methods, **fields}, code)
+    text = "\n".join([*map(str, study.claims.values()), str(comparison)])
+    seed = _seed(study, any(result.statistical for result in comparison.results.values()))
+    return Outcome(
+        text, f"verdict: {comparison.verdict}", {"settings": methods, **vars(comparison)}, [comparison], code, seed
+    )
+
+
+def _table(study: Study, name: str, example: str) -> dict[str, Any]:
+    if name not in study.document:
+        raise InputError(f"{name} is missing; add {example}")
+    return dict(study.document[name])
 
 
 def optimize(study: Study) -> Outcome:
-    if study.optimize is None:
-        raise InputError(
-            'optimize is missing; add [optimize.over] with barrier = { type = "Between", low = 0, high = 30 }'
-        )
-    settings = dict(study.optimize)
+    settings = _table(study, "optimize", '[optimize.over] with barrier = { type = "Between", low = 0, high = 30 }')
     given = {"problem": study.problem, "method": study.method}
     if "targets" in settings:
-        found = call(frontier, settings, "optimize", **given)
-        optima = found.optima
+        key, found = "frontier", call(api.frontier, settings, "optimize", **given)
     else:
         optimizer = _optimizer(settings.pop("optimizer")) if "optimizer" in settings else None
-        found = call(search, settings, "optimize", **given, optimizer=optimizer)
-        optima = [found]
-    short = any(optimum.status in ("not_converged", "infeasible") for optimum in optima)
-    key = "frontier" if "targets" in settings else "optimum"
-    return Outcome(str(found), {"settings": study.method, "optimize": study.optimize, key: found}, SHORT * short)
+        key, found = "optimum", call(api.optimize, settings, "optimize", **given, optimizer=optimizer)
+    optima = getattr(found, "optima", [found])
+    statuses = list(dict.fromkeys(optimum.status for optimum in optima))
+    code = SHORT * any(status in ("not_converged", "infeasible") for status in statuses)
+    stored = {"settings": study.method, "optimize": study.document["optimize"], key: found}
+    return Outcome(
+        str(found),
+        f"status: {', '.join(statuses)}",
+        stored,
+        [found],
+        code,
+        _seed(study, optima[0].method == "MonteCarlo"),
+    )
 
 
-def _optimizer(table: Any) -> Any:
+def _optimizer(given: Any) -> Any:
     import optax
 
     fields = dict(
-        instance("optimize.optimizer", table, dict, 'a table such as { type = "adam", learning_rate = 0.02 }')
+        instance("optimize.optimizer", given, dict, 'a table such as { type = "adam", learning_rate = 0.02 }')
     )
     name = choice("optimize.optimizer.type", fields.pop("type", None), _OPTIMIZERS)
     for key, value in fields.items():
         instance(f"optimize.optimizer.{key}", value, (int, float), "a number")
     return call(getattr(optax, name), fields, "optimize.optimizer")
+
+
+def sweep(study: Study, folder: Path | None, shard: str | None, scheduler: str | None, workers: int | None) -> Outcome:
+    settings = _table(study, "sweep", '[sweep.grid] with "model.premium" = [5, 6, 7]')
+    settings = (study.document.get("optimize", {}) if settings.get("verb") == "optimize" else {}) | settings
+    folder = folder or study.path.with_suffix(".sweep")
+    with contextlib.ExitStack() as stack:
+        client = _client(stack, scheduler, workers)
+        rows = call(
+            api.sweep,
+            settings,
+            "sweep",
+            problem=study.problem,
+            method=study.method,
+            folder=folder,
+            shard=shard,
+            client=client,
+        )
+    points, failed = rows.get("point", []), rows[rows["status"] == "failed"] if len(rows) else rows
+    verdict = f"{len(set(points)):,} points, {len(failed):,} failed" + ", and other shards to come" * (
+        not rows.attrs["complete"]
+    )
+    shown = rows.drop(columns=["ruinjax", "jax"], errors="ignore").to_string(index=False, max_rows=30, max_colwidth=60)
+    code = 1 if "verdict" in rows and (rows["verdict"] == "disagree").any() else SHORT * bool(len(failed))
+    stored = {"rows": rows.astype(object).where(rows.notna(), None).to_dict("records")}
+    return Outcome(
+        f"{shown}\n\n{verdict}; results in {folder}",
+        verdict,
+        stored,
+        [rows],
+        code,
+        _seed(study, rows["seed"].notna().any()),
+    )
+
+
+def _client(stack: contextlib.ExitStack, scheduler: str | None, workers: int | None) -> Any:
+    if scheduler is None and workers is None:
+        return None
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError("--scheduler and --workers need Dask; install the dask extra") from None
+    if scheduler is None:
+        cluster = LocalCluster(
+            host="127.0.0.1", processes=True, dashboard_address=None, n_workers=workers, threads_per_worker=1
+        )
+        return stack.enter_context(Client(stack.enter_context(cluster)))
+    try:
+        return stack.enter_context(Client(scheduler, timeout=15))
+    except (OSError, ValueError) as error:
+        raise wrong("--scheduler", scheduler, f"cannot be reached: {error}") from None
+
+
+def fit(path: Path, threshold: float, study: Path | None, loading: float, reading: dict[str, Any]) -> Outcome:
+    import tomli_w
+
+    number("--loading", loading, least=-1)
+    fits = api.fit(api.read_claims(path, **reading), threshold)
+    law = next((fitted.name for fitted in fits.ranking if fitted.law is not None), "Empirical")
+    target, rate = study or Path(f"{path.stem}.toml"), fits.data.rate
+    source = os.path.relpath(path.resolve(), target.resolve().parent)
+    claims = {"type": "ClaimFile", "path": Path(source).as_posix(), "law": law, "threshold": threshold, **reading}
+    model = {"type": "CramerLundberg", "rate": rate or 1.0, "loading": loading, "claims": claims}
+    u = [float(f"{multiple * fits.data.amounts.mean():.1g}") for multiple in (0, 3, 10, 30, 100)]
+    text = tomli_w.dumps({"format": FORMAT, "problem": {"type": "RuinProbability", "u": u, "model": model}})
+    if target.resolve() == path.resolve() or (target.exists() and target.read_bytes() != text.encode()):
+        if study is not None:
+            raise wrong("--study", str(target), "exists and differs; remove it or choose a new file")
+        note = f"{target} exists and was left alone; --study writes a new one"
+    else:
+        write_whole(target, text)
+        note = f"wrote {target} with {law} claims"
+    unknown = "" if rate else "\nthe file has no dates, so the study's rate is 1; --years gives the period"
+    stored = {"reading": {"file": str(path), "threshold": threshold, **reading}, "claims": len(fits.data.amounts)}
+    stored |= {"rate": rate, "skipped": fits.data.skipped, "fits": fits.ranking}
+    return Outcome(f"{fits}\n\n{note}{unknown}", f"best law: {law}", stored, [fits])
+
+
+def devices(_: None) -> Outcome:
+    rows = [(str(device.id), device.platform, device.device_kind) for device in local_devices()]
+    text = f"{table(['id', 'platform', 'kind'], rows)}\n\njax: {jax.__version__}"
+    return Outcome(text, "", {"devices": rows})

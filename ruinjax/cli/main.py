@@ -1,21 +1,27 @@
-"""Arguments and exit codes. JAX loads only once a command runs."""
+"""Arguments. JAX loads only once a command runs."""
 
-import os
-import traceback
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from ruinjax import __version__
-from ruinjax.errors import InputError
-
-BAD_INPUT, FAULT = 2, 4
+from ruinjax.cli.session import Delivery, execute
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _option(*names: str, help: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=help, metavar=metavar, show_default=False)
+
+
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file in TOML or JSON.", show_default=False)]
-AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON instead of a table.")]
-Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="Also write the JSON to FILE.")]
+AsJson = Annotated[bool, _option("--json", help="Print the result as JSON instead of a table.")]
+Output = Annotated[Path | None, _option("--output", "-o", metavar="FILE", help="Write .csv, .parquet or else JSON.")]
+Report = Annotated[Path | None, _option(metavar="FILE.html", help="Write a self-contained page with plots.")]
+Device = Annotated[str | None, _option(metavar="cpu|gpu", help="Where to run; by default a GPU if JAX finds one.")]
+Column = Annotated[str | None, _option(metavar="NAME", help="The heading of the column of values.")]
+DecimalMark = Annotated[str | None, _option(metavar=".|,", help="The decimal mark, if the file leaves it open.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -28,64 +34,98 @@ def _show_version(asked: bool) -> None:
 def main(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Insurance ruin theory: numbers with errors, from methods that check each other."""
+    """Insurance ruin theory: numbers with errors, from methods that check each other. Bad input exits 2."""
 
 
 @app.command()
-def run(study: StudyFile, as_json: AsJson = False, output: Output = None) -> None:
-    """Solve the study's problem. Exits 3 if the result falls short of its tolerance, and 2 for bad input."""
-    _execute("run", study, as_json, output)
+def run(
+    study: StudyFile, as_json: AsJson = False, output: Output = None, report: Report = None, device: Device = None
+) -> None:
+    """Solve the study's problem. Exits 3 if the result falls short of its tolerance."""
+    execute("run", study, Delivery(as_json, output, report, device))
 
 
 @app.command()
-def check(study: StudyFile, as_json: AsJson = False, output: Output = None) -> None:
-    """Cross-validate it. Exits 0 for agree, 1 for disagree, 3 for inconclusive and 2 for bad input."""
-    _execute("check", study, as_json, output)
+def check(
+    study: StudyFile,
+    against: Annotated[
+        Path | None, _option(metavar="TABLE", help="A CSV or Excel table of u and values to judge.")
+    ] = None,
+    column: Column = None,
+    decimal: DecimalMark = None,
+    as_json: AsJson = False,
+    output: Output = None,
+    report: Report = None,
+    device: Device = None,
+) -> None:
+    """Cross-validate it. Exits 0 for agree, 1 for disagree and 3 for inconclusive."""
+    execute("check", study, Delivery(as_json, output, report, device), against=against, column=column, decimal=decimal)
 
 
 @app.command()
-def optimize(study: StudyFile, as_json: AsJson = False, output: Output = None) -> None:
-    """Search as the study's [optimize] table says. Exits 3 if it did not converge or no point meets the target."""
-    _execute("optimize", study, as_json, output)
+def optimize(
+    study: StudyFile, as_json: AsJson = False, output: Output = None, report: Report = None, device: Device = None
+) -> None:
+    """Search as its [optimize] table says. Exits 3 if that did not converge or no point meets the target."""
+    execute("optimize", study, Delivery(as_json, output, report, device))
 
 
-def _execute(command: str, path: Path, as_json: bool, output: Path | None) -> None:
-    try:
-        _keep_compiled_kernels()
-        from ruinjax.cli import commands
-        from ruinjax.study import files
-
-        if output is not None:
-            files.check_output(output, path)
-        study = files.read_study(path)
-        outcome = getattr(commands, command)(study)
-        document = files.result_json(study, outcome.answer) if as_json or output else ""
-        title = "".join(c if c.isprintable() else " " for c in study.title)
-        print(document if as_json else f"{title}\n\n{outcome.text}\ndevice: {files.device_name()}".lstrip("\n"))
-        if output is not None:
-            files.write_whole(output, document)
-    except InputError as error:
-        typer.echo(f"ruinjax: {path}: {error}", err=True)
-        raise typer.Exit(BAD_INPUT) from None
-    except Exception:
-        # Python's own exit code, 1, would read as "disagree".
-        traceback.print_exc()
-        raise typer.Exit(FAULT) from None
-    raise typer.Exit(outcome.exit_code)
+@app.command()
+def sweep(
+    study: StudyFile,
+    folder: Annotated[
+        Path | None, _option(metavar="DIR", help="Where results are kept; by default STUDY.sweep.")
+    ] = None,
+    shard: Annotated[str | None, _option(metavar="i/n", help="Do one of n parts, for a job array.")] = None,
+    scheduler: Annotated[str | None, _option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    workers: Annotated[int | None, typer.Option(min=1, max=512, help="Run on this many local Dask workers.")] = None,
+    as_json: AsJson = False,
+    output: Output = None,
+    report: Report = None,
+    device: Device = None,
+) -> None:
+    """Run its [sweep] table, resuming if it was stopped. Exits 3 if a point failed."""
+    options = {"folder": folder, "shard": shard, "scheduler": scheduler, "workers": workers}
+    execute("sweep", study, Delivery(as_json, output, report, device), **options)
 
 
-def _keep_compiled_kernels() -> None:
-    """Switches on JAX's cache in a folder that only this user can write to: whoever can, can run code."""
-    import jax
+@app.command()
+def fit(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Claims in CSV or Excel.", show_default=False)],
+    threshold: Annotated[float, typer.Option(help="The amount below which claims were not recorded.")] = 0.0,
+    study: Annotated[
+        Path | None, _option(metavar="FILE.toml", help="The study to write; by default NAME.toml here.")
+    ] = None,
+    loading: Annotated[float, typer.Option(help="The premium loading in that study.")] = 0.2,
+    column: Column = None,
+    date_column: Annotated[str | None, _option(metavar="NAME", help="The heading of the dates or years.")] = None,
+    years: Annotated[float | None, _option(help="The period that the file covers.")] = None,
+    decimal: DecimalMark = None,
+    dayfirst: Annotated[bool | None, _option("--dayfirst/--monthfirst", help="The order in 01/02/2024.")] = None,
+    sheet: Annotated[str | None, _option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, _option(metavar="NAME", help="Such as cp1251.")] = None,
+    delimiter: Annotated[str | None, _option(metavar="CHAR", help="What separates the cells.")] = None,
+    skip_invalid: Annotated[bool, _option("--skip-invalid", help="Leave out bad amounts and list their rows.")] = False,
+    as_json: AsJson = False,
+    output: Output = None,
+    report: Report = None,
+) -> None:
+    """Fit claim laws to a file, rank them, and write a study ready to run."""
+    reading = dict(column=column, date_column=date_column, years=years, decimal=decimal, dayfirst=dayfirst, sheet=sheet)
+    reading |= dict(encoding=encoding, delimiter=delimiter, skip_invalid=skip_invalid or None)
+    given = {name: value for name, value in reading.items() if value is not None}
+    execute(
+        "fit",
+        file,
+        Delivery(as_json, output, report, None),
+        threshold=threshold,
+        study=study,
+        loading=loading,
+        reading=given,
+    )
 
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ruinjax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        facts = folder.stat()
-    except (OSError, RuntimeError):
-        return
-    if not hasattr(os, "getuid") or (facts.st_uid == os.getuid() and not facts.st_mode & 0o022):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+@app.command()
+def devices(as_json: AsJson = False, device: Device = None) -> None:
+    """Show the devices that would be used."""
+    execute("devices", None, Delivery(as_json, None, None, device))

@@ -20,6 +20,8 @@ from ruinjax.tracing import Real, peek
 class Method(Spec):
     statistical: ClassVar[bool] = False
     needs_levy: ClassVar[bool] = True
+    batch_size: ClassVar[int] = 0
+    """How many points of a sweep share one vmap; 0 if they run one by one."""
 
     @property
     def name(self) -> str:
@@ -32,6 +34,10 @@ class Method(Spec):
     @abc.abstractmethod
     def run(self, problem: Any) -> Result:
         """The answer to a problem without an obstacle. `solve` calls this in double precision."""
+
+    def for_batch(self) -> "Method":
+        """This method on the grid that it would try first."""
+        return self
 
     def for_search(self, finer: bool) -> "Method":
         """This method on one fixed grid, without the coarser ones that only serve its error."""

@@ -9,11 +9,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
 from ruinjax.claims.mixture import Mixture
 from ruinjax.errors import wrong
 from ruinjax.models.levy import Model
-from ruinjax.spec import array, instance, number, probabilities
+from ruinjax.spec import array, number, probabilities
 from ruinjax.tracing import Real, formula, peek
 
 
@@ -26,8 +27,8 @@ class SparreAndersen(Model):
     premium: Real
 
     def __init__(self, waits: Law, claims: Law, premium: Real) -> None:
-        self.waits = instance("waits", waits, Law, "a law, such as Gamma(shape=2, scale=0.5)")
-        self.claims = instance("claims", claims, Law, "a claim law, such as Exponential(mean=1)")
+        self.waits = as_law("waits", waits)
+        self.claims = as_law("claims", claims)
         self.premium = number("premium", premium, least=0)
 
     def parts(self) -> tuple[Real, Real, Real, Law]:
@@ -56,8 +57,8 @@ class MarkovModulated(Model):
             raise wrong(
                 "generator", generator, f"must be a {count} by {count} matrix, for a flat list of {count} rates"
             )
-        laws = [claims] * count if isinstance(claims, Law) else instance("claims", claims, (list, tuple), "claim laws")
-        self.claims = tuple(instance(f"claims[{i}]", law, Law, "a claim law") for i, law in enumerate(laws))
+        laws = [claims] * count if not isinstance(claims, list | tuple) else claims
+        self.claims = tuple(as_law(f"claims[{i}]", law) for i, law in enumerate(laws))
         self.premium, self.start = (
             number("premium", premium, least=0),
             start if start is None else probabilities("start", start),

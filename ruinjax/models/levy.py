@@ -3,11 +3,12 @@
 import abc
 from typing import Any, ClassVar
 
+from ruinjax.claims.frozen import as_law
 from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.claims.law import Law
 from ruinjax.claims.light import Exponential
 from ruinjax.errors import InputError
-from ruinjax.spec import Spec, instance, number, unless
+from ruinjax.spec import Spec, number, unless
 from ruinjax.tracing import Real
 
 
@@ -37,7 +38,7 @@ class CramerLundberg(Model):
 
     def __init__(self, rate: Real, claims: Law, premium: Real = None, loading: Real = None, sigma: Real = 0.0) -> None:
         self.rate = number("rate", rate, above=0)
-        self.claims = instance("claims", claims, Law, "a claim law, such as Exponential(mean=1)")
+        self.claims = as_law("claims", claims)
         if (premium is None) == (loading is None):
             raise InputError(f"premium = {premium}, loading = {loading}: give exactly one of the two")
         self._premium = None if premium is None else number("premium", premium, least=0)

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from ruinjax.presentable import Presentable
 from ruinjax.problems.problem import Problem
 from ruinjax.text import measured, table
 
@@ -29,7 +30,7 @@ class TargetReport:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Optimum:
+class Optimum(Presentable):
     """`status` is "converged", "at_bound", "not_converged" or "infeasible", and `message` puts it in words.
 
     `value` and `error` come from solving `problem`, which holds the `parameters`, anew. `at_bounds` maps a field that
@@ -58,7 +59,7 @@ class Optimum:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Frontier:
+class Frontier(Presentable):
     """The most dividends for each limit on ruin."""
 
     optima: list[Optimum]

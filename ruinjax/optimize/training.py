@@ -5,6 +5,7 @@ frequencies. Optax then trains the policy, a softmax over treaties whose logits 
 make that fitted probability fall fastest, with claims drawn from their law.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from ruinjax.reinsurance.net import checked_net_process, net_processes
 from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.reinsurance.treaties import Between
 from ruinjax.results import Result
-from ruinjax.solve import answer
+from ruinjax.solve import answer, labelled
 from ruinjax.spec import instance, whole
 from ruinjax.tracing import Real, double_precision
 
@@ -62,8 +63,7 @@ def train_policy(
             log_ruin, extent = _critic(problem, policy, extent, batch)
             policy, logits = _actor(problem, menu, log_ruin, extent, logits / 4, optimizer, seed)
             report(done + 1)
-    result = answer(problem.under(policy), method)
-    return Result(result.value, result.error, result.code, result.method, result.diagnostics, policy, True)
+    return dataclasses.replace(labelled(answer(problem.under(policy), method), problem), policy=policy)
 
 
 def _critic(problem: Any, policy: SurplusPolicy, extent: float, method: MonteCarlo) -> tuple[Any, float]:

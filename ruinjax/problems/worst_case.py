@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
 from ruinjax.claims.light import Constant
 from ruinjax.errors import wrong
@@ -49,6 +50,7 @@ class WorstCaseRuin(Problem):
         self, bounds: WorstCase, u: Real, rate: Real, claims: Law | None = None, reinsurance: Treaty | None = None
     ) -> None:
         self.bounds, self.u = instance("bounds", bounds, WorstCase, "a WorstCase"), checked_points("u", u, least=0)
+        claims = None if claims is None else as_law("claims", claims)
         self.model, self.claims = CramerLundberg(rate, claims or Constant(bounds.max_size), bounds.premium), claims
         if claims is not None and known_true(claims.tail(bounds.max_size) > 0):
             raise wrong("claims", claims, f"can exceed max_size = {bounds.max_size}, which is outside the guarantee")

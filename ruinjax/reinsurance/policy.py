@@ -8,6 +8,7 @@ import numpy as np
 
 from ruinjax.errors import wrong
 from ruinjax.models.levy import Model
+from ruinjax.presentable import Presentable
 from ruinjax.reinsurance.net import NetProcess, checked_net_process, net_processes
 from ruinjax.reinsurance.prices import Price
 from ruinjax.reinsurance.treaty import Treaty, checked_price
@@ -16,7 +17,7 @@ from ruinjax.text import table
 from ruinjax.tracing import Real, peek
 
 
-class Policy(Spec):
+class Policy(Spec, Presentable):
     """Tables of treaties, whose last axis is the surplus in steps of `step`."""
 
     step: Real

@@ -14,6 +14,7 @@ from jax import lax
 from jax.scipy.special import gammaincc, gammaln
 
 from ruinjax.errors import wrong
+from ruinjax.presentable import Presentable
 from ruinjax.spec import Spec, array, known_true, number, whole
 from ruinjax.text import table
 from ruinjax.tracing import Real, double_precision, formula, has_tracers
@@ -64,7 +65,7 @@ class Replay:
         return bool(min(self.final, self.reserves.min(initial=0)) < 0)
 
 
-class WorstCasePolicy(WorstCaseTerms):
+class WorstCasePolicy(WorstCaseTerms, Presentable):
     """Wherever a method takes n, it is the number of claims still possible, by default all of them."""
 
     @formula

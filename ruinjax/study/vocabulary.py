@@ -1,12 +1,9 @@
-"""Between objects and the nested tables of study and result files."""
+"""From the nested tables of a study file to objects."""
 
-import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
-
-import numpy as np
 
 from ruinjax import api
 from ruinjax.errors import InputError, nearest, wrong
@@ -28,7 +25,7 @@ def call(function: Callable[..., Any], table: dict[str, Any], path: str, **given
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in table:
             raise InputError(f"{path}.{name} is missing; {function.__name__} takes {', '.join(parameters)}")
-    arguments = {name: from_plain(value, f"{path}.{name}", name == "over") for name, value in table.items()}
+    arguments = {name: from_plain(value, f"{path}.{name}", name in ("over", "grid")) for name, value in table.items()}
     try:
         return function(**given, **arguments)
     except InputError as error:
@@ -38,7 +35,10 @@ def call(function: Callable[..., Any], table: dict[str, Any], path: str, **given
 def from_plain(value: Any, path: str, is_mapping: bool = False) -> Any:
     """A table with a `type` becomes that object. JSON has no infinity, so "inf" stands for it."""
     if isinstance(value, list):
-        return [item if type(item) is float else from_plain(item, f"{path}[{i}]") for i, item in enumerate(value)]
+        return [
+            item if type(item) is float else from_plain(item, f"{path}[{i}]", is_mapping)
+            for i, item in enumerate(value)
+        ]
     if not isinstance(value, dict):
         return math.inf if value == "inf" else value
     if is_mapping:
@@ -48,7 +48,7 @@ def from_plain(value: Any, path: str, is_mapping: bool = False) -> Any:
     if name is None:
         raise InputError(f'{path}.type is missing; every table needs one, such as type = "CramerLundberg"')
     if not isinstance(name, str) or name not in TYPES:
-        raise wrong(f"{path}.type", name, f"unknown type; {nearest(name, TYPES)}")
+        raise wrong(f"{path}.type", name, f"unknown type; {nearest(name, [*TYPES, 'ClaimFile'])}")
     return call(TYPES[name], fields, path)
 
 
@@ -61,24 +61,3 @@ def _flattened(table: dict[str, Any], path: str) -> dict[str, Any]:
         else:
             flat[key] = from_plain(value, f"{path}.{key}")
     return flat
-
-
-def to_plain(value: Any) -> Any:
-    """What strict JSON can hold. Stated objects come back through `from_plain`."""
-    if isinstance(value, Spec):
-        given = {name: field for name, field in value.arguments().items() if field is not None}
-        return {"type": type(value).__name__, **to_plain(given)}
-    if dataclasses.is_dataclass(value):
-        fields = (field.name for field in dataclasses.fields(value) if field.metadata.get("stored", True))
-        plain = {name: to_plain(getattr(value, name)) for name in fields}
-        if isinstance(value, api.Result):
-            del plain["code"]
-            plain["status"] = str(value.status)
-        return plain
-    if isinstance(value, dict):
-        return {key: to_plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_plain(item) for item in value]
-    if hasattr(value, "dtype"):
-        return to_plain(np.asarray(value).tolist())
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

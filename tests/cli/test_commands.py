@@ -8,7 +8,8 @@ from known import ULTIMATE
 from typer.testing import CliRunner
 
 from ruinjax.cli.main import app
-from ruinjax.study.vocabulary import from_plain, to_plain
+from ruinjax.study.plain import to_plain
+from ruinjax.study.vocabulary import from_plain
 
 EXAMPLE = (Path(__file__).parents[2] / "examples" / "excess-of-loss.toml").read_text()
 
@@ -76,3 +77,30 @@ def test_problems_survive_a_file():
 def test_help_does_not_load_jax():
     code = "import sys, ruinjax.cli.main; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_report_and_table_keep_text_as_text(invoke, tmp_path):
+    (tmp_path / "table.csv").write_text("u;psi\n0;0,3333\n4;0,0559\n10;0,0049\n")
+    study = EXAMPLE.replace("Ultimate", "<script>alert(1)</script>")
+    done = invoke("check", study, "--against", tmp_path / "table.csv", "--report", tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert done.exit_code == 1 and "verdict: disagree (at u = 10;" in done.stdout
+    assert (
+        "<script>" not in page
+        and "&lt;script&gt;" in page
+        and "data:image/png" in page
+        and "http" not in page.replace("http-equiv", "")
+    )
+
+
+def test_fit_writes_a_study_that_runs(tmp_path):
+    claims, study = Path(__file__).parents[2] / "examples/synthetic-claims.csv", tmp_path / "fitted.toml"
+    done = CliRunner().invoke(app, ["fit", str(claims), "--threshold", "500", "--study", str(study)])
+    assert done.exit_code == 0 and "with Lomax claims" in done.stdout
+    assert CliRunner().invoke(app, ["check", str(study)]).exit_code == 0
+
+
+def test_a_missing_gpu_is_a_clear_error():
+    listed = json.loads(CliRunner().invoke(app, ["devices", "--json"]).stdout)["devices"]
+    done = CliRunner().invoke(app, ["devices", "--device", "gpu"])
+    assert done.exit_code == 0 if listed[0][1] == "gpu" else (done.exit_code == 2 and "no such device" in done.stderr)

@@ -31,6 +31,7 @@ class Exact(Method):
     """
 
     needs_levy: ClassVar[bool] = False
+    batch_size: ClassVar[int] = 64
     tolerance: Real
 
     def __init__(self, tolerance: float = 1e-8) -> None:

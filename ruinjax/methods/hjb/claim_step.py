@@ -63,23 +63,31 @@ def step_of(nets: NetProcess, rate: Real, stock: Stock | None, step: Real, size:
     return Step(claims, tails, mean_income * np.repeat(waits, len(_NORMALS)), gains.ravel(), joint / joint.sum())
 
 
-def _landings(step: Step, income: Real, invested: Real) -> Real:
-    return jnp.arange(step.claims.shape[1])[:, None] * (1 + invested * step.gains) + income
+def _landings(step: Step, income: Real, invested: Real) -> list[tuple[Real, Real]]:
+    """The nodes around the surplus before the claim, and their weights; node `size` is beyond the grid.
+
+    A quadratic B-spline blurs every position alike, so its error extrapolates away, where a linear one's would not.
+    """
+    size = step.claims.shape[1]
+    position = jnp.minimum(jnp.arange(size)[:, None] * (1 + invested * step.gains) + income, size + 1)
+    nearest = jnp.round(position).astype(jnp.int32)
+    offset = position - nearest
+    weights = ((0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2)
+    return [(jnp.clip(nearest + k - 1, 0, size), weight * step.weights) for k, weight in enumerate(weights)]
 
 
 @jax.jit
 def apply(step: Step, ruin: Real, fractions: Real) -> Real:
     """T v for every treaty, invested fraction and node."""
-    size = len(ruin)
     after = _correlate(step.claims, jnp.broadcast_to(ruin[::-1] - ruin[0], step.claims.shape))[:, ::-1] + ruin[0]
     if step.gains is None:
         return (_correlate(step.income, after) + (1 - ruin[0]) * step.fatal)[:, None]
 
     def one(row: tuple[Real, Real]) -> Real:
         def expected(invested: Real) -> Real:
-            position = jnp.minimum(_landings(step, row[1], invested), size)
-            below, padded = position.astype(jnp.int32), jnp.pad(row[0], (0, 2))
-            return (padded[below] + (position - below) * jnp.diff(padded)[below]) @ step.weights
+            return sum(
+                (jnp.append(row[0], 0)[nodes] * weights).sum(1) for nodes, weights in _landings(step, row[1], invested)
+            )
 
         return lax.map(expected, fractions)
 
@@ -95,10 +103,10 @@ def evaluate(step: Step, treaty: Real, invested: Real) -> tuple[Real, Real]:
         lag = node - node[:, None]
         before, fatal = jnp.where(lag >= 0, step.income[treaty[:, None], lag], 0), step.fatal[treaty, node]
     else:
-        position = jnp.minimum(_landings(step, step.income[treaty], invested[:, None]), size)
-        below = position.astype(jnp.int32)
-        before = jnp.zeros((size, size + 2)).at[node[:, None], below].add(step.weights * (below + 1 - position))
-        before = before.at[node[:, None], below + 1].add(step.weights * (position - below))[:, :size]
+        before = jnp.zeros((size, size + 1))
+        for nodes, weights in _landings(step, step.income[treaty], invested[:, None]):
+            before = before.at[node[:, None], nodes].add(weights)
+        before = before[:, :size]
         fatal = (before * step.fatal[treaty]).sum(1)
     moves = _correlate(step.claims[treaty], before)
     moves = moves.at[:, 0].add(before.sum(1) - moves.sum(1) - fatal)

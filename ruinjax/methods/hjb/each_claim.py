@@ -16,7 +16,7 @@ from ruinjax.reinsurance.treaties import Between
 from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.results import Result
 from ruinjax.spec import instance, number
-from ruinjax.tracing import Real, double_precision
+from ruinjax.tracing import Real, double_precision, to_numpy
 
 _MAX_IMPROVEMENTS = 40
 _TIE = 1e-13
@@ -167,7 +167,7 @@ def improve_policy(
         def solve(size: int) -> Solved:
             return Solved(part(*levels[size][:2]), extent / size, levels[size][0].doubt, None)
 
-        return extrapolated("Bellman", solve, u, lambda _: tolerance, SIZES[:1])
+        return to_numpy(extrapolated("Bellman", solve, u, lambda _: tolerance, SIZES[:1]))
 
     x = extent * np.linspace(0, 0.5, SIZES[0] // 8 + 1)
     gains = result(lambda escape, least: escape.ruin - least, x)

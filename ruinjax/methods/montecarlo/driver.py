@@ -1,7 +1,6 @@
 """The one simulation loop: lanes, blocks, threads, devices, moments and progress."""
 
 import abc
-import contextlib
 import functools
 import itertools
 import os
@@ -16,12 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ruinjax.devices import local_devices
 from ruinjax.numerics.random import Source, advance, path_states
 from ruinjax.progress import progress_bar
 from ruinjax.tracing import Real
 
 _PATHS_PER_LANE = 128
 _LEAST_BLOCKS = 8
+_BLOCKS_PER_PROCESS = 8
 
 
 class Walker(eqx.Module):
@@ -124,7 +125,7 @@ def simulate_until(
     walker: Walker, paths: int, enough: Callable[[Tally], bool] | None, seed: int, max_steps: int, double: bool
 ) -> Tally:
     """The tally of `paths` paths, or of the first whole blocks that are `enough`."""
-    devices = jax.local_devices()
+    devices = local_devices()
     on_cpu = devices[0].platform == "cpu"
     lanes, kernel = 512 if on_cpu else 65536, compiled_block(devices[0].platform)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -140,17 +141,36 @@ def simulate_until(
 
     # An empty block compiles the kernel once, before the threads race to.
     total = block(0, 0, 0)
-    waiting: deque[Future[Tally]] = deque()
     ranges = enumerate(_blocks(paths, lanes, enough is not None))
-    with ThreadPoolExecutor(workers) as pool, contextlib.ExitStack() as stack:
-        stack.callback(pool.shutdown, cancel_futures=True)
-        report = stack.enter_context(progress_bar("simulating", None if enough else paths))
-        while True:
-            for number, (first, last) in itertools.islice(ranges, workers + 1 - len(waiting)):
-                waiting.append(pool.submit(block, number, first, last))
-            if not waiting:
-                return total
-            total = Tally(*map(np.add, total, waiting.popleft().result()))
-            report(int(total.paths))
-            if enough is not None and enough(total):
-                return total
+    with ThreadPoolExecutor(workers) as pool, progress_bar("simulating", None if enough else paths) as report:
+        try:
+            spread = _in_order if jax.process_count() == 1 else _across_processes
+            for tally in spread(lambda number, ends: pool.submit(block, number, *ends), ranges, workers):
+                total = Tally(*map(np.add, total, tally))
+                report(int(total.paths))
+                if enough is not None and enough(total):
+                    break
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return total
+
+
+def _in_order(submit: Callable[..., Future[Tally]], ranges: Iterator[Any], workers: int) -> Iterator[Tally]:
+    waiting: deque[Future[Tally]] = deque()
+    while True:
+        waiting.extend(itertools.starmap(submit, itertools.islice(ranges, workers + 1 - len(waiting))))
+        if not waiting:
+            return
+        yield waiting.popleft().result()
+
+
+def _across_processes(submit: Callable[..., Future[Tally]], ranges: Iterator[Any], workers: int) -> Iterator[Tally]:
+    """Under `jax.distributed`, each process runs its share of a round of blocks, and then all see the whole round."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    share, first = _BLOCKS_PER_PROCESS, _BLOCKS_PER_PROCESS * jax.process_index()
+    while ends := [pair for _, pair in itertools.islice(ranges, share * jax.process_count())]:
+        own = enumerate((ends + [(0, 0)] * (first + share))[first : first + share])
+        tallies = list(_in_order(submit, own, workers))
+        gathered = process_allgather(jax.tree.map(lambda *parts: np.array(parts), *tallies), tiled=True)
+        yield from (Tally(*(part[block] for part in gathered)) for block in range(len(ends)))

@@ -46,6 +46,7 @@ class PDE(Method):
     `times` equal steps up to the horizon.
     """
 
+    batch_size: ClassVar[int] = 8
     tolerance: Real
     steps: int | None = eqx.field(static=True)
     times: int = eqx.field(static=True)

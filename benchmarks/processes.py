@@ -1,0 +1,61 @@
+"""What needs a process of its own: start-up, peak memory and R's actuar."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+from timing import timed
+
+import ruinjax as rj
+
+COMMAND = str(Path(sys.executable).with_name("ruinjax"))
+EXAMPLE = str(Path(__file__).parents[1] / "examples" / "excess-of-loss.toml")
+PEAK = """
+import resource, sys, ruinjax as rj
+problem = rj.RuinProbability(rj.CramerLundberg(100, rj.Lomax(4, 3), premium=110), u=49, horizon=10)
+rj.solve(problem, rj.MonteCarlo(int(sys.argv[1]), estimator="crude"))
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+"""
+# Beekman's compound geometric sum by Panjer's recursion, at the first step that is within 1.5e-6.
+ACTUAR = """
+suppressMessages(library(actuar))
+for (step in 0.02 / 2^(0:12)) {
+  seconds <- system.time({
+    heights <- discretize(ppareto(x, 2, 2), from = 0, to = 10 + step, step = step, method = "rounding")
+    sum <- suppressWarnings(aggregateDist("recursive", model.freq = "geometric", model.sev = heights, prob = 2 / 3,
+                                          x.scale = step, maxit = length(heights)))
+  })[["elapsed"]]
+  if (abs(1 - sum(10) - 0.0180437058122) < 1.5e-6) break
+}
+cat(seconds)
+"""
+
+
+def output(*command, **options):
+    return subprocess.run(command, capture_output=True, text=True, check=True, **options).stdout.strip()
+
+
+with tempfile.TemporaryDirectory() as cache:
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_COMPILATION")}
+    for label, arguments in (
+        ("--help", ["--help"]),
+        ("example, first time", ["check", EXAMPLE]),
+        ("again", ["check", EXAMPLE]),
+    ):
+        began = time.perf_counter()
+        output(COMMAND, *arguments, env={**environment, "XDG_CACHE_HOME": cache})
+        print(f"{label:20} {time.perf_counter() - began:.1f} s")
+
+print("peak MB for 1e8 and 1e9 claims:", *(output(sys.executable, "-c", PEAK, str(paths)) for paths in (10**5, 10**6)))
+
+problem = rj.RuinProbability(rj.CramerLundberg(2, rj.Lomax(3, 2), premium=6), u=10)
+result, ours, _ = timed(partial(rj.solve, problem, rj.BlockByBlock(8e-5)), 20)
+print(f"Lomax ultimate ruin: {1000 * ours:.1f} ms, error {result.error:.1e}")
+if shutil.which("Rscript") and "TRUE" in output("Rscript", "-e", "requireNamespace('actuar', quietly = TRUE)"):
+    theirs = float(output("Rscript", "-", input=ACTUAR))
+    print(f"actuar: {1000 * theirs:.0f} ms, ratio {theirs / ours:.0f}")

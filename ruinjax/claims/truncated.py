@@ -1,0 +1,43 @@
+"""Claims that are recorded only above a threshold."""
+
+import jax.numpy as jnp
+
+from ruinjax.claims.law import Law
+from ruinjax.errors import wrong
+from ruinjax.numerics.quadrature import panels
+from ruinjax.spec import instance, known_true, number
+from ruinjax.tracing import Real
+
+
+class Truncated(Law):
+    """`law`, given that the claim is above `threshold`."""
+
+    law: Law
+    threshold: Real
+
+    def __init__(self, law: Law, threshold: Real) -> None:
+        self.law, self.threshold = instance("law", law, Law, "a claim law"), number("threshold", threshold, least=0)
+        if known_true(law.tail(self.threshold) < 1e-200):
+            raise wrong("threshold", threshold, "leaves no claims of this law above it")
+
+    def _tail(self, x: Real) -> Real:
+        return self.law.tail(jnp.maximum(x, self.threshold)) / self.law.tail(self.threshold)
+
+    def _stop_loss(self, x: Real) -> Real:
+        top = jnp.maximum(x, self.threshold)
+        return top - x + self.law.stop_loss(top) / self.law.tail(self.threshold)
+
+    def _moment(self, order: Real) -> Real:
+        # Subtracting the part below the threshold keeps its digits only while a fair share of the law lies above.
+        kept, mean = self.law.tail(self.threshold), self._stop_loss(0.0)
+        above = (self.law.moment(order) - self.law.limited_moment(self.threshold, order)) / kept
+        edges = self.threshold + (mean - self.threshold) * jnp.append(0, 2 ** jnp.arange(-12, 60, 0.5))
+        summed = panels(lambda x: order * x ** (order - 1) * self._tail(x), edges, 8).sum()
+        higher = self.threshold**order + jnp.where((kept > 1e-4) | jnp.isinf(above), above, summed)
+        return jnp.where(order == 1, mean, higher)
+
+    def _mgf_limit(self) -> Real:
+        return self.law.mgf_limit
+
+    def breaks(self) -> Real:
+        return jnp.append(jnp.maximum(self.law.breaks(), self.threshold), self.threshold)

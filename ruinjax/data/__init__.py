@@ -1,0 +1,1 @@
+"""Claims and tables from files, and laws fitted to them."""

@@ -1,0 +1,169 @@
+"""Tables from CSV and Excel files as people save them."""
+
+import codecs
+import csv
+import io
+import re
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ruinjax.errors import InputError, nearest, wrong
+
+MAX_BYTES = 128 * 2**20
+MAX_ROWS = 2_000_000
+_DELIMITERS = ("\t", ";", "|", ",")
+_SAMPLE_LINES = 200
+_NUMERIC = re.compile(r"^\W*(?:[A-Za-z]{1,3}\.?\s*)?\W*\d")
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        if path.stat().st_size <= limit:
+            with path.open("rb") as file:
+                raw = file.read(limit + 1)
+            if len(raw) <= limit:
+                return raw
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
+    raise InputError(f"is larger than the limit of {limit // 2**20} MiB")
+
+
+def decode(raw: bytes, encoding: str | None = None) -> str:
+    """Unicode in any form, or else Windows-1252: numbers and dates read the same in every Windows code page."""
+    if encoding is None:
+        if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+            encoding = "utf-32"
+        elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            encoding = "utf-16"
+        elif b"\0" in raw[:2]:
+            encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except (UnicodeDecodeError, LookupError) as error:
+        if encoding is not None:
+            raise wrong("encoding", encoding, f"does not fit this file: {error}") from None
+        text = raw.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+class Sheet(NamedTuple):
+    """The rows below the header that are not empty, each with its number in the file."""
+
+    header: list[str]
+    numbers: list[int]
+    rows: list[list[Any]]
+    delimiter: str | None
+
+    def find(self, option: str, name: str) -> int:
+        names = [_plain(cell) for cell in self.header]
+        if _plain(name) not in names:
+            raise wrong(option, name, f"is no column of the file; {nearest(name, self.header)}")
+        if names.count(_plain(name)) > 1:
+            raise wrong(option, name, "heads more than one column; rename one")
+        return names.index(_plain(name))
+
+    def named(self, words: str) -> list[int]:
+        return [index for index, cell in enumerate(self.header) if re.search(words, _plain(cell))]
+
+    def column(self, index: int) -> list[Any]:
+        return [row[index] if index < len(row) else "" for row in self.rows]
+
+
+def _plain(name: Any) -> str:
+    return " ".join(str(name).replace("_", " ").casefold().split())
+
+
+def read_sheet(
+    path: Path, sheet: str | None = None, encoding: str | None = None, delimiter: str | None = None
+) -> Sheet:
+    raw = read_bytes(path, MAX_BYTES)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("is in Excel's old or encrypted format; save it as .xlsx or CSV")
+    if raw.startswith(b"PK\x03\x04"):
+        numbered = _workbook_rows(raw, sheet)
+    else:
+        numbered, delimiter = _text_rows(decode(raw, encoding), delimiter)
+    numbered = [(number, row) for number, row in numbered if any(cell != "" for cell in row)]
+    if not numbered:
+        raise InputError("holds no rows")
+    filled = [sum(cell != "" for cell in row) for _, row in numbered[:_SAMPLE_LINES]]
+    width = max(Counter(filled).items(), key=lambda item: (item[1], item[0]))[0]
+    # The header is the last row of words above the first full row of numbers; anything above it is a title.
+    is_data = [any(map(_is_numeric, row)) for _, row in numbered[:_SAMPLE_LINES]]
+    start = next((i for i, count in enumerate(filled) if is_data[i] and count >= width), len(filled))
+    heads = [i for i in range(start) if filled[i] >= width and not is_data[i]]
+    if heads and width == 1 and len(heads) > 1 and numbered[heads[-1]][0] == numbered[heads[-2]][0] + 1:
+        # In a single column an unreadable first amount looks like a header, so it must not pass as one.
+        heads = [i for i in heads if re.search(r"[^\W\d]{4}", str(numbered[i][1]))] or heads[:1]
+    full = [i for i in heads if filled[i] == max(filled[j] for j in heads)]
+    top = (full[-1] if width == 1 else full[0]) if heads else None
+    header = (
+        [f"column {i + 1}" for i in range(len(numbered[min(start, len(filled) - 1)][1]))]
+        if top is None
+        else numbered[top][1]
+    )
+    body = numbered[0 if top is None else top + 1 :]
+    if not body:
+        raise InputError("holds a header and no rows")
+    for number, row in body:
+        if len(row) > len(header) and any(cell != "" for cell in row[len(header) :]):
+            advice = "quote amounts that hold the delimiter, or set delimiter"
+            raise InputError(f"row {number} has {len(row)} cells under {len(header)} headings; {advice}")
+    return Sheet([str(cell) for cell in header], [number for number, _ in body], [row for _, row in body], delimiter)
+
+
+def _is_numeric(cell: Any) -> bool:
+    return not isinstance(cell, str) or bool(
+        _NUMERIC.match(cell) and not re.search(r"[^\W\d]{4}\W+[^\W\d]{2}|\(u\)", cell)
+    )
+
+
+def _text_rows(text: str, delimiter: str | None) -> tuple[list[tuple[int, list[Any]]], str]:
+    if text.count("\n") > MAX_ROWS + _SAMPLE_LINES:
+        raise InputError(f"has more than the limit of {MAX_ROWS:,} rows")
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    if delimiter is None:
+        lines = [re.sub(r'"[^"]*"', "", line) for line in text[:200_000].split("\n")[:_SAMPLE_LINES] if line.strip()]
+        usual = [mark for mark in _DELIMITERS if 2 * sum(mark in line for line in lines) > len(lines)]
+        # Commas that only ever stand between digits are inside amounts, unless a header has one too.
+        in_amounts = not any(
+            re.search(r"(?<!\d),|,(?!\d)", line)
+            for line in lines[-1:] + [x for x in lines if x.count(",") == lines[-1].count(",")]
+        )
+        has_header = bool(lines) and not _is_numeric(lines[0])
+        delimiter = ";" if not usual or (usual == [","] and in_amounts and has_header) else usual[0]
+    if not isinstance(delimiter, str) or len(delimiter) != 1:
+        raise wrong("delimiter", delimiter, "must be one character")
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        return [(reader.line_num, [cell.strip() for cell in row]) for row in reader], delimiter
+    except csv.Error as error:
+        raise InputError(f"row {reader.line_num} is not valid CSV: {error}") from None
+
+
+def _workbook_rows(raw: bytes, name: str | None) -> list[tuple[int, list[Any]]]:
+    import openpyxl
+
+    try:
+        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > 4 * MAX_BYTES:
+            raise InputError(f"unpacks to more than the limit of {4 * MAX_BYTES // 2**20} MiB")
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
+        raise InputError(f"is not a readable Excel workbook: {error}") from None
+    used = [
+        page.title for page in book.worksheets if any(any(row) for row in page.iter_rows(max_row=50, values_only=True))
+    ]
+    if name is None and len(used) > 1:
+        raise InputError(f"has the sheets {', '.join(used)}; set sheet to the one that is meant")
+    if name is not None and name not in book.sheetnames:
+        raise wrong("sheet", name, nearest(name, book.sheetnames))
+    page = book[name or (used or book.sheetnames)[0]]
+    page.reset_dimensions()
+    cells = (
+        ["" if x is None else x.strip() if isinstance(x, str) else x for x in row]
+        for row in page.iter_rows(values_only=True)
+    )
+    return list(enumerate(cells, 1))

@@ -1,0 +1,88 @@
+"""Results as pandas tables."""
+
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ruinjax.compare import Comparison
+from ruinjax.convergence import Convergence
+from ruinjax.data.bootstrap import Uncertainty
+from ruinjax.data.fitting import Fits
+from ruinjax.optimize.optimum import Frontier, Optimum
+from ruinjax.reinsurance.policy import Policy
+from ruinjax.reinsurance.worst_case import WorstCasePolicy
+from ruinjax.results import Result
+from ruinjax.simulate import Paths
+
+
+def _columns(**columns: Any) -> pd.DataFrame:
+    return pd.DataFrame(dict(zip(columns, map(np.ravel, np.broadcast_arrays(*columns.values())), strict=True)))
+
+
+@singledispatch
+def frame(thing: Any) -> pd.DataFrame:
+    return thing
+
+
+@frame.register
+def _result(result: Result) -> pd.DataFrame:
+    points = {} if result.points is None else {result.axis: result.points}
+    return _columns(**points, value=result.value, error=result.error, method=result.method, status=str(result.status))
+
+
+@frame.register
+def _comparison(comparison: Comparison) -> pd.DataFrame:
+    shared = {comparison.problem.axis: comparison.problem.points}
+    judged = {"z": comparison.scores, "verdict": comparison.verdicts}
+    parts = (
+        _columns(**shared, method=name, value=r.value, error=r.error, **judged)
+        for name, r in comparison.results.items()
+    )
+    return pd.concat(parts, ignore_index=True)
+
+
+@frame.register
+def _optimum(optimum: Optimum) -> pd.DataFrame:
+    target = {} if optimum.target is None else {k: v for k, v in vars(optimum.target).items() if k != "unconstrained"}
+    return _columns(**optimum.parameters, value=optimum.value, error=optimum.error, status=optimum.status, **target)
+
+
+@frame.register
+def _frontier(frontier: Frontier) -> pd.DataFrame:
+    return pd.concat(map(frame, frontier.optima), ignore_index=True)
+
+
+@frame.register
+def _convergence(study: Convergence) -> pd.DataFrame:
+    return _columns(step=study.steps, error=study.errors)
+
+
+@frame.register
+def _uncertainty(found: Uncertainty) -> pd.DataFrame:
+    columns = {name: getattr(found, name) for name in ("value", "error", "spread", "low", "high")}
+    return _columns(**{found.problem.axis: found.problem.points}, **columns)
+
+
+@frame.register
+def _fits(fits: Fits) -> pd.DataFrame:
+    return pd.DataFrame([{**vars(fit), "law": repr(fit.law)} for fit in fits.ranking])
+
+
+@frame.register
+def _worst_case_policy(policy: WorstCasePolicy) -> pd.DataFrame:
+    t, n = np.linspace(0, policy.horizon, 21), np.arange(1, policy.max_claims + 1)[:, None]
+    return _columns(claims_left=n, time=t, ceded=policy.ceded(t, n))
+
+
+@frame.register
+def _paths(paths: Paths) -> pd.DataFrame:
+    return _columns(ruin_time=paths.ruin_time, deficit=paths.deficit, dividends=paths.dividends)
+
+
+@frame.register
+def _policy(policy: Policy) -> pd.DataFrame:
+    terms = {"remaining": np.arange(1, len(policy.share) + 1)[:, None]} if policy.share.ndim == 2 else {}
+    extras = {name: getattr(policy, name) for name in ("tracks", "invested") if hasattr(policy, name)}
+    return _columns(**terms, surplus=policy.surplus, share=policy.share, retention=policy.retention, **extras)

@@ -1,0 +1,130 @@
+"""Answering a chunk of a sweep's points, as rows of its table."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import ruinjax
+from ruinjax.compare import cross_validate
+from ruinjax.methods.method import Method
+from ruinjax.optimize.search import optimize
+from ruinjax.problems.problem import ControlProblem, Problem
+from ruinjax.results import Result
+from ruinjax.solve import answer, applicable
+from ruinjax.spec import Spec
+from ruinjax.tracing import double_precision
+
+Row = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Everything about a sweep but its points."""
+
+    problem: Problem
+    verb: str
+    method: Method | None
+    options: dict[str, Any]
+    common_random_numbers: bool
+
+    def stated(self, number: int, changes: dict[str, Any]) -> tuple[Problem, Any]:
+        """The problem and method of one point. Its simulator gets a seed of its own unless the numbers are common."""
+        settings = {
+            name.removeprefix("method."): value for name, value in changes.items() if name.startswith("method.")
+        }
+        problem = self.problem.replace(
+            {name: value for name, value in changes.items() if not name.startswith("method.")}
+        )
+        method: Any = (
+            self.method or applicable(problem, checking=self.verb == "cross_validate")[-(self.verb == "cross_validate")]
+        )
+        if method.statistical and not self.common_random_numbers and "seed" not in settings:
+            settings["seed"] = int(np.random.SeedSequence([method.seed, number]).generate_state(1, np.uint64)[0]) >> 11
+        return problem, method.replace(settings) if settings else method
+
+
+@jax.jit
+def _together(problems: Problem, method: Method) -> Result:
+    return jax.vmap(lambda problem: answer(problem, method))(problems)
+
+
+def _batched(stated: dict[int, tuple[Problem, Any]]) -> dict[int, Result]:
+    """The points of one shape that a single vmap brings within their tolerance."""
+    groups = defaultdict(list)
+    for number, (problem, method) in stated.items():
+        if method.batch_size and not isinstance(problem, ControlProblem) and not problem.has_policy:
+            leaves, structure = jax.tree.flatten(problem)
+            groups[structure, tuple(map(np.shape, leaves)), repr(method)].append((number, leaves))
+    done = {}
+    for (structure, *_), members in groups.items():
+        method = stated[members[0][0]][1]
+        for first in range(0, len(members) * (len(members) > 3), method.batch_size):
+            part = members[first : first + method.batch_size]
+            # The last batch is filled with repeats, so that it reuses the kernel.
+            columns = zip(*(part[i % len(part)][1] for i in range(method.batch_size)), strict=True)
+            try:
+                batch = _together(jax.tree.unflatten(structure, map(np.array, columns)), method.for_batch())
+            except (ValueError, TypeError):
+                # Some problems steer by their values, such as a gamma law of whole shape; they are solved one by one.
+                break
+            value, error, ok = map(np.asarray, (batch.value, batch.error, batch.ok))
+            done |= {number: Result(value[i], error[i], 0, batch.method) for i, (number, _) in enumerate(part) if ok[i]}
+    return done
+
+
+def _result_rows(problem: Problem, result: Result, **extra: Any) -> Iterator[Row]:
+    for point, value, error in zip(*map(np.ravel, (problem.points, result.value, result.error)), strict=True):
+        numbers = {problem.axis: float(point), "value": float(value), "error": float(error)}
+        yield {**numbers, "method": result.method, "status": str(result.status), **extra}
+
+
+def _answer_rows(job: Job, problem: Problem, method: Any, is_default: bool) -> list[Row]:
+    if job.verb == "solve":
+        return list(_result_rows(problem, answer(problem, None if is_default else method)))
+    if job.verb == "cross_validate":
+        others = [other for other in applicable(problem, checking=True) if other.name != method.name]
+        comparison = cross_validate(problem, [*others, method], **job.options)
+        return [
+            row for r in comparison.results.values() for row in _result_rows(problem, r, verdict=comparison.verdict)
+        ]
+    optimum = optimize(problem, method=None if is_default else method, **job.options)
+    found = {f"best.{name}": value for name, value in optimum.parameters.items()}
+    return [{**found, **{name: getattr(optimum, name) for name in ("value", "error", "method", "status", "message")}}]
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, Spec) or np.ndim(value):
+        return repr(value)
+    return value.item() if hasattr(value, "item") else value
+
+
+@double_precision
+def run_chunk(job: Job, points: dict[int, dict[str, Any]]) -> list[Row]:
+    stated, answers = {}, {}
+    for number, changes in points.items():
+        try:
+            stated[number] = job.stated(number, changes)
+        except ValueError as error:
+            answers[number] = [{"status": "failed", "message": str(error)}]
+    ready = _batched(stated) if job.verb == "solve" else {}
+    for number, (problem, method) in stated.items():
+        is_default = job.method is None and not method.statistical and repr(method) == repr(type(method)())
+        try:
+            rows = (
+                _result_rows(problem, ready[number])
+                if number in ready
+                else _answer_rows(job, problem, method, is_default)
+            )
+            answers[number] = [{**row, "seed": getattr(method, "seed", None)} for row in rows]
+        except Exception as error:
+            answers[number] = [{"status": "failed", "message": f"{type(error).__name__}: {error}"}]
+    versions = {"ruinjax": ruinjax.__version__, "jax": jax.__version__}
+    return [
+        {"point": number, **{name: _cell(value) for name, value in changes.items()}, **row, **versions}
+        for number, changes in points.items()
+        for row in answers[number]
+    ]

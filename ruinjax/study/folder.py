@@ -1,0 +1,85 @@
+"""A sweep's folder: study.json, one file for each finished chunk, and the table once all are there."""
+
+import importlib.util
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from ruinjax.errors import wrong
+from ruinjax.study.storage import FORMAT, csv_text, write_whole
+
+_TRAILING = ("value", "error", "method", "status", "verdict", "message", "seed", "ruinjax", "jax")
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path, self.manifest = path, path / "study.json"
+
+    def claim(self, study: dict[str, Any]) -> None:
+        """Makes the folder this study's, or checks that it already is."""
+        text = json.dumps({"format": FORMAT, **study}, indent=1)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            others = [entry for entry in self.path.iterdir() if not entry.name.endswith(".part")]
+            if not others:
+                write_whole(self.manifest, text, replace=False)
+        except OSError as error:
+            raise wrong("folder", str(self.path), f"cannot be used: {error.strerror}") from None
+        stored = self.study()
+        changed = [key for key, value in json.loads(text).items() if stored.get(key) != value]
+        if changed:
+            advice = f"holds the results of a study with another {changed[0]}; they are kept, so choose a new folder"
+            raise wrong("folder", str(self.path), advice)
+
+    def study(self) -> dict[str, Any]:
+        if not self.manifest.is_file():
+            raise wrong("folder", str(self.path), "is not a sweep's folder, as it has no study.json; choose a new one")
+        stored = self._read(self.manifest)
+        if stored.get("format") != FORMAT:
+            raise wrong("format", stored.get("format"), f"of {self.manifest} needs a later version of ruinjax")
+        return stored
+
+    def _read(self, path: Path) -> Any:
+        try:
+            return json.loads(path.read_text(encoding="utf-8"))
+        except ValueError:
+            raise wrong(
+                "folder", str(self.path), f"has a damaged file; remove {path.name} to compute it anew"
+            ) from None
+
+    def part(self, chunk: int) -> Path:
+        return self.path / f"part-{chunk:07d}.json"
+
+    def store(self, chunk: int, rows: list[dict[str, Any]]) -> None:
+        write_whole(self.part(chunk), json.dumps(rows), replace=False)
+
+    def table(self) -> Any:
+        """The rows so far."""
+        parts = [part for chunk in range(self.study()["chunks"]) if (part := self.part(chunk)).exists()]
+        table = tidy([row for part in parts for row in self._read(part)])
+        table.attrs["complete"] = len(parts) == self.study()["chunks"]
+        return table
+
+    def publish(self, table: Any) -> None:
+        write_whole(self.path / "table.csv", csv_text(table))
+        if importlib.util.find_spec("pyarrow"):
+            write_whole(self.path / "table.parquet", table.to_parquet())
+
+
+def tidy(rows: list[dict[str, Any]]) -> Any:
+    import pandas as pd
+
+    table = pd.DataFrame(rows)
+    for name in ("value", "error", "message", "seed"):
+        table[name] = table.get(name, float("nan"))
+    for name in table.columns[table.dtypes == "object"]:
+        table[name] = table[name].map(str, na_action="ignore") if name != "seed" else table[name]
+    table["seed"] = pd.array([row.get("seed") for row in rows], dtype="Int64")
+    table["message"] = table["message"].fillna("").astype(str)
+    return table[[name for name in table if name not in _TRAILING] + [name for name in _TRAILING if name in table]]
+
+
+def read_sweep(folder: str | os.PathLike[str]) -> Any:
+    """The table of a sweep's folder, finished or not; `.attrs["complete"]` says which."""
+    return Folder(Path(folder)).table()

@@ -1,0 +1,32 @@
+"""From objects to what strict JSON can hold."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ruinjax.results import Result
+from ruinjax.spec import Spec
+
+
+def to_plain(value: Any) -> Any:
+    """Stated objects come back through `from_plain`."""
+    if isinstance(value, Spec):
+        given = {name: field for name, field in value.arguments().items() if field is not None}
+        return {"type": type(value).__name__, **to_plain(given)}
+    if dataclasses.is_dataclass(value):
+        fields = (field.name for field in dataclasses.fields(value))
+        plain = {name: to_plain(getattr(value, name)) for name in fields}
+        if isinstance(value, Result):
+            del plain["code"]
+            plain["status"] = str(value.status)
+        return plain
+    if isinstance(value, Mapping):
+        return {key: to_plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [to_plain(item) for item in value]
+    if hasattr(value, "dtype"):
+        return to_plain(np.asarray(value).tolist())
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

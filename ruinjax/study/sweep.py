@@ -1,0 +1,149 @@
+"""`sweep`: one verb over many points."""
+
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ruinjax.errors import nearest, wrong
+from ruinjax.methods.method import Method
+from ruinjax.problems.problem import Problem
+from ruinjax.progress import progress_bar
+from ruinjax.spec import Spec, choice, instance
+from ruinjax.study.batches import Job, Row, run_chunk
+from ruinjax.study.folder import Folder, tidy
+from ruinjax.study.plain import to_plain
+
+MAX_POINTS = 1_000_000
+_CHUNK = 64
+_IN_FLIGHT = 2048
+_OPTIONS = {
+    "solve": (),
+    "cross_validate": ("candidate", "false_alarm"),
+    "optimize": ("over", "subject_to", "starts", "steps"),
+}
+
+
+class _Points:
+    def __init__(self, grid: Any) -> None:
+        instance("grid", grid, (Mapping, list, tuple), "a mapping from fields to lists of values, or a list of points")
+        if isinstance(grid, Mapping):
+            kinds = (list, tuple, range, np.ndarray)
+            self.grid: Any = {
+                name: instance(f"grid[{name!r}]", values, kinds, "a list") for name, values in grid.items()
+            }
+            self.count, self.fields = math.prod(map(len, self.grid.values())) * bool(grid), list(grid)
+        else:
+            self.grid = [instance(f"grid[{i}]", point, Mapping, "a mapping of fields") for i, point in enumerate(grid)]
+            self.count, self.fields = len(grid), list({name: None for point in self.grid for name in point})
+        if not 0 < self.count <= MAX_POINTS:
+            raise wrong("grid", f"{self.count:,} points", f"must have from 1 to the limit of {MAX_POINTS:,}")
+
+    def __getitem__(self, number: int) -> dict[str, Any]:
+        if isinstance(self.grid, list):
+            return dict(self.grid[number])
+        place = np.unravel_index(number, [len(values) for values in self.grid.values()])
+        return {name: values[i] for (name, values), i in zip(self.grid.items(), place, strict=True)}
+
+
+def _check_fields(problem: Problem, fields: list[str]) -> None:
+    """A misspelt field would fail every point, so it is refused before any."""
+    for field in fields:
+        owner: Any = problem
+        parts = instance("grid", field, str, "keyed by field names").split(".")
+        for depth, part in enumerate(parts):
+            if parts[0] == "method" or ".".join(parts[:depth]) in fields:
+                break
+            valid = owner.arguments() if isinstance(owner, Spec) else {}
+            if part not in valid:
+                raise wrong(
+                    "grid", field, f"is no field here; {nearest(part, valid) if valid else 'state its owner first'}"
+                )
+            owner = valid[part]
+
+
+def _shard(shard: str | None) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", "0/1" if shard is None else str(shard))
+    if match is None or int(match[1]) > int(match[2]) or not int(match[2]):
+        raise wrong("shard", shard, "must be i/n, with i from 1 to n, or from 0 to n - 1")
+    return int(match[1]) % int(match[2]), int(match[2])
+
+
+def _on_cluster(client: Any, job: Job, chunks: Iterator[tuple[int, Any]]) -> Iterator[tuple[int, list[Row]]]:
+    from distributed import as_completed
+
+    running, numbers = as_completed(with_results=True), {}
+    while True:
+        for _, (chunk, points) in zip(range(_IN_FLIGHT - len(numbers)), chunks, strict=False):
+            # Dask looks inside containers for tasks, so the points travel in a closure.
+            future = client.submit(lambda points=points: run_chunk(job, points), pure=False, retries=2)
+            numbers[future.key] = chunk
+            running.add(future)
+        if not numbers:
+            return
+        future, rows = next(running)
+        yield numbers.pop(future.key), rows
+
+
+def sweep(
+    problem: Problem,
+    grid: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]],
+    method: Method | None = None,
+    *,
+    verb: Any = "solve",
+    folder: str | os.PathLike[str] | None = None,
+    common_random_numbers: bool = False,
+    shard: str | None = None,
+    client: Any = None,
+    **options: Any,
+) -> Any:
+    """`verb` at every point of `grid`, as a tidy pandas table. A point that fails gets the status "failed".
+
+    `grid` maps dotted fields, such as "model.premium" or "method.paths", to values whose combinations are the points,
+    or lists the points. `verb` is "solve", "cross_validate" or "optimize", and `options` go to it. With a `folder`,
+    results are stored as they finish and the same call resumes. `shard="i/n"` does one part of the work, and `client`
+    is a Dask client to do it on.
+    """
+    verb = choice("verb", getattr(verb, "__name__", verb), tuple(_OPTIONS))
+    for name in options:
+        if name not in _OPTIONS[verb]:
+            raise wrong(
+                name, options[name], f"is no option of {verb}, which takes {', '.join(_OPTIONS[verb]) or 'none'}"
+            )
+    if verb == "optimize" and "over" not in options:
+        raise wrong("over", None, "is needed to sweep optimize")
+    instance("problem", problem, Problem, "a problem")
+    instance("method", method, (Method, type(None)), "a method object")
+    instance("common_random_numbers", common_random_numbers, bool, "true or false")
+    points, job, (own, shards) = (
+        _Points(grid),
+        Job(problem, verb, method, options, common_random_numbers),
+        _shard(shard),
+    )
+    _check_fields(problem, points.fields)
+    # Chunks depend on the study alone, so that every way of running it gives the same table.
+    is_cheap = verb == "solve" and not (method and method.statistical) and points.count >= 8 * _CHUNK
+    size = _CHUNK if is_cheap else max(min(points.count // 16, 8), 1)
+    count, store = -(-points.count // size), None if folder is None else Folder(Path(folder))
+    if store is not None:
+        store.claim(to_plain({**vars(job), "grid": points.grid, "chunks": count}))
+    todo = [chunk for chunk in range(own, count, shards) if store is None or not store.part(chunk).exists()]
+    chunks = ((c, {n: points[n] for n in range(c * size, min((c + 1) * size, points.count))}) for c in todo)
+    finished = ((c, run_chunk(job, part)) for c, part in chunks) if client is None else _on_cluster(client, job, chunks)
+    kept = {}
+    with progress_bar("sweeping", len(todo)) as report:
+        for done, (chunk, rows) in enumerate(finished, 1):
+            kept[chunk] = rows if store is None else []
+            if store is not None:
+                store.store(chunk, rows)
+            report(done)
+    if store is None:
+        return tidy([row for chunk in sorted(kept) for row in kept[chunk]])
+    table = store.table()
+    if table.attrs["complete"]:
+        store.publish(table)
+    return table
