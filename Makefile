@@ -1,13 +1,22 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: example test lint bench
+.PHONY: example test test-all lint validate validate-quick bench
 
 example: .venv/installed
 	$(BIN)/ruinjax check examples/excess-of-loss.toml
 
 test: .venv/installed
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-all: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+validate: .venv/installed
+	$(BIN)/python validation/reproduce.py
+
+validate-quick: .venv/installed
+	$(BIN)/python validation/reproduce.py --quick
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -56,6 +56,6 @@ print("peak MB for 1e8 and 1e9 claims:", *(output(sys.executable, "-c", PEAK, st
 problem = rj.RuinProbability(rj.CramerLundberg(2, rj.Lomax(3, 2), premium=6), u=10)
 result, ours, _ = timed(partial(rj.solve, problem, rj.BlockByBlock(8e-5)), 20)
 print(f"Lomax ultimate ruin: {1000 * ours:.1f} ms, error {result.error:.1e}")
-if shutil.which("Rscript") and "TRUE" in output("Rscript", "-e", "requireNamespace('actuar', quietly = TRUE)"):
+if shutil.which("Rscript") and "TRUE" in output("Rscript", "-e", "cat(requireNamespace('actuar'))"):
     theirs = float(output("Rscript", "-", input=ACTUAR))
     print(f"actuar: {1000 * theirs:.0f} ms, ratio {theirs / ours:.0f}")

@@ -3,11 +3,13 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ruinjax.candidate import as_result
+from ruinjax.devices import in_threads
 from ruinjax.errors import wrong
 from ruinjax.methods.method import Method
 from ruinjax.presentable import Presentable
@@ -70,12 +72,15 @@ def cross_validate(
     if not instance("methods", methods, (list, tuple), "a list of methods"):
         raise wrong("methods", methods, "is empty; leave it out to use every method that applies")
     results: dict[str, Result] = {}
-    for method in sorted(methods, key=lambda method: getattr(method, "statistical", False)):
-        target = problem
-        if isinstance(problem, ControlProblem) and getattr(method, "statistical", False):
-            solved = next(iter(results.values())) if results else answer(problem, None)
-            target = problem.under(solved.policy)
-        result = to_numpy(labelled(answer(target, method), problem))
+    methods = sorted(methods, key=lambda method: getattr(method, "statistical", False))
+    if isinstance(problem, ControlProblem):
+        answers = [answer(problem, method) for method in methods if not getattr(method, "statistical", False)]
+        policy = (answers[0] if answers else answer(problem, None)).policy
+        answers += [answer(problem.under(policy), method) for method in methods[len(answers) :]]
+    else:
+        # Side by side, since most of a first call is compilation.
+        answers = in_threads([partial(answer, problem, method) for method in methods])
+    for result in (to_numpy(labelled(found, problem)) for found in answers):
         repeats = sum(other.method == result.method for other in results.values())
         results[f"{result.method} ({repeats + 1})" if repeats else result.method] = result
     if candidate is not None:

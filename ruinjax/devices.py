@@ -1,13 +1,17 @@
 """Where kernels run."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 
 from ruinjax.errors import wrong
 from ruinjax.spec import choice
+
+T = TypeVar("T")
 
 
 def local_devices(kind: str | None = None) -> list[Any]:
@@ -27,6 +31,24 @@ def use_device(kind: str) -> Iterator[None]:
     """Run what is inside on the "cpu" or the "gpu", or fail if there is none."""
     with jax.default_device(local_devices(kind)[0]):
         yield
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """Runs tasks side by side, in double precision on the current device. The last stays here, to be interruptible."""
+    device = jax.config.values["jax_default_device"]
+
+    def run(task: Callable[[], T]) -> T:
+        with jax.enable_x64(True), jax.default_device(device):
+            return task()
+
+    with ThreadPoolExecutor(max(core_count() - 1, 1)) as pool:
+        others = [pool.submit(run, task) for task in tasks[: len(tasks) - max(len(tasks) // core_count(), 1)]]
+        own = [task() for task in tasks[len(others) :]]
+        return [future.result() for future in others] + own
 
 
 def device_name() -> str:

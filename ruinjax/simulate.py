@@ -101,7 +101,8 @@ def simulate(problem: Any, paths: int = 10, seed: int = 0, *, record: bool = Tru
     tracks = [
         np.moveaxis(part, 0, -1).reshape(*shape, -1) if record else None for part in np.concatenate(history, axis=1)
     ]
-    return Paths(*(part.reshape(shape) for part in endings), tracks[0], tracks[1], tracks[2], problem.barrier)  # type: ignore[call-arg]
+    ruin_time, deficit, paid = (part.reshape(shape) for part in endings)
+    return Paths(ruin_time, deficit, paid, tracks[0], tracks[1], tracks[2], problem.barrier)
 
 
 def _replayed(problem: Any, paths: int, seed: int) -> Paths:

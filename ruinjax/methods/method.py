@@ -35,9 +35,9 @@ class Method(Spec):
     def run(self, problem: Any) -> Result:
         """The answer to a problem without an obstacle. `solve` calls this in double precision."""
 
-    def for_batch(self) -> "Method":
-        """This method on the grid that it would try first."""
-        return self
+    def for_batch(self) -> list["Method"]:
+        """This method on the fixed grids that a batch should try in turn."""
+        return [self]
 
     def for_search(self, finer: bool) -> "Method":
         """This method on one fixed grid, without the coarser ones that only serve its error."""

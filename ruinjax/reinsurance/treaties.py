@@ -107,7 +107,7 @@ class Treaties(Spec):
         thinned = np.outer(*kept).ravel()
         every_other = np.flatnonzero(thinned[allowed])
         # Repeats stand in for the inadmissible, so that a new premium keeps the shapes and the compiled kernels.
-        rows = np.pad(np.flatnonzero(allowed), (0, np.count_nonzero(~allowed)), mode="edge")
+        rows = np.pad(np.flatnonzero(allowed), (0, int((~allowed).sum())), mode="edge")
         rough = np.resize(every_other, thinned.sum()) if any(ranged) and len(every_other) else None
         return Menu(shares[rows], retentions[rows], jax.tree.map(lambda leaf: np.asarray(leaf)[rows], nets), rough)
 

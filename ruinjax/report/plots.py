@@ -108,7 +108,8 @@ def _optimum(optimum: Optimum, ax: Any) -> None:
         except InputError:
             continue
     if points:
-        _curve(ax, *np.transpose(points), None, marker="")
+        along, values, errors = np.transpose(points)
+        _curve(ax, along, values, errors, None, marker="")
     ax.plot(
         best, optimum.value, "o", color="C3", label="optimum" if optimum.target is None else "best within the target"
     )

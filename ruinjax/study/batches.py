@@ -3,6 +3,7 @@
 import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 import ruinjax
 from ruinjax.compare import cross_validate
+from ruinjax.devices import in_threads
 from ruinjax.methods.method import Method
 from ruinjax.optimize.search import optimize
 from ruinjax.problems.problem import ControlProblem, Problem
@@ -59,21 +61,27 @@ def _batched(stated: dict[int, tuple[Problem, Any]]) -> dict[int, Result]:
         if method.batch_size and not isinstance(problem, ControlProblem) and not problem.has_policy:
             leaves, structure = jax.tree.flatten(problem)
             groups[structure, tuple(map(np.shape, leaves)), repr(method)].append((number, leaves))
-    done = {}
+    done: dict[int, Result] = {}
     for (structure, *_), members in groups.items():
-        method = stated[members[0][0]][1]
-        for first in range(0, len(members) * (len(members) > 3), method.batch_size):
-            part = members[first : first + method.batch_size]
-            # The last batch is filled with repeats, so that it reuses the kernel.
-            columns = zip(*(part[i % len(part)][1] for i in range(method.batch_size)), strict=True)
-            try:
-                batch = _together(jax.tree.unflatten(structure, map(np.array, columns)), method.for_batch())
-            except (ValueError, TypeError):
-                # Some problems steer by their values, such as a gamma law of whole shape; they are solved one by one.
-                break
-            value, error, ok = map(np.asarray, (batch.value, batch.error, batch.ok))
-            done |= {number: Result(value[i], error[i], 0, batch.method) for i, (number, _) in enumerate(part) if ok[i]}
+        for method in stated[members[0][0]][1].for_batch():
+            members = [member for member in members if member[0] not in done]
+            parts = [members[first : first + method.batch_size] for first in range(0, len(members), method.batch_size)]
+            if len(members) > 3:
+                for solved in in_threads([partial(_one_batch, structure, part, method) for part in parts]):
+                    done |= solved
     return done
+
+
+def _one_batch(structure: Any, members: list[tuple[int, list[Any]]], method: Method) -> dict[int, Result]:
+    # A short batch is filled with repeats, so that it reuses the kernel.
+    columns = zip(*(members[i % len(members)][1] for i in range(method.batch_size)), strict=True)
+    try:
+        batch = _together(jax.tree.unflatten(structure, map(np.array, columns)), method)
+    except (ValueError, TypeError):
+        # Some problems steer by their values, such as a gamma law of whole shape; they are solved one by one.
+        return {}
+    value, error, ok = map(np.asarray, (batch.value, batch.error, batch.ok))
+    return {number: Result(value[i], error[i], 0, batch.method) for i, (number, _) in enumerate(members) if ok[i]}
 
 
 def _result_rows(problem: Problem, result: Result, **extra: Any) -> Iterator[Row]:
@@ -104,7 +112,8 @@ def _cell(value: Any) -> Any:
 
 @double_precision
 def run_chunk(job: Job, points: dict[int, dict[str, Any]]) -> list[Row]:
-    stated, answers = {}, {}
+    stated = {}
+    answers: dict[int, list[Row]] = {}
     for number, changes in points.items():
         try:
             stated[number] = job.stated(number, changes)

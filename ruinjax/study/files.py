@@ -84,7 +84,7 @@ def _with_claim_files(value: Any, where: str, folder: Path, found: dict[Path, Cl
             fields.setdefault("rate", rate)
         return fields
     options = {key: item for key, item in value.items() if key not in ("type", "path", "law", "threshold")}
-    file = folder / instance(f"{where}.path", value.get("path"), str, "the claim file's path, relative to the study")
+    file = folder / instance(f"{where}.path", value.get("path", 0), str, "the claim file's path, relative to the study")
     source = found[file] = ClaimSource(
         call(read_claims, options, where, path=file), value.get("law", "Empirical"), value.get("threshold", 0.0)
     )

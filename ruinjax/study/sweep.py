@@ -76,7 +76,8 @@ def _shard(shard: str | None) -> tuple[int, int]:
 def _on_cluster(client: Any, job: Job, chunks: Iterator[tuple[int, Any]]) -> Iterator[tuple[int, list[Row]]]:
     from distributed import as_completed
 
-    running, numbers = as_completed(with_results=True), {}
+    running = as_completed(with_results=True)
+    numbers: dict[str, int] = {}
     while True:
         for _, (chunk, points) in zip(range(_IN_FLIGHT - len(numbers)), chunks, strict=False):
             # Dask looks inside containers for tasks, so the points travel in a closure.

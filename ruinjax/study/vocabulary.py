@@ -18,7 +18,7 @@ def check_keys(path: str, table: dict[str, Any], valid: Iterable[str], owner: st
             raise wrong(f"{path}.{key}".lstrip("."), value, f"{owner} has no such field; {nearest(key, valid)}")
 
 
-def call(function: Callable[..., Any], table: dict[str, Any], path: str, **given: Any) -> Any:
+def call(function: Callable[..., Any], table: dict[str, Any], path: str, /, **given: Any) -> Any:
     """`function` with a table's fields as its arguments; errors name the field by its whole path."""
     parameters = {name: p for name, p in inspect.signature(function).parameters.items() if name not in given}
     check_keys(path, table, parameters, function.__name__)

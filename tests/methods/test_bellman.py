@@ -1,31 +1,14 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from known import YEARLY
 
 import ruinjax as rj
 
-# Dickson and Waters (2006), Table 7.1: surplus 5 to 40 down, remaining term 9 to 1 across.
-RETENTIONS = [
-    [3.4, 3.4, 3.3, 3.3, 3.2, 3.1, 2.9, 2.6, 1.9],
-    [2.1, 2.1, 2.1, 2.0, 2.0, 1.8, 1.7, 1.3, 0.7],
-    [1.6, 1.6, 1.5, 1.5, 1.4, 1.3, 1.1, 0.8, 0.7],
-    [1.4, 1.4, 1.4, 1.3, 1.3, 1.1, 1.0, 0.7, 0.7],
-    [1.4, 1.4, 1.4, 1.3, 1.2, 1.0, 0.8, 0.7, 0.7],
-    [1.4, 1.4, 1.3, 1.2, 1.1, 0.9, 0.7, 0.7, 0.7],
-    [1.4, 1.3, 1.2, 1.1, 1.0, 0.8, 0.7, 0.7, 0.7],
-    [1.3, 1.2, 1.2, 1.0, 0.8, 0.7, 0.7, 0.7, 0.7],
-]
-PROBABILITIES = [
-    [0.2094, 0.2078, 0.2057, 0.2028, 0.1986, 0.1923, 0.1826, 0.1661, 0.1307],
-    [0.1278, 0.1262, 0.124, 0.1208, 0.1164, 0.1097, 0.0993, 0.0814, 0.039],
-    [0.0705, 0.0689, 0.0667, 0.0636, 0.0592, 0.0528, 0.0429, 0.0264, 0.0048],
-    [0.0371, 0.0357, 0.0339, 0.0313, 0.0277, 0.0227, 0.0155, 0.006, 0.0004],
-    [0.0193, 0.0182, 0.0168, 0.0148, 0.0123, 0.0089, 0.0047, 0.001, 0.0],
-    [0.0098, 0.009, 0.008, 0.0067, 0.0051, 0.0031, 0.0011, 0.0001, 0.0],
-    [0.0049, 0.0044, 0.0037, 0.0029, 0.0019, 0.0009, 0.0002, 0.0, 0.0],
-    [0.0024, 0.002, 0.0016, 0.0011, 0.0006, 0.0002, 0.0, 0.0, 0.0],
-]
-
+# Table 7.1: surplus 5 to 40 down, remaining term 9 to 1 across.
+PRINTED = np.loadtxt(Path(__file__).parents[2] / "validation/printed/dickson-waters.csv", delimiter=",", skiprows=1)
+RETENTIONS, PROBABILITIES = PRINTED[:, 2:].T.reshape(2, 8, 9)
 EXAMPLE = YEARLY["excess-of-loss"].problem
 PRICE = EXAMPLE.treaties.price
 PAPER = rj.Bellman(approximation="distribution", truncation=0.5e-7)

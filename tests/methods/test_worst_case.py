@@ -10,25 +10,10 @@ from typer.testing import CliRunner
 import ruinjax as rj
 from ruinjax.cli.main import app
 
+ROOT = Path(__file__).parents[2]
 BASE = rj.WorstCase(premium=1, max_size=1, max_claims=4, horizon=4, loading=0.5)
 POLICY = BASE.policy
-# Korn, Menkens and Steffensen (2012), Tables 1 and 2: loading, size, claims, profit, capital, return.
-TABLES = [
-    (0, 1, 4, 0.7815, 3.2185, 0.2428),
-    (0.1, 1, 4, 0.6232, 3.3768, 0.1845),
-    (0.5, 1, 4, 0.2330, 3.7670, 0.0619),
-    (0, 2, 2, 1.0827, 2.9173, 0.3711),
-    (0.1, 2, 2, 0.9307, 3.0693, 0.3032),
-    (0.5, 2, 2, 0.4979, 3.5021, 0.1422),
-    (0, 1, 10, 1.2511, 8.7489, 0.1430),
-    (0.1, 1, 10, 0.8533, 9.1467, 0.0933),
-    (0.5, 1, 10, 0.1368, 9.8632, 0.0139),
-    (0, 2, 5, 1.7547, 8.2453, 0.2128),
-    (0.1, 2, 5, 1.3565, 8.6435, 0.1569),
-    (0.5, 2, 5, 0.4334, 9.5666, 0.0453),
-    (0.1, 10, 1, 3.3287, 6.6713, 0.4990),
-    (0.5, 10, 1, 2.2313, 7.7687, 0.2872),
-]
+TABLES = np.loadtxt(ROOT / "validation/printed/korn-menkens-steffensen.csv", delimiter=",", skiprows=1).tolist()
 properties = settings(deadline=None, derandomize=True, max_examples=40)
 
 
@@ -121,5 +106,5 @@ def test_solvency_and_breaches():
         "sizes[2] = 2 is above max_size",
         "5 claims are more than max_claims",
     )
-    done = CliRunner().invoke(app, ["run", str(Path(__file__).parents[2] / "examples/worst-case.toml")])
+    done = CliRunner().invoke(app, ["run", str(ROOT / "examples/worst-case.toml")])
     assert done.exit_code == 0 and "0.6231" in done.stdout and "within the guarantee" in done.stdout

@@ -12,7 +12,7 @@ from ruinjax.methods.method import Grid, refine, status_code
 from ruinjax.results import Result
 from ruinjax.tracing import Real
 
-SIZES = (1024, 2048)
+SIZES: tuple[int, ...] = (1024, 2048)
 PILOT_SIZE = 256
 
 

@@ -163,9 +163,8 @@ class Bellman(Method):
             total, shape = error + beyond + bound + menu_error, jnp.shape(problem.u)
             allowed = jnp.broadcast_to(self.tolerance + bound + menu_error, value.shape)
             first = jax.tree.map(lambda leaf: leaf[0], nets)
-            return graded(
-                self.name, first, *(a.reshape(shape) for a in (value, total, allowed)), Grid(size, used[0].step)
-            )
+            value, total, allowed = (part.reshape(shape) for part in (value, total, allowed))
+            return graded(self.name, first, value, total, allowed, Grid(size, used[0].step))
 
         result = refine(on, sizes, min(_TRACED_SIZE, sizes[-1])) if self.steps is None else on(self.steps)
         if isinstance(problem, MinimalRuin):

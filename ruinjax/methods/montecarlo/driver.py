@@ -3,7 +3,6 @@
 import abc
 import functools
 import itertools
-import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.devices import local_devices
+from ruinjax.devices import core_count, local_devices
 from ruinjax.numerics.random import Source, advance, path_states
 from ruinjax.progress import progress_bar
 from ruinjax.tracing import Real
@@ -128,8 +127,7 @@ def simulate_until(
     devices = local_devices()
     on_cpu = devices[0].platform == "cpu"
     lanes, kernel = 512 if on_cpu else 65536, compiled_block(devices[0].platform)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = max(cores, len(devices)) if on_cpu else len(devices)
+    workers = max(core_count(), len(devices)) if on_cpu else len(devices)
     copies = [jax.device_put(jax.tree.map(np.asarray, walker), device) for device in devices]
 
     def block(number: int, first: int, last: int) -> Tally:

@@ -199,6 +199,6 @@ def simulated_gradient(problem: Any, fields: Sequence[str], method: MonteCarlo |
     )
     code = (Status.OK if np.isfinite(errors).all() else Status.STEP_LIMIT).code
     return {
-        name: Result(*pair, code, method.name, statistical=True)
-        for name, *pair in zip(fields, means, errors, strict=True)
+        name: Result(mean, error, code, method.name, statistical=True)
+        for name, mean, error in zip(fields, means, errors, strict=True)
     }

@@ -38,7 +38,7 @@ class BlockByBlock(Method):
     Reference: Kasumo (2019), section 3.6, after Linz (1969).
     """
 
-    batch_size: ClassVar[int] = 32
+    batch_size: ClassVar[int] = 16
     tolerance: Real
     steps: int | None = eqx.field(static=True)
     _levels: ClassVar[int] = 3
@@ -47,8 +47,9 @@ class BlockByBlock(Method):
         self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
         self.steps = None if steps is None else -(-whole("steps", steps, 16, MAX_STEPS) // 16) * 16
 
-    def for_batch(self) -> Method:
-        return BlockByBlock(self.tolerance, self.steps or _SIZES[self.tolerance < 1e-5])
+    def for_batch(self) -> list[Method]:
+        sizes = [self.steps] if self.steps else [256, 1024][self.tolerance < 1e-6 :]
+        return [BlockByBlock(self.tolerance, size) for size in sizes]
 
     def for_search(self, finer: bool) -> Method:
         return _OneLevel(self.tolerance, self.steps or (16384 if finer else 1024))

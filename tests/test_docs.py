@@ -1,0 +1,91 @@
+"""The manual's examples run, its tables match the code, and what was released still works."""
+
+import doctest
+import importlib
+import inspect
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+import ruinjax as rj
+from ruinjax.cli.main import app
+from ruinjax.solve import applicable
+from ruinjax.study.vocabulary import from_plain
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"verdict: \w+", page.read_text()):
+        assert shown in printed
+
+
+@pytest.mark.parametrize("module", ["ruinjax.solve", "ruinjax.methods.volterra.general"])
+def test_docstrings(module):
+    outcome = doctest.testmod(importlib.import_module(module))
+    assert outcome.attempted and not outcome.failed
+
+
+def test_table_of_methods(x64):
+    light, heavy = (rj.CramerLundberg(2, claims, 6) for claims in (rj.Exponential(2), rj.Lomax(3, 2)))
+    renewal, bounds = rj.SparreAndersen(rj.Constant(1), rj.Exponential(1), 2), rj.WorstCase(1, 1, 4, 4, 0)
+    rows = [
+        rj.RuinProbability(light, 1),
+        rj.RuinProbability(heavy, 1),
+        rj.RuinProbability(light, 1, 5),
+        rj.RuinProbability(heavy, 1, 5),
+        rj.RuinProbability(light, 1, 5, barrier=3),
+        rj.RuinProbability(light, 1, 5, checked_every=1),
+        rj.RuinProbability(light, 1, 5, barrier=3, checked_every=1),
+        rj.DividendValue(light, 1, 5, 0.1),
+        rj.ExpectedRuinTime(heavy, 1, 5),
+        rj.RuinProbability(renewal, 1),
+        rj.RuinProbability(renewal, 1, 5),
+        rj.AdjustmentCoefficient(light),
+        rj.MinimalRuin(light, 1, None, "each_claim"),
+        rj.MaximalDividends(light, 1, 0.1),
+        bounds,
+        rj.WorstCaseRuin(bounds, 1, 1),
+    ]
+    listed = re.findall(r"^\| .* \| ([A-Z][\w, ]+) \|$", (ROOT / "docs/methods.md").read_text(), re.MULTILINE)
+    assert listed == [", ".join(method.name for method in applicable(row, checking=True)) for row in rows]
+
+
+def interface():
+    for name in rj.__all__:
+        thing = getattr(rj, name)
+        is_plain = inspect.isclass(thing) and issubclass(thing, (Exception, str))
+        parameters = (
+            []
+            if is_plain
+            else inspect.signature(thing.__init__ if inspect.isclass(thing) else thing).parameters.values()
+        )
+        yield f"{name}{inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != 'self'])}"
+
+
+def test_public_names_are_pinned_and_documented():
+    assert list(interface()) == (FIXTURES / "interface.txt").read_text().splitlines()
+    assert [name for name in rj.__all__ if f"`{name}`" not in (ROOT / "docs/interface.md").read_text()] == []
+
+
+def test_format_1_files_open(tmp_path):
+    shutil.copytree(FIXTURES, tmp_path, dirs_exist_ok=True)
+    stored = json.loads((tmp_path / "result.json").read_text())
+    assert rj.solve(from_plain(stored["problem"], "problem")).value == pytest.approx(stored["result"]["value"])
+    before = rj.read_sweep(tmp_path / "sweep")
+    (tmp_path / "sweep/part-0000001.json").unlink()
+    assert (
+        CliRunner().invoke(app, ["sweep", str(tmp_path / "study.toml"), "--folder", str(tmp_path / "sweep")]).exit_code
+        == 0
+    )
+    assert rj.read_sweep(tmp_path / "sweep").value.tolist() == pytest.approx(before.value.tolist())
