@@ -27,6 +27,7 @@ def test_solver_simulator_and_asymptotes(model):
 
 
 @pytest.mark.parametrize("horizon", [5, np.inf])
+@pytest.mark.slow
 def test_poisson_arrivals_in_disguise(horizon):
     claims = rj.Lomax(3, 2)
     truth = rj.solve(rj.RuinProbability(rj.CramerLundberg(2, claims, 3), [1, 10], horizon)).value

@@ -73,5 +73,5 @@ def test_simulator(problem, x64):
     smooth = gradient._smooth_walker(problem, net)
     walkers.append(gradient.Differentiated(smooth, jax.tree.map(lambda leaf: leaf[None], smooth.knobs)))
     for walker in walkers:
-        on_device = jax.tree.map(jax.numpy.asarray, walker)
+        on_device = jax.device_put(jax.tree.map(np.asarray, walker))
         exports(partial(run_block, on_device, np.uint64(0), 0, 1, 100, lanes=65536, double=False))

@@ -34,6 +34,7 @@ def test_the_better_of_two_local_optima():
     assert (optimum.parameters["barrier"], optimum.value) == pytest.approx((10.390, 27.4465), abs=5e-4)
 
 
+@pytest.mark.slow
 def test_least_ruin_and_least_capital():
     model = LOMAX.replace({"premium": 3})
     optimum = rj.optimize(rj.RuinProbability(model, 5, reinsurance=cover(0.8)), RETENTION)
@@ -75,6 +76,7 @@ def test_frontier_by_the_rule_of_the_tables():
     assert impossible.status == "infeasible" and np.isnan(impossible.value)
 
 
+@pytest.mark.slow
 def test_a_five_year_target_from_a_study_file():
     done = CliRunner().invoke(app, ["optimize", str(Path(__file__).parents[1] / "examples/dividends.toml"), "--json"])
     optimum = json.loads(done.stdout)["optimum"]
@@ -82,6 +84,7 @@ def test_a_five_year_target_from_a_study_file():
 
 
 @pytest.mark.parametrize("sigma", [0, 1])
+@pytest.mark.slow
 def test_search_on_the_simulator(sigma):
     problem = DIVIDENDS.replace({"model.sigma": sigma})
     found, best = rj.optimize(problem, BARRIER, rj.MonteCarlo(40_000)), rj.optimize(problem, BARRIER)

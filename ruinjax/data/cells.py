@@ -3,6 +3,7 @@
 import datetime
 import math
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def by_row(problem: str, rows: list[tuple[int, Any]], advice: str) -> InputError
 def _bare(cell: str) -> str:
     if _PLAIN.match(cell):
         return cell
-    match = _WRAPPING.match(re.sub(r"\s", " ", cell).replace("\u2212", "-"))
+    match = _WRAPPING.match(re.sub(r"\s", " ", unicodedata.normalize("NFKC", cell)).replace("\u2212", "-"))
     assert match is not None
     return "-" * (match[1] in ("-", "(") or match[3] == "-") + match[2]
 

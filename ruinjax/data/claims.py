@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ruinjax.data.cells import as_dates, as_numerals, by_row
-from ruinjax.data.sheets import Sheet, read_sheet
+from ruinjax.data.sheets import AMOUNT_WORDS, Sheet, read_sheet
 from ruinjax.errors import InputError
 from ruinjax.spec import number
 
-_AMOUNT = r"loss|amount|claim(?!.*\b(id|no|nr|number|date|year)\b)|size|paid|incurred|severity|cost|betrag|montant"
 _DATE = r"date|datum|year|jahr|année|\bday\b|\btime\b"
 _LABEL = r"\b(id|no|nr|number|index|row)\b|^$"
 
@@ -86,11 +85,10 @@ def read_claims(
 
 
 def _amount_column(table: Sheet, dates: list[int]) -> int:
-    def has_digits(index: int) -> bool:
-        return any(character.isdigit() for row in table.rows[:50] for character in str(row[index : index + 1]))
-
-    open_columns = [i for i in range(len(table.header)) if i not in dates + table.named(_LABEL) and has_digits(i)]
-    likely = [i for i in table.named(_AMOUNT) if i in open_columns] or open_columns
+    open_columns = [
+        i for i in range(len(table.header)) if i not in dates + table.named(_LABEL) and table.has_numbers(i)
+    ]
+    likely = [i for i in table.named(AMOUNT_WORDS) if i in open_columns] or open_columns
     if len(likely) != 1:
         raise InputError(f"has no one clear column of amounts among {table.header}; set column")
     return likely[0]

@@ -12,7 +12,7 @@ def read_printed(path: Path, axis: str, column: str | None, decimal: str | None)
     try:
         sheet = read_sheet(path)
         first = (sheet.named(rf"^\W*{axis}\W*$") or [0])[0]
-        others = [i for i in range(len(sheet.header)) if i != first and any(cell != "" for cell in sheet.column(i))]
+        others = [i for i in range(len(sheet.header)) if i != first and sheet.has_numbers(i)]
         if column is None and len(others) != 1:
             raise InputError(f"needs one column of {axis} and one of values, but has {sheet.header}; set column")
         cells = sheet.column(first) + sheet.column(others[0] if column is None else sheet.find("column", column))

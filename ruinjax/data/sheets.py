@@ -13,6 +13,7 @@ from ruinjax.errors import InputError, nearest, wrong
 
 MAX_BYTES = 128 * 2**20
 MAX_ROWS = 2_000_000
+AMOUNT_WORDS = r"loss|amount|claim(?!.*\b(id|no|nr|number|date|year)\b)|size|paid|incurred|severity|cost|betrag|montant"
 _DELIMITERS = ("\t", ";", "|", ",")
 _SAMPLE_LINES = 200
 _NUMERIC = re.compile(r"^\W*(?:[A-Za-z]{1,3}\.?\s*)?\W*\d")
@@ -67,6 +68,9 @@ class Sheet(NamedTuple):
     def named(self, words: str) -> list[int]:
         return [index for index, cell in enumerate(self.header) if re.search(words, _plain(cell))]
 
+    def has_numbers(self, index: int) -> bool:
+        return any(_is_numeric(row[index]) for row in self.rows[:_SAMPLE_LINES] if index < len(row))
+
     def column(self, index: int) -> list[Any]:
         return [row[index] if index < len(row) else "" for row in self.rows]
 
@@ -94,11 +98,10 @@ def read_sheet(
     is_data = [any(map(_is_numeric, row)) for _, row in numbered[:_SAMPLE_LINES]]
     start = next((i for i, count in enumerate(filled) if is_data[i] and count >= width), len(filled))
     heads = [i for i in range(start) if filled[i] >= width and not is_data[i]]
-    if heads and width == 1 and len(heads) > 1 and numbered[heads[-1]][0] == numbered[heads[-2]][0] + 1:
-        # In a single column an unreadable first amount looks like a header, so it must not pass as one.
-        heads = [i for i in heads if re.search(r"[^\W\d]{4}", str(numbered[i][1]))] or heads[:1]
-    full = [i for i in heads if filled[i] == max(filled[j] for j in heads)]
-    top = (full[-1] if width == 1 else full[0]) if heads else None
+    # A row of words under the header must not pass for it, so familiar headings decide, and otherwise the first row.
+    familiar = [i for i in heads if any(re.search(AMOUNT_WORDS, _plain(cell)) for cell in numbered[i][1])]
+    widest = [i for i in heads if filled[i] == max(filled[j] for j in heads)]
+    top = next((i for i in reversed(familiar) if i in widest), widest[0] if widest else None)
     header = (
         [f"column {i + 1}" for i in range(len(numbered[min(start, len(filled) - 1)][1]))]
         if top is None

@@ -76,7 +76,7 @@ def tidy(rows: list[dict[str, Any]]) -> Any:
     for name in table.columns[table.dtypes == "object"]:
         table[name] = table[name].map(str, na_action="ignore") if name != "seed" else table[name]
     table["seed"] = pd.array([row.get("seed") for row in rows], dtype="Int64")
-    table["message"] = table["message"].fillna("").astype(str)
+    table["message"] = pd.array([row.get("message", "") for row in rows], dtype="str")
     return table[[name for name in table if name not in _TRAILING] + [name for name in _TRAILING if name in table]]
 
 

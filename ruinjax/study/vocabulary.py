@@ -20,8 +20,12 @@ def check_keys(path: str, table: dict[str, Any], valid: Iterable[str], owner: st
 
 def call(function: Callable[..., Any], table: dict[str, Any], path: str, /, **given: Any) -> Any:
     """`function` with a table's fields as its arguments; errors name the field by its whole path."""
-    parameters = {name: p for name, p in inspect.signature(function).parameters.items() if name not in given}
-    check_keys(path, table, parameters, function.__name__)
+    listed = inspect.signature(function).parameters.values()
+    parameters = {p.name: p for p in listed if p.name not in given and p.kind != p.VAR_KEYWORD}
+    if all(p.kind != p.VAR_KEYWORD for p in listed):
+        check_keys(path, table, parameters, function.__name__)
+    for name in given.keys() & table.keys():
+        raise wrong(f"{path}.{name}", table[name], "cannot be set here")
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in table:
             raise InputError(f"{path}.{name} is missing; {function.__name__} takes {', '.join(parameters)}")

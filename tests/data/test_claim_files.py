@@ -49,6 +49,7 @@ def test_excel(tmp_path):
     [
         ("Year;Loss\n2020;1.234\n2021;5.678\n", r"row 2 .* set decimal", {"decimal": ","}),
         ("Date,Loss\n01/02/2020,1\n03/04/2020,2\n", "set dayfirst", {"dayfirst": True}),
+        ("Loss\nmissing\n5\n", "row 2", {"skip_invalid": True}),
         ("Paid,Incurred\n1,2\n3,4\n", "set column", {"column": "paid"}),
         (
             "Year,Loss\n2020,5\n2020,-3\n2021,n/a\n2021,\n",

@@ -49,6 +49,7 @@ def cost_of_first_year(policy, u, term, retention):
     return abs(ruin(retention) - ruin(policy.treaty(u, term).retention))
 
 
+@pytest.mark.slow
 def test_the_figures_that_need_the_net_profit_condition_dropped():
     shares = rj.Treaties(np.arange(1, 101) / 100, price=PRICE)
     for treaties, without, with_it in (
@@ -63,12 +64,14 @@ def test_the_figures_that_need_the_net_profit_condition_dropped():
 @pytest.mark.parametrize(
     ("approximation", "uncovered"), [("exact", 0.048517), ("distribution", 0.050409), ("process", 0.050409)]
 )
+@pytest.mark.slow
 def test_example_7_2_without_cover(approximation, uncovered):
     problem = rj.MinimalRuin(PARETO, 49, rj.Treaties(price=PRICE), review=1, horizon=10)
     assert rj.solve(problem, rj.Bellman(approximation=approximation)).value == pytest.approx(uncovered, abs=5e-6)
 
 
 @pytest.mark.parametrize("sigma", [0, 1.5])
+@pytest.mark.slow
 def test_both_terms_in_continuous_time(sigma):
     model = rj.CramerLundberg(8, rj.Lomax(4, 3), premium=10, sigma=sigma)
     treaties = rj.Treaties([0.7, 1], [1, 2.5, np.inf], price=rj.ExpectedValue(0.4))

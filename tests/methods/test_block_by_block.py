@@ -63,6 +63,7 @@ def test_bare_solver_has_order_four_and_an_honest_error():
     assert_covers(rj.solve_volterra(kernel, forcing, [0.37, 2]), np.exp([0.37, 2]))
 
 
+@pytest.mark.slow
 def test_transformations(x64):
     def ruin(x):
         model = rj.CramerLundberg(2, rj.Lomax(x[0], 2), premium=x[1], sigma=x[2])

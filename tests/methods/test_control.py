@@ -82,6 +82,7 @@ def test_lemma_2_and_theorem_3_on_both_sides():
     assert np.all(confirmed(each_claim(None, stock=stock), rj.Bellman()).value < UNCONTROLLED)
 
 
+@pytest.mark.slow
 def test_continuous_review_under_diffusion():
     problem = rj.MinimalRuin(MODEL.replace({"sigma": 0.7}), [0.3, 2], RETENTIONS, "continuous")
     assert np.all(confirmed(problem, rj.HJB()).value < rj.solve(rj.RuinProbability(problem.model, problem.u)).value)
@@ -93,6 +94,7 @@ def test_bands_where_no_barrier_is_optimal():
     np.testing.assert_allclose(result.policy.bands, [[0, 1.8030], [10.2161, np.inf]], atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_barrier_where_one_is_optimal():
     model = rj.CramerLundberg(2, rj.Exponential(2), 6, sigma=1)
     result = confirmed(rj.MaximalDividends(model, [2, 12], 0.1), rj.HJB())
@@ -100,11 +102,13 @@ def test_a_barrier_where_one_is_optimal():
     assert len(result.policy.bands) == 1 and result.policy.barrier == pytest.approx(10.4927, abs=0.05)
 
 
+@pytest.mark.slow
 def test_dividends_with_dynamic_reinsurance_beat_the_best_fixed_treaty():
     model, treaties = rj.CramerLundberg(2, rj.Lomax(3, 2), 2.6), RETENTIONS.replace({"price.loading": 0.32})
     assert confirmed(rj.MaximalDividends(model, 10, 0.01, treaties), rj.HJB()).value > 42.2494
 
 
+@pytest.mark.slow
 def test_trained_policy_is_within_two_percent():
     problem = rj.MinimalRuin(MODEL, U, RETENTIONS, "continuous")
     trained = rj.train_policy(problem, FEW_PATHS)

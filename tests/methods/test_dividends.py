@@ -27,6 +27,7 @@ def test_known_answers_by_every_method(case):
     ],
     ids=["diffusion", "gamma process"],
 )
+@pytest.mark.slow
 def test_other_processes(problem):
     assert rj.cross_validate(problem).verdict == "agree"
 
@@ -56,6 +57,7 @@ def test_gradients_as_the_cap_crosses_the_grid(x64):
 
 @pytest.mark.parametrize("sigma", [0, 1])
 @pytest.mark.parametrize("kind", ["dividends", "five years", "ultimate"])
+@pytest.mark.slow
 def test_simulated_gradients_match_the_solver(sigma, kind):
     model = BASE.model.replace({"sigma": sigma})
     problem = {

@@ -44,12 +44,14 @@ def test_diffusion_three_ways():
 
 
 @pytest.mark.parametrize("checked_every", [0, 2])
+@pytest.mark.slow
 def test_gamma_process_under_a_retention(checked_every):
     cover = rj.Treaty(0.9, 1.3e6, price=rj.ExpectedValue(0.4))
     problem = rj.RuinProbability(rj.GammaProcess(2, 1e6, 2.4e6), [1e6, 3e6], 6, cover, checked_every=checked_every)
     assert rj.cross_validate(problem).verdict == "agree"
 
 
+@pytest.mark.slow
 def test_check_dates_under_diffusion_and_for_a_gamma_process():
     for model in (BASE.model.replace({"sigma": 2}), rj.GammaProcess(0.5, 8, 5)):
         assert rj.cross_validate(BASE.replace({"model": model, "checked_every": 0.5})).verdict == "agree"
@@ -72,6 +74,7 @@ def test_approximations_match_moments():
         rj.translated_gamma(model.replace({"claims.shape": 3}))
 
 
+@pytest.mark.slow
 def test_pde_gradient_in_premium_barrier_and_retention(x64):
     @jax.jit
     def ruin(x):

@@ -23,6 +23,7 @@ from ruinjax.spec import Spec, choice, number, whole
 from ruinjax.tracing import Real, has_tracers, is_staged
 
 DEFAULT_PATHS = 100_000
+_DEFAULT_STEPS = 3 * 10**8
 MAX_STEPS = 30_000_000
 _PATHS_FOR_RTOL = 10**8
 # Stopping on a variance estimated from fewer nonzero scores would favour runs that underestimate it.
@@ -47,8 +48,10 @@ class Sample(eqx.Module):
 class MonteCarlo(Method):
     """Simulation from claim to claim, with no time step. The error is one standard error.
 
-    It runs `paths` paths, 100,000 by default. With `rtol` it stops once every standard error is at most that part of
-    its value, and `paths` is the most it may use. `estimator` is "auto", "crude", "tilted" or "conditional".
+    It runs `paths` paths: by default 100,000, or fewer once they have taken 3e8 steps. With `rtol` it stops when every
+    standard error is at most that part of its value, and `paths`, by default 1e8, is the most it may use. `estimator`
+    is "auto", "crude", "tilted" or "conditional".
+
     Variates are drawn in "single" or "double" `precision`; sums are always double. A path that is still going after
     `max_steps` steps counts as ruined, widens the error and sets the status.
     """
@@ -119,8 +122,11 @@ class MonteCarlo(Method):
 
     def tally(self, walker: Any) -> Tally:
         paths = self.paths or (DEFAULT_PATHS if self.rtol is None else _PATHS_FOR_RTOL)
-        enough = None if self.rtol is None else lambda tally: self._precise(tally) or tally.unfinished > 0
+        enough = None if self.paths and self.rtol is None else self._enough
         return simulate_until(walker, paths, enough, self.seed, self.max_steps, self.precision == "double")
+
+    def _enough(self, tally: Tally) -> bool:
+        return tally.unfinished > 0 or (tally.steps > _DEFAULT_STEPS if self.rtol is None else self._precise(tally))
 
     def _precise(self, tally: Tally) -> bool:
         close = tally.standard_error <= (self.rtol or np.inf) * np.abs(tally.mean)
