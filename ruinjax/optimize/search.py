@@ -192,5 +192,5 @@ def _at_bound(name: str, end: str, value: float) -> str:
     meaning = ""
     if end == "high" and name in ("reinsurance.share", "reinsurance.retention"):
         none = value == (1 if name.endswith("share") else np.inf)
-        meaning = ": no such reinsurance is best" if none else ": the least reinsurance allowed is best"
+        meaning = ": no reinsurance of this kind pays" if none else ": the least reinsurance allowed is best"
     return f"{name} is at its {'upper' if end == 'high' else 'lower'} bound{meaning}"

@@ -30,6 +30,8 @@ class Space(eqx.Module):
     def of(cls, problem: Problem, over: Mapping[str, Between]) -> "Space":
         if not instance("over", over, Mapping, 'a mapping such as {"barrier": Between(0, 30)}'):
             raise wrong("over", over, "names no field to search")
+        if any(str(name).startswith("reinsurance.") for name in over) and problem.treaty is None:
+            raise wrong("reinsurance", None, "must be a Treaty, such as Treaty(price=...), to give the search a price")
         mean, rows = float(problem.model.mean_claim), []
         for name, bounds in over.items():
             instance(f"over[{name!r}]", bounds, Between, "a Between(low, high)")

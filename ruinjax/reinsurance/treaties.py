@@ -73,10 +73,13 @@ class Treaties(Spec):
             count = len(shares) * len(retentions)
             raise wrong("retention", retention, f"makes {count:,} treaties, past the limit of {MAX_TREATIES:,}")
 
+    @property
+    def has_two_ranges(self) -> bool:
+        return isinstance(self.share, Between) and isinstance(self.retention, Between)
+
     def _values(self, mean: float) -> tuple[np.ndarray, np.ndarray]:
         listed = math.prod(np.size(term) for term in (self.share, self.retention) if not isinstance(term, Between))
-        both = isinstance(self.share, Between) and isinstance(self.retention, Between)
-        count = _TOGETHER if both else min(_ALONE, max(MAX_TREATIES // listed - 1, 8) // 2 * 2 + 1)
+        count = _TOGETHER if self.has_two_ranges else min(_ALONE, max(MAX_TREATIES // listed - 1, 8) // 2 * 2 + 1)
         shares, retentions = self.share, self.retention
         if isinstance(shares, Between):
             shares = np.linspace(shares.low, shares.high, count)

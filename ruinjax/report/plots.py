@@ -33,6 +33,7 @@ def plot(thing: Any, ax: Any = None) -> Any:
     axes = _draw(thing, ax)
     for one in np.ravel(ax if axes is None else axes):
         one.grid(alpha=0.25)
+        one.tick_params(axis="x", which="minor", labelrotation=45, labelsize="x-small")
         if one.get_legend_handles_labels()[1]:
             for text in one.legend(fontsize="small").get_texts():
                 text.set_parse_math(False)
@@ -184,7 +185,7 @@ def _paths(paths: Paths, ax: Any) -> None:
 
 
 def _varying_term(policy: Any) -> str:
-    return "retention" if len(np.unique(policy.retention)) > 1 or len(np.unique(policy.share)) == 1 else "share"
+    return "retention" if len(np.unique(policy.retention)) > 1 else "share"
 
 
 @_draw.register

@@ -18,7 +18,6 @@ from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.results import Result
 from ruinjax.solve import answer, applicable
 from ruinjax.spec import Spec
-from ruinjax.tracing import double_precision
 
 Row = dict[str, Any]
 
@@ -110,7 +109,7 @@ def _cell(value: Any) -> Any:
     return value.item() if hasattr(value, "item") else value
 
 
-@double_precision
+@jax.enable_x64(True)
 def run_chunk(job: Job, points: dict[int, dict[str, Any]]) -> list[Row]:
     stated = {}
     answers: dict[int, list[Row]] = {}

@@ -81,3 +81,12 @@ def test_streams_are_independent_across_steps_paths_seeds_and_halves(x64):
     for other in (np.roll(fine, 1, 0), np.roll(fine, 1, 1), np.roll(fine, 512, 1), source.coarse(), neighbour.fine()):
         counts = np.histogram2d(fine.ravel(), np.ravel(other), 32, [[0, 1], [0, 1]])[0]
         assert 1e-4 < stats.chisquare(counts.ravel()).pvalue < 1 - 1e-4
+
+
+@pytest.mark.parametrize("sigma", [0, 1])
+def test_a_thin_loading_takes_few_steps(sigma):
+    problem = LIGHT.problem.replace({"model.premium": 4.004, "model.sigma": sigma, "u": [0.1, 10, 1000, 5000]})
+    result = rj.solve(problem, rj.MonteCarlo(10_000))
+    assert result.diagnostics.steps < 10**8 and np.all(
+        np.abs(result.value - rj.solve(problem).value) < 4 * result.error
+    )

@@ -21,9 +21,10 @@ def grid_menu(model: Model, treaties: Treaties, step: float, size: int, offset: 
     Retentions lie on (k + offset) * step, every one of them at first, since the best is often the surplus itself.
     """
     shares, retentions = treaties.share, treaties.retention
-    both = isinstance(shares, Between) and isinstance(retentions, Between)
+    both = treaties.has_two_ranges
+    thin *= 1 + both
     if isinstance(shares, Between):
-        shares = np.linspace(shares.low, shares.high, max(size // (256 if both else 4) // thin, 2) + 1)
+        shares = np.linspace(shares.low, shares.high, max(size // (32 if both else 4) // thin, 2) + 1)
     if isinstance(retentions, Between):
         dense = size // 12
         nodes = np.r_[0:dense:thin, np.geomspace(dense, size, max(size // 24 // thin, 2)).round()]

@@ -62,7 +62,9 @@ class HJB(Method):
             escape, policy = _ruin(problem, extent, size)
             return Solved(escape.ruin, extent / size, escape.doubt, policy)
 
-        sizes = (*sizes, 4096) if self.steps is None else sizes
+        # With a range for both terms, the treaties of a finer grid would not fit in memory.
+        is_wide = isinstance(problem, MinimalRuin) and problem.choices.has_two_ranges
+        sizes = (*sizes, 4096) if self.steps is None and not is_wide else sizes
         return extrapolated(self.name, solve_ruin, problem.u, lambda _: self.tolerance, sizes)
 
 

@@ -1,5 +1,6 @@
 """The `Bellman` method."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from ruinjax.methods.hjb.each_claim import solve_each_claim
 from ruinjax.methods.hjb.method import surplus_review
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.recursion import Level, Setting, on_lattice, on_pde_grid
-from ruinjax.methods.method import Grid, Method, graded, refine
+from ruinjax.methods.method import Grid, Method, graded, refine, status_code
 from ruinjax.methods.worst_case.game import max_min, solve_game
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.problems.problem import Problem
@@ -168,6 +169,8 @@ class Bellman(Method):
 
         result = refine(on, sizes, min(_TRACED_SIZE, sizes[-1])) if self.steps is None else on(self.steps)
         if isinstance(problem, MinimalRuin):
+            # A finer lattice cannot shrink the menu's error, but the status must still count it.
+            result = dataclasses.replace(result, code=status_code(result.error, self.tolerance + bound))
             inside = int(extent / used[0].step)
             used[0] = used[0]._replace(choice=used[0].choice[:, :inside])
         return result, used

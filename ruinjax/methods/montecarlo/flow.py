@@ -95,3 +95,9 @@ def plain_flow(net: NetProcess, idle_rate: float) -> Flow:
 def retained_cells(net: NetProcess, depth: float) -> Cells:
     least = as_compound_poisson(net)[1] * float(net.share)
     return cells(net.tail, float(net.scale), np.asarray(net.breaks()), least, depth)
+
+
+def ladder_cells(net: NetProcess, depth: float) -> Cells:
+    """The amount by which a claim takes the loss above its record."""
+    mean = net.stop_loss(0.0)
+    return cells(lambda y: net.stop_loss(y) / mean, float(net.scale), np.zeros(0), depth=depth)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ruinjax.claims.sampling import Sampler, cells
+from ruinjax.claims.sampling import Sampler
 from ruinjax.methods.montecarlo.driver import Walker
-from ruinjax.methods.montecarlo.flow import Draws, Flow
+from ruinjax.methods.montecarlo.flow import Draws, Flow, ladder_cells
 from ruinjax.numerics.random import Source
 from ruinjax.reinsurance.net import NetProcess
 from ruinjax.tracing import Real
+
+_LONG = 0.25
 
 
 class Ladder(NamedTuple):
@@ -21,17 +23,23 @@ class Ladder(NamedTuple):
 
 
 class PollaczekKhinchine(Walker):
-    """The all-time highest loss is a geometric sum of ladder heights, with Brownian records before and after each."""
+    """The all-time highest loss is a geometric sum of ladder heights, with Brownian records before and after each.
+
+    Short of the far tail, ruin comes from unusually many heights. So some paths draw their number with `long_load` in
+    place of the true ratio, and all are weighted by the likelihood ratio of that mixture.
+    """
 
     net: NetProcess
     heights: Sampler
     u: Real
+    long_load: Real
 
     @classmethod
     def of(cls, net: NetProcess, u: np.ndarray) -> "PollaczekKhinchine":
-        mean = net.stop_loss(0.0)
-        heights = cells(lambda y: net.stop_loss(y) / mean, float(net.scale), np.zeros(0))
-        return cls(net, heights.alias_table(), u)
+        heights = ladder_cells(net, 1e-18)
+        usual = float(net.premium / net.drift)
+        longer = np.clip(u.max() / heights.centre[np.searchsorted(np.cumsum(heights.mass), 0.63)], usual, 12 * usual)
+        return cls(net, heights.alias_table(), u, 1 - 1 / longer)
 
     @property
     def stride(self) -> int:
@@ -47,7 +55,9 @@ class PollaczekKhinchine(Walker):
         return -jnp.log(source.coarse()) * self.net.sigma**2 / (2 * self.net.premium)
 
     def start(self, source: Source) -> Ladder:
-        others = jnp.floor(jnp.log(source.fine()[0]) / jnp.log(self._load))
+        others = jnp.floor(
+            jnp.log(source.fine()[0]) / jnp.log(jnp.where(source.fine()[0] < _LONG, self.long_load, self._load))
+        )
         return Ladder(others + 1, others, self._record(source)[0] + self._record(source)[0], jnp.zeros(()))
 
     def draw(self, source: Source) -> tuple[Real, Real]:
@@ -64,7 +74,10 @@ class PollaczekKhinchine(Walker):
         net, u = self.net, self.u[:, None]
         last = net.stop_loss(jnp.maximum(state.largest, u - state.total)) * net.rate / net.premium
         alone = 0 if net.sigma is None else (1 - self._load) * jnp.exp(-2 * net.premium * u / net.sigma**2)
-        return state.count * last + alone
+        odds = (
+            (1 - self.long_load) / (1 - self._load) * jnp.exp((state.count - 1) * jnp.log(self.long_load / self._load))
+        )
+        return state.count * last / (1 - _LONG + _LONG * odds) + alone
 
 
 class Insertion(NamedTuple):

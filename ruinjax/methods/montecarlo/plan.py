@@ -18,7 +18,7 @@ from ruinjax.methods.montecarlo.flow import as_compound_poisson, plain_flow
 from ruinjax.methods.montecarlo.gamma import GammaIncrements
 from ruinjax.methods.montecarlo.heavy import LargestClaim, PollaczekKhinchine
 from ruinjax.methods.montecarlo.surplus import Reviews, Surplus, Terms
-from ruinjax.methods.montecarlo.tilting import Tilts
+from ruinjax.methods.montecarlo.tilting import TiltedLadder, Tilts
 from ruinjax.methods.montecarlo.worst_case import WorstCaseReserve, bounded_counts
 from ruinjax.problems.dividends import BarrierProblem, DividendValue
 from ruinjax.problems.ruin import RuinProbability
@@ -32,6 +32,8 @@ from ruinjax.tracing import Real
 
 # Below about this probability, "auto" leaves path counting for an estimator made for rare events.
 _RARE = 2e-3
+# Tilted paths longer than this go from record to record instead of from claim to claim.
+_MOST_CLAIMS = 1500
 
 
 class Run(NamedTuple):
@@ -173,7 +175,8 @@ def _tilted_forever(net: NetProcess, u: np.ndarray, points: np.ndarray) -> Run:
     if net.outflow == 0:
         # At the adjustment coefficient every Brownian path would score the closed form, and check nothing.
         theta *= 1 - 0.1 / (1 + math.sqrt(theta * u.max()))
-    walker = tilts.walker(theta, u, math.inf)
+    is_slow = tilts.rate * (u.max() + 10 * float(net.scale)) > _MOST_CLAIMS * tilts.speed(theta)
+    walker = TiltedLadder.of(net, u) if is_slow else tilts.walker(theta, u, math.inf)
     return Run("tilted", walker, points, np.exp(walker.log_bound))
 
 

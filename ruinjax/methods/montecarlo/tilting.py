@@ -3,6 +3,7 @@
 With loss L and kappa(theta) = log E exp(theta L(1)), the ratio at the time of ruin is exp(-theta L + kappa t).
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.methods.montecarlo.driver import Walker
-from ruinjax.methods.montecarlo.flow import Draws, Flow, as_compound_poisson, crossing_fraction, retained_cells
+from ruinjax.methods.montecarlo.flow import (
+    Draws,
+    Flow,
+    as_compound_poisson,
+    crossing_fraction,
+    ladder_cells,
+    retained_cells,
+)
 from ruinjax.numerics.random import Source
 from ruinjax.reinsurance.net import NetProcess
 from ruinjax.tracing import Real
@@ -68,6 +76,35 @@ class Tilted(Walker):
 
     def score(self, state: Passage) -> Real:
         return jnp.exp(state.log_weight)
+
+
+class TiltedLadder(Tilted):
+    """Ultimate ruin from one record of the loss to the next, which under a thin loading skips thousands of claims.
+
+    The flow's claims are the tilted ladder heights, and its waits the Brownian records, if `has_records`.
+    """
+
+    has_records: Real
+
+    def step(self, state: Passage, drawn: tuple[Draws, Real, Real]) -> Passage:
+        u, crept = self.u[:, None], state.loss + self.has_records * drawn[0].wait
+        loss = crept + drawn[0].claim
+        passed = (state.log_weight == -jnp.inf) & (loss > u)
+        return Passage(
+            state.time, loss, jnp.where(passed, jnp.where(crept > u, 0, self.theta * (u - loss)), state.log_weight)
+        )
+
+    @classmethod
+    def of(cls, net: NetProcess, u: np.ndarray) -> "TiltedLadder":
+        heights, log_load = ladder_cells(net, 1e-280), math.log1p(-float(net.drift / net.premium))
+        records = math.inf if net.sigma is None else float(2 * net.premium / net.sigma**2)
+
+        def is_defective(theta: float) -> bool:
+            return theta < records and log_load + heights.log_mgf(theta) < math.log1p(-theta / records)
+
+        theta = first_failure(is_defective, 1 / float(net.scale))
+        flow = Flow(min(records - theta, 1e30), 0.0, None, heights.tilted(theta).alias_table())
+        return cls(flow, u, None, theta, 0.0, float(net.sigma is not None))
 
 
 def first_failure(holds: Callable[[float], bool], scale: float) -> float:
