@@ -1,5 +1,6 @@
-"""What needs a process of its own: start-up, peak memory and R's actuar."""
+"""Start-up, peak memory, and the peers actuar and aggregate where installed."""
 
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -59,3 +60,18 @@ print(f"Lomax ultimate ruin: {1000 * ours:.1f} ms, error {result.error:.1e}")
 if shutil.which("Rscript") and "TRUE" in output("Rscript", "-e", "cat(requireNamespace('actuar'))"):
     theirs = float(output("Rscript", "-", input=ACTUAR))
     print(f"actuar: {1000 * theirs:.0f} ms, ratio {theirs / ours:.0f}")
+
+if importlib.util.find_spec("aggregate"):
+    import aggregate
+
+    def by_aggregate(log2):
+        book = aggregate.build("agg Peer 2 claims sev 2 * lomax 3 poisson", log2=log2, bs=2.0 ** (12 - log2))
+        return book.pollaczeck_khinchine(2)[0].loc[10]
+
+    for log2 in (16, 18, 20, 22):
+        value, theirs, _ = timed(partial(by_aggregate, log2), 1)
+        if abs(value - result.value) < 1.5e-6:
+            break
+    print(
+        f"aggregate: {1000 * theirs:.0f} ms for an error of {abs(value - result.value):.1e}, ratio {theirs / ours:.0f}"
+    )

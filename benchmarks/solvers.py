@@ -1,5 +1,6 @@
 """The solvers' times once compiled, and how they scale."""
 
+import resource
 from functools import partial
 
 import numpy as np
@@ -30,3 +31,4 @@ show("exact law, 20,480 steps", table, rj.Bellman(0.1, steps=20480), base, 1)
 example = rj.MinimalRuin(model.replace({"claims": rj.Lomax(4, 3)}), 49, treaties, review=1, horizon=10)
 for approximation in ("exact", "distribution", "process"):
     show(f"Example 7.2, excess of loss, {approximation}", example, rj.Bellman(approximation=approximation), repeats=1)
+print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024} MB")

@@ -90,9 +90,10 @@ def _deliver(outcome: Outcome, delivery: Delivery, study: Any, path: Path | None
     document = ""
     if delivery.as_json or delivery.output:
         document = json.dumps(to_plain({**head, **stated, **outcome.answer}), indent=1, allow_nan=False)
-    print(
-        document if delivery.as_json else _printable(f"{title}\n\n{outcome.text}\ndevice: {device_name()}".lstrip("\n"))
-    )
+    text = f"{title}\n\n{outcome.text}\ndevice: {device_name()}".lstrip("\n")
+    # A reader such as `head` may leave early; the files are still wanted.
+    with contextlib.suppress(BrokenPipeError):
+        print(document if delivery.as_json else _printable(text), flush=True)
     if delivery.output is not None:
         suffix = delivery.output.suffix.lower()
         write_whole(

@@ -42,6 +42,9 @@ def as_numerals(cells: list[Any], numbers: list[int], decimal: str | None, delim
     """Each cell in Python's notation, or None if it is unreadable. One decimal mark must fit the whole column."""
     if decimal not in (None, ".", ","):
         raise wrong("decimal", decimal, "must be '.' or ','")
+    has_points = decimal == "." or (decimal is None and delimiter == ",")
+    if has_points and all(isinstance(cell, str) and len(cell) < 30 and _PLAIN.match(cell) for cell in cells):
+        return cells
     texts = {i: _bare(cell) for i, cell in enumerate(cells) if isinstance(cell, str)}
     if decimal is None:
         marked = [(i, text) for i, text in texts.items() if not text.isdigit()]

@@ -18,7 +18,7 @@ from ruinjax.text import table
 
 # Parameters are searched as logarithms within this distance of 0, on claims scaled to a median of 1.
 _REACH = 12.0
-_WARM_UP = 4000
+_GROUPS = 5000
 
 
 class _Family(NamedTuple):
@@ -107,34 +107,43 @@ def fit(claims: Any, threshold: float = 0.0, laws: Sequence[str] | None = None) 
     return Fits(sorted((_fitted(name, amounts, threshold) for name in names), key=lambda f: f.aic), data, threshold)
 
 
+def _grouped(x: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Many claims as the means and counts of narrow bands, which moves a fit far less than its sampling error."""
+    if len(x) <= _GROUPS:
+        return x, None
+    band = (np.log(x / x[0]) / np.log(x[-1] / x[0]) * _GROUPS).astype(int)
+    counts = np.bincount(band)
+    return np.bincount(band, x)[counts > 0] / counts[counts > 0], counts[counts > 0]
+
+
 def _fitted(name: str, amounts: np.ndarray, threshold: float) -> Fit:
     from scipy import optimize, stats
 
     family, unit = FAMILIES[name], float(np.median(amounts))
     x, cut, law = amounts / unit, threshold / unit, getattr(stats, family.name)
 
-    def loss(logs: np.ndarray, x: np.ndarray) -> float:
+    def loss(logs: np.ndarray, x: np.ndarray, weights: Any) -> float:
         *shapes, scale = np.exp(logs)
         kept = law.logsf(cut, *shapes, scale=scale)
-        value = kept - law.logpdf(x, *shapes, scale=scale).mean()
+        value = kept - np.average(law.logpdf(x, *shapes, scale=scale), weights=weights)
         return value if np.isfinite(value) and kept > -200 else 1e30
 
-    def search(start: np.ndarray, x: np.ndarray, size: float) -> Any:
+    def search(start: np.ndarray, size: float) -> Any:
         simplex = np.clip(start + size * np.eye(len(start) + 1, len(start), -1), -_REACH, _REACH + size)
-        options = {"xatol": 1e-6, "fatol": 1e-12, "initial_simplex": simplex, "maxfev": 300 if len(x) > 10**5 else 2000}
+        options = {"xatol": 1e-6, "fatol": 1e-12, "initial_simplex": simplex, "maxfev": 2000}
         return optimize.minimize(
-            loss, start, (x,), "Nelder-Mead", bounds=[(-_REACH, _REACH)] * len(start), options=options
+            loss, start, grouped, "Nelder-Mead", bounds=[(-_REACH, _REACH)] * len(start), options=options
         )
 
+    grouped = _grouped(x)
     with np.errstate(all="ignore"):
         if name == "Pareto":
             logs = np.log([1 / np.log(x / (cut or x[0])).mean(), (cut or x[0]) * (1 - 1e-15)])
         else:
-            few = x[np.linspace(0, len(x) - 1, min(len(x), _WARM_UP) + 2).astype(int)[1:-1]] if len(x) > _WARM_UP else x
-            tries = (search(np.r_[np.full(family.shapes, start), start], few, 0.5) for start in (-1.0, 0.0, 1.0))
-            logs = search(min(tries, key=lambda found: found.fun).x, x, 0.02).x
+            tries = (search(np.full(family.shapes + 1, start), 0.5) for start in (-1.0, 0.0, 1.0))
+            logs = search(min(tries, key=lambda found: found.fun).x, 0.02).x
         *shapes, scale = np.exp(logs)
-        likelihood = -len(x) * (loss(logs, x) + np.log(unit))
+        likelihood = -len(x) * (loss(logs, x, None) + np.log(unit))
         below = -np.expm1(law.logsf(x, *shapes, scale=scale) - law.logsf(cut, *shapes, scale=scale))
     distance = float(np.abs(below - (np.arange(len(x)) + 0.5) / len(x)).max() + 0.5 / len(x))
     note = "at the edge of the family" * bool(np.abs(logs).max() > _REACH - 0.5)

@@ -89,7 +89,7 @@ def read_sheet(
         numbered = _workbook_rows(raw, sheet)
     else:
         numbered, delimiter = _text_rows(decode(raw, encoding), delimiter)
-    numbered = [(number, row) for number, row in numbered if any(cell != "" for cell in row)]
+    numbered = [(number, row) for number, row in numbered if row.count("") < len(row)]
     if not numbered:
         raise InputError("holds no rows")
     filled = [sum(cell != "" for cell in row) for _, row in numbered[:_SAMPLE_LINES]]
