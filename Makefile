@@ -7,10 +7,10 @@ example: .venv/installed
 	$(BIN)/ruinjax check examples/excess-of-loss.toml
 
 test: .venv/installed
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest
 
 test-all: .venv/installed
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -m ""
 
 validate: .venv/installed
 	$(BIN)/python validation/reproduce.py

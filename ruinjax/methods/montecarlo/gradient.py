@@ -11,6 +11,7 @@ import numpy as np
 from ruinjax.claims.sampling import cells
 from ruinjax.errors import InputError, NotApplicableError, nearest, wrong
 from ruinjax.methods.capital import capital_process
+from ruinjax.methods.montecarlo.arrivals import with_arrivals
 from ruinjax.methods.montecarlo.driver import Walker
 from ruinjax.methods.montecarlo.flow import as_compound_poisson, plain_flow
 from ruinjax.methods.montecarlo.method import MonteCarlo
@@ -25,7 +26,7 @@ from ruinjax.spec import instance
 from ruinjax.tracing import Real, double_precision
 
 FIELDS = ("barrier", "reinsurance.share", "reinsurance.retention", "model.premium", "u")
-# At check dates, derivatives are central differences over this part of the field's value.
+# At check dates and under other arrivals, derivatives are central differences over this part of the field's value.
 _NUDGE = 0.02
 _CAPITAL_ROUNDS = 12
 
@@ -69,7 +70,9 @@ class Differenced(Walker):
     gaps: Real
 
     def start(self, source: Source) -> Any:
-        return [walker.start(source) for walker in self.walkers]
+        # Each starts from the same variates, so each reads a copy of the source but the last.
+        sources = [*(Source(source.states, source.steps, source.double) for _ in self.walkers[1:]), source]
+        return [walker.start(own) for walker, own in zip(self.walkers, sources, strict=True)]
 
     def draw(self, source: Source) -> Any:
         return self.walkers[0].draw(source)
@@ -142,14 +145,14 @@ def value_and_gradient(
     """Means and standard errors for `derived(problem)`: a row for the value and for each field, a column per u."""
     if isinstance(problem, RequiredCapital):
         return _capital(problem, fields, method)
-    if problem.has_policy or not problem.model.is_levy or not isinstance(problem, RuinProbability | BarrierProblem):
-        raise NotApplicableError(
-            "problem: simulated derivatives need a ruin or barrier problem, Poisson arrivals and a treaty"
-        )
+    if problem.has_policy or not isinstance(problem, RuinProbability | BarrierProblem):
+        raise NotApplicableError("problem: simulated derivatives need a ruin or barrier problem with a fixed treaty")
     asked = derived(problem)
     net, values = checked_net_process(asked.model, asked.treaty), [_field(problem, name) for name in fields]
     walker: Walker
-    if getattr(asked, "check_period", None) is None:
+    if not asked.model.is_levy and (getattr(asked, "finite_horizon", None) is None or asked.check_period is not None):
+        raise NotApplicableError("problem: with these arrivals, derivatives need continuous ruin on a finite horizon")
+    if asked.model.is_levy and getattr(asked, "check_period", None) is None:
         directions = []
         for name, value in zip(fields, values, strict=True):
             ends = (np.full_like(value, end) for end in (1.0, 0.0))
@@ -166,7 +169,7 @@ def value_and_gradient(
             around += [derived(problem.replace({name: value + change})) for change in (-below, above)]
             gaps.append(above + below)
         walkers = (surplus_walker(p, checked_net_process(p.model, p.treaty), np.ravel(p.u)) for p in around)
-        walker = Differenced(tuple(walkers), np.array(gaps))
+        walker = Differenced(tuple(with_arrivals(one, asked.model) for one in walkers), np.array(gaps))
     tally = method.tally(walker)
     errors = tally.standard_error + (np.inf if tally.unfinished else 0)
     return tally.mean.reshape(len(fields) + 1, -1), errors.reshape(len(fields) + 1, -1)
@@ -189,7 +192,8 @@ def _capital(problem: RequiredCapital, fields: Sequence[str], method: MonteCarlo
 def simulated_gradient(problem: Any, fields: Sequence[str], method: MonteCarlo | None = None) -> dict[str, Result]:
     """The derivative of the answer in each of `fields`, with its standard error. For a solver's, use `jax.grad`.
 
-    The estimators are unbiased, except at check dates, where they are central differences over 2% on common paths.
+    The estimators are unbiased. At check dates, and under renewal or modulated arrivals, they are instead central
+    differences over 2% on common paths.
     """
     method = instance("method", method or MonteCarlo(), MonteCarlo, "a MonteCarlo")
     if not instance("fields", fields, (list, tuple), 'a list of fields, such as ["barrier"]'):

@@ -149,7 +149,7 @@ class MonteCarlo(Method):
                 error + (lost if bounded else np.inf),
                 Status.STEP_LIMIT,
             )
-        return value * run.factor + (1 - value) * run.beyond, error * run.factor + run.beyond / 2, status
+        return value * run.factor + (1 - value) * run.beyond, error * run.factor + run.beyond, status
 
     def _refuse_long_paths(self, problem: Spec, net: NetProcess) -> None:
         horizon = getattr(problem, "finite_horizon", None)
