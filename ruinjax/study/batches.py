@@ -13,6 +13,7 @@ import ruinjax
 from ruinjax.compare import cross_validate
 from ruinjax.devices import in_threads
 from ruinjax.methods.method import Method
+from ruinjax.methods.montecarlo.batch import simulate_together
 from ruinjax.optimize.search import optimize
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.results import Result
@@ -54,13 +55,13 @@ def _together(problems: Problem, method: Method) -> Result:
 
 
 def _batched(stated: dict[int, tuple[Problem, Any]]) -> dict[int, Result]:
-    """The points of one shape that a single vmap brings within their tolerance."""
+    """The points of one shape that a vmap answers, within their tolerance if they have one."""
     groups = defaultdict(list)
     for number, (problem, method) in stated.items():
         if method.batch_size and not isinstance(problem, ControlProblem) and not problem.has_policy:
             leaves, structure = jax.tree.flatten(problem)
             groups[structure, tuple(map(np.shape, leaves)), repr(method)].append((number, leaves))
-    done: dict[int, Result] = {}
+    done = simulate_together({number: pair for number, pair in stated.items() if pair[1].statistical})
     for (structure, *_), members in groups.items():
         for method in stated[members[0][0]][1].for_batch():
             members = [member for member in members if member[0] not in done]

@@ -33,6 +33,12 @@ def test_common_random_numbers_and_other_verbs():
     assert rj.sweep(FIVE_YEARS, grid, CRUDE).seed.nunique() == 2
     common = rj.sweep(FIVE_YEARS, grid, CRUDE, common_random_numbers=True).value.to_numpy()
     assert np.all((common[:4] >= common[4:]) & (common[:4] - common[4:] < 2e-4))
+    premiums = np.linspace(5, 7, 32)
+    batched = rj.sweep(FIVE_YEARS, {"model.premium": premiums}, CRUDE.replace({"paths": 2000})).iloc[-4:]
+    alone = rj.solve(
+        FIVE_YEARS.replace({"model.premium": 7}), CRUDE.replace({"paths": 2000, "seed": int(batched.seed.iloc[0])})
+    )
+    assert batched.value.tolist() == alone.value.tolist()
     assert set(rj.sweep(LOMAX, grid, verb=rj.cross_validate).verdict) == {"agree"}
 
 

@@ -103,10 +103,17 @@ def run_block(walker: Walker, seed: Real, first: Real, last: Real, max_steps: Re
     return jax.tree.map(lambda leaf: leaf.sum(-1), tally)
 
 
+def run_batch(
+    walkers: Walker, seeds: Real, first: Real, last: Real, max_steps: Real, lanes: int, double: bool
+) -> Tally:
+    """`run_block` for walkers of one shape, stacked on a first axis, each with its seed."""
+    return jax.vmap(lambda walker, seed: run_block(walker, seed, first, last, max_steps, lanes, double))(walkers, seeds)
+
+
 @functools.cache
-def compiled_block(platform: str) -> Callable[..., Tally]:
+def compiled_block(platform: str, batched: bool) -> Callable[..., Tally]:
     options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
-    return jax.jit(run_block, static_argnames=("lanes", "double"), compiler_options=options)
+    return jax.jit(run_batch if batched else run_block, static_argnames=("lanes", "double"), compiler_options=options)
 
 
 def _blocks(paths: int, lanes: int, open_ended: bool) -> Iterator[tuple[int, int]]:
@@ -121,19 +128,25 @@ def _blocks(paths: int, lanes: int, open_ended: bool) -> Iterator[tuple[int, int
 
 
 def simulate_until(
-    walker: Walker, paths: int, enough: Callable[[Tally], bool] | None, seed: int, max_steps: int, double: bool
+    walker: Walker, paths: int, enough: Callable[[Tally], bool] | None, seed: Real, max_steps: int, double: bool
 ) -> Tally:
-    """The tally of `paths` paths, or of the first whole blocks that are `enough`."""
+    """The tally of `paths` paths, or of the first whole blocks that are `enough`. A list of seeds means a batch."""
     devices = local_devices()
     on_cpu = devices[0].platform == "cpu"
-    lanes, kernel = 512 if on_cpu else 65536, compiled_block(devices[0].platform)
+    lanes, kernel = 512 if on_cpu else 65536, compiled_block(devices[0].platform, np.ndim(seed) > 0)
     workers = max(core_count(), len(devices)) if on_cpu else len(devices)
     copies = [jax.device_put(jax.tree.map(np.asarray, walker), device) for device in devices]
 
     def block(number: int, first: int, last: int) -> Tally:
         with jax.enable_x64(True):
             tally = kernel(
-                copies[number % len(copies)], np.uint64(seed), first, last, max_steps, lanes=lanes, double=double
+                copies[number % len(copies)],
+                np.asarray(seed, np.uint64),
+                first,
+                last,
+                max_steps,
+                lanes=lanes,
+                double=double,
             )
             return jax.tree.map(np.asarray, tally)
 
@@ -145,7 +158,7 @@ def simulate_until(
             spread = _in_order if jax.process_count() == 1 else _across_processes
             for tally in spread(lambda number, ends: pool.submit(block, number, *ends), ranges, workers):
                 total = Tally(*map(np.add, total, tally))
-                report(int(total.paths))
+                report(int(np.max(total.paths)))
                 if enough is not None and enough(total):
                     break
         finally:

@@ -97,17 +97,24 @@ class MonteCarlo(Method):
         return None
 
     def run(self, problem: RuinProbability | BarrierProblem) -> Result:
+        known, runs = self.planned(problem)
+        return self.assembled(problem, known, runs, [self.tally(run.walker) for run in runs])
+
+    def planned(self, problem: Any) -> tuple[np.ndarray, list[Run]]:
+        """The answers that need no paths, and the runs for the others."""
         net = checked_net_process(problem.model, problem.treaty)
         self._refuse_long_paths(problem, net)
         value, known = _known_answers(problem, net)
-        error, upper, paths, hits, unfinished = np.zeros((5, value.size))
-        counted, status, steps = np.zeros(value.size, bool), Status.OK, 0
         # A hundredth of the largest standard error that path counting could have.
         negligible = min(0.005 / math.sqrt(self.paths or DEFAULT_PATHS), 1e-3 * (self.rtol or 1))
-        runs = [] if known.all() else plan(problem, net, self.estimator, np.flatnonzero(~known), negligible)
-        is_probability = not isinstance(problem, BarrierProblem)
-        for run in runs:
-            tally, at = self.tally(run.walker), run.points
+        return value, [] if known.all() else plan(problem, net, self.estimator, np.flatnonzero(~known), negligible)
+
+    def assembled(self, problem: Any, known: np.ndarray, runs: list[Run], tallies: list[Tally]) -> Result:
+        value, is_probability = known.copy(), not isinstance(problem, BarrierProblem)
+        error, paths, hits, unfinished = np.zeros((4, value.size))
+        counted, status, steps = np.zeros(value.size, bool), Status.OK, 0
+        for run, tally in zip(runs, tallies, strict=True):
+            at = run.points
             value[at], error[at], outcome = self._estimate(tally, run, is_probability)
             paths[at], hits[at], unfinished[at] = tally.paths, tally.hits, tally.unfinished
             counted[at] = run.estimator == "crude" and is_probability
