@@ -31,7 +31,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
     raise InputError(f"is larger than the limit of {limit // 2**20} MiB")
 
 
-def decode(raw: bytes, encoding: str | None = None) -> str:
+def decode(raw: bytes, encoding: str | None = None, unicode_only: bool = False) -> str:
     """Unicode in any form, or else Windows-1252: numbers and dates read the same in every Windows code page."""
     if encoding is None:
         if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -43,6 +43,9 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
     try:
         text = raw.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
+        if unicode_only:
+            line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(f"line {line} is not Unicode text; save the file as UTF-8") from None
         if encoding is not None:
             raise wrong("encoding", encoding, f"does not fit this file: {error}") from None
         text = raw.decode("cp1252", errors="replace")

@@ -51,7 +51,7 @@ class Study:
 
 
 def read_study(path: Path) -> Study:
-    document = _parse(decode(read_bytes(path, MAX_BYTES)), path.suffix.lower() == ".json")
+    document = _parse(decode(read_bytes(path, MAX_BYTES), unicode_only=True), path.suffix.lower() == ".json")
     if not isinstance(document, dict):
         raise InputError("the file must hold one table, with the key 'problem'")
     if document.get("format", FORMAT) != FORMAT:

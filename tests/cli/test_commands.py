@@ -104,3 +104,8 @@ def test_a_missing_gpu_is_a_clear_error():
     listed = json.loads(CliRunner().invoke(app, ["devices", "--json"]).stdout)["devices"]
     done = CliRunner().invoke(app, ["devices", "--device", "gpu"])
     assert done.exit_code == 0 if listed[0][1] == "gpu" else (done.exit_code == 2 and "no such device" in done.stderr)
+
+
+def test_a_study_in_a_code_page_is_not_guessed_at(invoke):
+    done = invoke("run", EXAMPLE.replace("Ultimate", "Schäden"), encoding="cp1252")
+    assert done.exit_code == 2 and "line 2 is not Unicode text" in done.stderr

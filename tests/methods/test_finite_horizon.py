@@ -85,3 +85,11 @@ def test_pde_gradient_in_premium_barrier_and_retention(x64):
     x = jnp.array([6, 9, 6.3])
     differences = [(ruin(x + nudge) - ruin(x - nudge)) / 0.02 for nudge in 0.01 * jnp.eye(3)]
     np.testing.assert_allclose(jax.jit(jax.grad(ruin))(x), differences, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_pde_error_covers_the_kinks_of_many_atoms():
+    claims = rj.Empirical(np.random.default_rng(0).lognormal(-0.5, 1, 64))
+    problem = rj.RuinProbability(rj.CramerLundberg(1, claims, loading=0.4), [1.5, 3.5, 9], horizon=180)
+    coarse, sharp = rj.solve(problem, rj.PDE(1e-3)), rj.solve(problem, rj.Seal())
+    assert np.all(np.abs(coarse.value - sharp.value) <= coarse.error + sharp.error)
