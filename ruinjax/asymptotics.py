@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ruinjax.errors import wrong
@@ -17,7 +16,7 @@ from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.results import Result, Status
 from ruinjax.solve import answer
 from ruinjax.spec import choice, instance, known_true
-from ruinjax.tracing import Real, double_precision
+from ruinjax.tracing import Real, compiled, double_precision
 
 # Where no formula gives Cramer's constant, it is read off psi at this many times 1 / R.
 _FAR = 20.0
@@ -83,7 +82,7 @@ def best_quota_share(model: Model, price: ExpectedValue | Variance) -> BestShare
     return BestShare(share, answer(AdjustmentCoefficient(model, Treaty(share, price=price)), None).value, rho)
 
 
-@jax.jit(static_argnums=3)
+@compiled("by_variance")
 def _single_equation(model: Model, gross: NetProcess, markup: Real, by_variance: bool) -> tuple[Real, Real]:
     mean, deficit = gross.outflow, markup - gross.drift
     diffusion = 0.0 if gross.sigma is None else gross.sigma**2 / 2

@@ -12,6 +12,7 @@ from ruinjax.candidate import as_result
 from ruinjax.devices import in_threads
 from ruinjax.errors import wrong
 from ruinjax.methods.method import Method
+from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.presentable import Presentable
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.results import Result, Status
@@ -58,17 +59,23 @@ class Comparison(Presentable):
 
 @double_precision
 def cross_validate(
-    problem: Problem, methods: Sequence[Method] | None = None, candidate: Any = None, *, false_alarm: float = 1e-3
+    problem: Problem,
+    methods: Sequence[Method] | None = None,
+    candidate: Any = None,
+    *,
+    false_alarm: float = 1e-3,
+    seed: int = 0,
 ) -> Comparison:
     """Solve `problem` by each of `methods`, by default all that apply, and judge whether the answers agree.
 
     On a control problem the simulator runs the policy that the solver found. `candidate` is an answer of your own to
     judge: a function of `u` or of `problem`, a `Result`, or a table of values, which is allowed the rounding of its
-    last digit. Give a table as text, such as "0.0450", to keep its trailing zeros.
+    last digit. Give a table as text, such as "0.0450", to keep its trailing zeros. `seed` is for the simulator that
+    runs when `methods` is left out.
     """
     false_alarm = number("false_alarm", false_alarm, above=0, most=0.5)
     if methods is None:
-        methods = applicable(problem, checking=True)
+        methods = [MonteCarlo(seed=seed) if m.statistical else m for m in applicable(problem, checking=True)]
     if not instance("methods", methods, (list, tuple), "a list of methods"):
         raise wrong("methods", methods, "is empty; leave it out to use every method that applies")
     results: dict[str, Result] = {}

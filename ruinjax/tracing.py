@@ -1,4 +1,4 @@
-"""Double precision without touching JAX's settings, and telling numbers from tracers."""
+"""Compiling and double precision without touching JAX's settings, and telling numbers from tracers."""
 
 import functools
 from collections.abc import Callable
@@ -60,9 +60,38 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+@functools.cache
+def _quick_compilation() -> dict[str, bool] | None:
+    """XLA's plain CPU code generator compiles the solvers in half the time, and they run as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with these arguments static. Only an outermost jit may have compiler options, so there are two."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @functools.cache
+        def jitted(is_nested: bool) -> Callable[..., T]:
+            options = None if is_nested else _quick_compilation()
+            return jax.jit(function, static_argnames=static, compiler_options=options)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> T:
+            return jitted(has_tracers((args, kwargs)) or is_staged())(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
 def formula(function: Callable[..., Real]) -> Callable[..., Real]:
     """A jitted float64 method of a pytree whose other arguments are numbers or lists of numbers."""
-    compiled = jax.jit(function)
+    kernel = compiled()(function)
 
     def as_floats(value: Real) -> Real:
         return jnp.asarray(value, float) if has_tracers(value) else np.asarray(value, float)
@@ -70,6 +99,6 @@ def formula(function: Callable[..., Real]) -> Callable[..., Real]:
     @double_precision
     @functools.wraps(function)
     def wrapped(self: object, *args: Real, **kwargs: Real) -> Real:
-        return compiled(self, *map(as_floats, args), **{name: as_floats(value) for name, value in kwargs.items()})
+        return kernel(self, *map(as_floats, args), **{name: as_floats(value) for name, value in kwargs.items()})
 
     return wrapped

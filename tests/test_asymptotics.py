@@ -74,11 +74,3 @@ def test_heavy_tails_have_an_asymptote_but_no_coefficient():
 def test_coefficient_gradient(x64):
     slope = jax.grad(lambda c: rj.solve(rj.AdjustmentCoefficient(POISSON.replace({"premium": c}))).value)(1.2)
     assert float(slope) == pytest.approx(1 / 1.2**2, rel=1e-10)
-
-
-def test_simulated_gradient_under_other_arrivals():
-    disguised = rj.MarkovModulated([[-1, 1], [3, -3]], [1, 1], POISSON.claims, 1.2)
-    slope = rj.simulated_gradient(rj.RuinProbability(disguised, 2, 5), ["model.premium"], rj.MonteCarlo(30_000))
-    below, above = (rj.solve(rj.RuinProbability(POISSON.replace({"premium": c}), 2, 5)).value for c in (1.19, 1.21))
-    found = slope["model.premium"]
-    assert abs(found.value - (above - below) / 0.02) < 4 * found.error < abs(found.value)

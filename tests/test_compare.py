@@ -26,6 +26,12 @@ def test_false_alarms_stay_within_the_stated_rate():
     assert verdicts.count("disagree") <= 17  # the 99% point of Binomial(100, 0.1)
 
 
+def test_the_seed_reaches_the_default_simulator():
+    simulated = rj.cross_validate(PROBLEM, seed=7).results["MonteCarlo"].value
+    assert np.array_equal(simulated, rj.solve(PROBLEM, rj.MonteCarlo(seed=7)).value)
+    assert not np.array_equal(simulated, rj.solve(PROBLEM, rj.MonteCarlo()).value)
+
+
 def test_inconclusive():
     assert rj.cross_validate(PROBLEM, [rj.MonteCarlo(seed=1), rj.MonteCarlo(seed=2)]).verdict == "inconclusive"
     far = PROBLEM.replace({"horizon": 5, "u": [0, 1, 2, 80]})

@@ -64,13 +64,14 @@ def test_bellman_in_continuous_time(x64):
         rj.RuinProbability(LIGHT, 1, 1, barrier=3),
         rj.RuinProbability(LIGHT, 1, 1, rj.ReviewPolicy(1, 1, [[1, 0.9]], [[3, 4]], COVER.price), checked_every=1),
         rj.DividendValue(NOISY, 1, 5, 0.1),
+        rj.DividendValue(rj.MarkovModulated([[-1, 1], [1, -1]], [1, 2], LIGHT.claims, 9), 1, 5, 0.1),
     ],
-    ids=["tilted", "ladder", "largest claim", "crude", "gamma", "barrier", "policy", "dividends"],
+    ids=["tilted", "ladder", "largest claim", "crude", "gamma", "barrier", "policy", "dividends", "modulated"],
 )
 def test_simulator(problem, x64):
     net = net_process(problem.model, None)
     walkers = [run.walker for run in plan(problem, net, "auto", np.arange(1))]
-    smooth = gradient._smooth_walker(problem, net)
+    smooth = gradient._differentiable(problem, net)[0]
     walkers.append(gradient.Differentiated(smooth, jax.tree.map(lambda leaf: leaf[None], smooth.knobs)))
     for walker in walkers:
         on_device = jax.device_put(jax.tree.map(np.asarray, walker))

@@ -3,7 +3,6 @@
 import abc
 import math
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from ruinjax.errors import wrong
 from ruinjax.numerics.quadrature import panels
 from ruinjax.numerics.random import Source, path_states
 from ruinjax.spec import Spec, known_true, whole
-from ruinjax.tracing import Real, double_precision, formula, peek
+from ruinjax.tracing import Real, compiled, double_precision, formula, peek
 
 
 class Law(Spec):
@@ -142,6 +141,6 @@ def _at_positive(function: Callable[[Real], Real], x: Real) -> Real:
     return jnp.where(finite, function(jnp.where(finite, jnp.maximum(x, 1e-100), 1.0)), 0.0)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("count")
 def _sample(sampler: Sampler, seed: Real, count: int) -> Real:
     return sampler.draw(Source(path_states(seed, jnp.arange(count)), 1, double=True))[0]

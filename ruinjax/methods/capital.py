@@ -1,7 +1,6 @@
 """`RequiredCapital` by any deterministic method that gives ruin probabilities."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +11,7 @@ from ruinjax.problems.ruin import RequiredCapital
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result
 from ruinjax.spec import known_true
-from ruinjax.tracing import Real, has_hidden_values, has_tracers, peek
+from ruinjax.tracing import Real, compiled, has_hidden_values, has_tracers, peek
 
 _FRACTIONS = np.linspace(0, 1, 17)
 _MAX_ROUNDS = 24
@@ -68,7 +67,7 @@ def required_capital(problem: RequiredCapital, method: Method) -> Result:
     return eqx.tree_at(lambda r: r.code, result, jnp.maximum(result.code, around.code))
 
 
-@jax.jit
+@compiled()
 def _narrowed(u: Real, psi: Real, target: Real) -> tuple[Real, Real, Real, Real]:
     """The next bracket, a guess inside it, and whether the guess is close enough."""
     excess = jnp.log(jnp.maximum(psi, 1e-300) / target[:, None])

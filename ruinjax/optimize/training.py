@@ -24,7 +24,7 @@ from ruinjax.reinsurance.treaties import Between
 from ruinjax.results import Result
 from ruinjax.solve import answer, labelled
 from ruinjax.spec import instance, whole
-from ruinjax.tracing import Real, double_precision
+from ruinjax.tracing import Real, compiled, double_precision
 
 _STARTS, _CELLS, _KNOTS, _CLAIMS = 12, 256, 64, 4096
 _LEAST_FREQUENCY = 0.02
@@ -117,7 +117,7 @@ def _actor(
     ), logits
 
 
-@jax.jit
+@compiled()
 def _losses(log_ruin: Any, surplus: Real, shares: Real, caps: Real, premiums: Real, claims: Real) -> Real:
     """The rise in ruin from claims for each unit of premium earned, relative to the best treaty in the cell."""
 

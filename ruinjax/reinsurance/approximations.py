@@ -12,7 +12,7 @@ from ruinjax.problems.problem import checked_cover, checked_model
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.spec import known_true
-from ruinjax.tracing import Real, double_precision
+from ruinjax.tracing import Real, compiled, double_precision
 
 
 def _net_and_variance(model: Model, reinsurance: Treaty | None) -> tuple[NetProcess, Real]:
@@ -66,6 +66,6 @@ def as_gamma_processes(nets: NetProcess) -> tuple[NetProcess, Real]:
     return dataclasses.replace(nets, law=GammaJumps(scale), cap=None, **changes), shift
 
 
-@jax.jit
+@compiled()
 def _cumulants(nets: NetProcess) -> tuple[Real, Real]:
     return jax.lax.map(lambda net: (net.cumulant(2), net.cumulant(3)), nets)

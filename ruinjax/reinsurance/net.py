@@ -11,7 +11,7 @@ from ruinjax.models.levy import Model
 from ruinjax.reinsurance.prices import Ceded, Price
 from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.spec import known_true
-from ruinjax.tracing import Real, formula, peek
+from ruinjax.tracing import Real, compiled, formula, peek
 
 _LEAST_SHARE = 1e-30
 
@@ -42,6 +42,11 @@ class NetProcess(eqx.Module):
     @property
     def risky(self) -> Real:
         return (self.outflow > 0) | (False if self.sigma is None else self.sigma > 0)
+
+    @property
+    def is_light(self) -> Real:
+        """Whether the retained claims have an mgf."""
+        return (self.law.mgf_limit > 0) | (self.ceiling < np.inf)
 
     @property
     def profitable(self) -> Real:
@@ -98,7 +103,7 @@ class NetProcess(eqx.Module):
         return jnp.where(finite, jnp.where(finite, self.cap, 1) / self.share, jnp.inf)
 
 
-@jax.jit
+@compiled()
 def net_process(model: Model, treaty: Treaty | None) -> NetProcess:
     premium, sigma, rate, law = model.parts()
     share, cap, cost, kept, admissible = 1.0, None, 0.0, law.mean, True
@@ -114,7 +119,7 @@ def net_process(model: Model, treaty: Treaty | None) -> NetProcess:
     return NetProcess(*jax.tree.map(lambda leaf: jnp.asarray(leaf, float), numbers), jnp.asarray(admissible))  # type: ignore[call-arg]
 
 
-@jax.jit
+@compiled()
 def net_processes(model: Model, shares: Real, retentions: Real, price: Price) -> NetProcess:
     """A batch of net processes, one for each pair of share and retention."""
     return jax.vmap(lambda share, retention: net_process(model, Treaty(share, retention, price=price)))(

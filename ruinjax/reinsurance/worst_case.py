@@ -17,7 +17,7 @@ from ruinjax.errors import wrong
 from ruinjax.presentable import Presentable
 from ruinjax.spec import Spec, array, known_true, number, whole
 from ruinjax.text import table
-from ruinjax.tracing import Real, double_precision, formula, has_tracers
+from ruinjax.tracing import Real, compiled, double_precision, formula, has_tracers
 
 MAX_CLAIMS = 10_000
 
@@ -172,7 +172,7 @@ class WorstCasePolicy(WorstCaseTerms, Presentable):
         return f"ceded fraction by time\n{table(['claims left', *(f'{t:g}' for t in times)], rows)}\n\n{facts}"
 
 
-@jax.jit
+@compiled()
 def _zero_lines(policy: WorstCasePolicy, reserve: Real, n: Real) -> Real:
     final = reserve + policy.profit
 

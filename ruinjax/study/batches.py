@@ -19,6 +19,7 @@ from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.results import Result
 from ruinjax.solve import answer, applicable
 from ruinjax.spec import Spec
+from ruinjax.tracing import compiled
 
 Row = dict[str, Any]
 
@@ -49,7 +50,7 @@ class Job:
         return problem, method.replace(settings) if settings else method
 
 
-@jax.jit
+@compiled()
 def _together(problems: Problem, method: Method) -> Result:
     return jax.vmap(lambda problem: answer(problem, method))(problems)
 

@@ -18,7 +18,7 @@ from ruinjax.numerics.special import propagate
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import NetProcess
 from ruinjax.results import Result
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 
 def _newton(residual: Callable[[Real], Real], count: int) -> tuple[Real, Real]:
@@ -67,7 +67,7 @@ def _modulated(model: MarkovModulated, premium: Real, starts: Real, generator: R
     return model.initial @ ladder, generator + exits @ ladder, error
 
 
-@jax.jit
+@compiled()
 def ultimate_ruin(
     problem: RuinProbability, net: NetProcess, phases: list[tuple[Real, Real]], tolerance: Real
 ) -> Result:

@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -16,7 +15,7 @@ from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result
 from ruinjax.spec import known_true
-from ruinjax.tracing import Real, peek
+from ruinjax.tracing import Real, compiled, peek
 
 
 class Constants(eqx.Module):
@@ -76,7 +75,7 @@ def adjustment_coefficient(problem: AdjustmentCoefficient, tolerance: Real) -> R
     return result
 
 
-@jax.jit
+@compiled()
 def lundberg_root(model: Model, net: NetProcess, tolerance: Real) -> Result:
     def excess(r: Real) -> Real:
         return neutral_premium(model, net, r) + (0 if net.sigma is None else net.sigma**2 * r / 2) - net.premium

@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 
 from ruinjax.claims.light import Exponential
@@ -20,7 +19,7 @@ from ruinjax.problems.worst_case import WorstCase, WorstCaseRuin
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result
 from ruinjax.spec import known_true, number
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 
 class Exact(Method):
@@ -83,7 +82,7 @@ def _phases(model: Model) -> list[Any]:
     return [law.phases() for law in (model.claims if isinstance(model, MarkovModulated) else [model.parts()[3]])]
 
 
-@jax.jit
+@compiled()
 def closed_form(problem: RuinProbability | BarrierProblem, net: NetProcess, phases: Real, tolerance: Real) -> Result:
     keeps = net.outflow > 0
     phases = phases[0], phases[1] / jnp.where(keeps, net.share, 1)

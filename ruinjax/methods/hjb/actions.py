@@ -10,7 +10,7 @@ from ruinjax.models.levy import Model
 from ruinjax.reinsurance.net import NetProcess, net_processes
 from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.reinsurance.treaties import Between, Menu, Treaties
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 _MAX_CLAIM_SIZES = 3000
 
@@ -39,7 +39,7 @@ def policy_menu(model: Model, policy: SurplusPolicy, surplus: np.ndarray) -> Men
     return Menu(shares, retentions, net_processes(model, shares, retentions, policy.price), None)
 
 
-@jax.jit
+@compiled()
 def stop_losses(nets: NetProcess, y: Real) -> Real:
     """rate E (Y - y)+ for a batch of processes, with a row of y for each or one for all; y below 0 counts as 0."""
     return jax.vmap(lambda net, y: net.rate * net.stop_loss(jax.numpy.maximum(y, 0)), (0, 0 if y.ndim > 1 else None))(

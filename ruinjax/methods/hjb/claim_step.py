@@ -3,10 +3,8 @@
 v is piecewise linear on the grid and 0 once the surplus has passed its top.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,7 +13,7 @@ from ruinjax.methods.hjb.actions import stop_losses
 from ruinjax.models.stock import Stock
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 _NORMALS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
@@ -44,7 +42,7 @@ def _correlate(weights: Real, values: Real) -> Real:
     return lax.map(row, (weights, values))
 
 
-@partial(jax.jit, static_argnames="size")
+@compiled("size")
 def step_of(nets: NetProcess, rate: Real, stock: Stock | None, step: Real, size: int) -> Step:
     index = jnp.arange(size + 1)
     cell_tails = -jnp.diff(stop_losses(nets, step * index)) / (rate * step)
@@ -76,7 +74,7 @@ def _landings(step: Step, income: Real, invested: Real) -> list[tuple[Real, Real
     return [(jnp.clip(nearest + k - 1, 0, size), weight * step.weights) for k, weight in enumerate(weights)]
 
 
-@jax.jit
+@compiled()
 def apply(step: Step, ruin: Real, fractions: Real) -> Real:
     """T v for every treaty, invested fraction and node."""
     after = _correlate(step.claims, jnp.broadcast_to(ruin[::-1] - ruin[0], step.claims.shape))[:, ::-1] + ruin[0]
@@ -94,7 +92,7 @@ def apply(step: Step, ruin: Real, fractions: Real) -> Real:
     return lax.map(one, (after + (1 - ruin[0]) * step.fatal, step.income))
 
 
-@jax.jit
+@compiled()
 def evaluate(step: Step, treaty: Real, invested: Real) -> tuple[Real, Real]:
     """The ruin probability under a plan, and its expected number of claims on the grid."""
     size = len(treaty)

@@ -5,7 +5,6 @@ Row i balances the drift and the exponentially fitted diffusion against discount
 scheme monotone and of second order at both ends. A layer thinner than the first cell becomes a jump of V at 0.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jax import lax
 
 from ruinjax.methods.hjb.actions import stop_losses
 from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 _MAX_IMPROVEMENTS = 600
 
@@ -31,7 +30,7 @@ class Rows(NamedTuple):
     """The part of the first rise that is a jump at 0."""
 
 
-@partial(jax.jit, static_argnames="size")
+@compiled("size")
 def rows_of(nets: NetProcess, step: Real, size: int) -> Rows:
     premium = jnp.maximum(nets.premium, 1e-12 * nets.premium.max()) if nets.sigma is None else nets.premium
     behind, lean = jnp.zeros_like(premium), jnp.full_like(premium, 0.5)
@@ -51,7 +50,7 @@ def rows_of(nets: NetProcess, step: Real, size: int) -> Rows:
     return Rows(premium / step + behind, behind, lean, claims, fatal, layer)
 
 
-@partial(jax.jit, static_argnames=("noisy", "forced"))
+@compiled("noisy", "forced")
 def march(rows: Rows, noisy: bool, forced: bool) -> tuple[Real, Real]:
     """Survival up to a factor, with the least rise in each cell. If `forced`, treaty i is the one for cell i."""
     size = rows.claims.shape[1]
@@ -82,7 +81,7 @@ class Bands(NamedTuple):
     settled: Real
 
 
-@partial(jax.jit, static_argnames="noisy")
+@compiled("noisy")
 def best_bands(rows: Rows, step: Real, discount: Real, at_zero: Real, guess: Real, noisy: bool) -> Bands:
     """Howard's iteration on the variational inequality. `at_zero` is the value of paying everything from 0."""
     size = rows.claims.shape[1]

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 
 from ruinjax.methods.lattice.period import ROUNDING
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 
-@jax.jit
+@compiled()
 def richardson(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
     """A value without its error of order 2, and an estimate of what is left.
 

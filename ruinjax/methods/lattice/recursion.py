@@ -1,7 +1,6 @@
 """The Bellman recursion over periods, for a batch of treaties on one grid."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from ruinjax.methods.lattice.period import interpolate, period_of, survive
 from ruinjax.methods.pde.generator import transition
 from ruinjax.methods.pde.grid import nodes_for
 from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 # Treaties this close tie, and the earlier one stays, so that rounding does not pick the policy where ruin is remote.
 _TIE = 1e-11
@@ -44,7 +43,7 @@ class Level(NamedTuple):
     step: Real
 
 
-@partial(jax.jit, static_argnames=("periods", "checks", "size", "ticks"))
+@compiled("periods", "checks", "size", "ticks")
 def on_lattice(setting: Setting, periods: int, checks: int, size: int, ticks: int | None, span: Real) -> Level:
     """The lattice covers `span`: the extent and what one period can add to it."""
     step = span / size
@@ -62,7 +61,7 @@ def on_lattice(setting: Setting, periods: int, checks: int, size: int, ticks: in
     return Level(dynamic, static, choice, step)
 
 
-@partial(jax.jit, static_argnames=("periods", "size"))
+@compiled("periods", "size")
 def on_pde_grid(setting: Setting, periods: int, size: int) -> Level:
     """For continuous checking under diffusion, where Seal's formula does not hold."""
     widest = jax.tree.map(lambda leaf: leaf[jnp.argmax(setting.nets.premium)], setting.nets)

@@ -4,7 +4,6 @@ import functools
 from functools import partial
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -16,7 +15,7 @@ from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result
 from ruinjax.spec import number, whole
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 _SIZES = (2048, 4096, 8192, 16384, 32768)
 
@@ -54,7 +53,7 @@ class Seal(Method):
         return refine(on, _SIZES, _SIZES[1]) if self.steps is None else on(self.steps)
 
 
-@partial(jax.jit, static_argnames=("coarsest", "size"))
+@compiled("coarsest", "size")
 def ruin_on(net: NetProcess, u: Real, horizon: Real, coarsest: int, size: int) -> tuple[Real, Real]:
     income = net.premium * horizon
     least = lax.stop_gradient(jnp.max(u) + income + 1e-6 * net.scale) / (coarsest - 8)

@@ -8,6 +8,8 @@ from ruinjax.methods.montecarlo.tilting import Tilts
 from ruinjax.reinsurance.net import NetProcess
 
 _MAX_CLAIMS = 20_000
+# How many times the Poisson variance is allowed for under renewal or modulated arrivals.
+BURSTS = 8.0
 
 
 def escape_level(net: NetProcess, base: float, negligible: float, spread: float = 1.0) -> tuple[float, float]:
@@ -18,7 +20,7 @@ def escape_level(net: NetProcess, base: float, negligible: float, spread: float 
     """
     if not net.risky:
         return base, 0.0
-    if float(net.law.mgf_limit) > 0 or np.isfinite(net.ceiling):
+    if net.is_light:
         return base - math.log(negligible) / Tilts(net).best(0.0, math.inf), negligible
     drift = float(net.drift)
     rises = np.geomspace(float(net.scale), max(_MAX_CLAIMS * drift / float(net.rate), 50 * float(net.scale)), 64)

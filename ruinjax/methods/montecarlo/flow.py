@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.claims.gamma_jumps import GammaJumps
+from ruinjax.claims.law import Law
 from ruinjax.claims.sampling import Cells, Sampler, cells
 from ruinjax.numerics.random import Source
 from ruinjax.reinsurance.net import NetProcess
@@ -74,6 +75,12 @@ def crossing_fraction(before: Real, after: Real, variance: Real, normal: Real, u
     root = 1 + half + jnp.sqrt(half) * jnp.sqrt(half + 2)
     odds = before / after * jnp.where(uniform * (1 + root) <= root, 1 / root, root)
     return 1 - 1 / (1 + odds)
+
+
+def atomic_mass(law: Law) -> float:
+    """The probability in the atoms of a law, to six decimals."""
+    breaks = np.unique(law.breaks())
+    return round(float(np.sum(law.tail(breaks * (1 - 1e-12)) - law.tail(breaks))), 6) if len(breaks) else 0.0
 
 
 def as_compound_poisson(net: NetProcess) -> tuple[float, float, float]:

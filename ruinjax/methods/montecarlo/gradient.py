@@ -11,22 +11,22 @@ import numpy as np
 from ruinjax.claims.sampling import cells
 from ruinjax.errors import InputError, NotApplicableError, nearest, wrong
 from ruinjax.methods.capital import capital_process
-from ruinjax.methods.montecarlo.arrivals import with_arrivals
 from ruinjax.methods.montecarlo.driver import Walker
 from ruinjax.methods.montecarlo.flow import as_compound_poisson, plain_flow
+from ruinjax.methods.montecarlo.grazing import Grazing, grazing
 from ruinjax.methods.montecarlo.method import MonteCarlo
-from ruinjax.methods.montecarlo.plan import surplus_walker
 from ruinjax.methods.montecarlo.smooth import Descending, Knobs, Smooth, WithDiffusion, WithoutDiffusion
+from ruinjax.methods.montecarlo.tracks import tracked
 from ruinjax.numerics.random import Source
 from ruinjax.problems.dividends import BarrierProblem, ExpectedRuinTime
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
-from ruinjax.reinsurance.net import NetProcess, checked_net_process, net_process
+from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result, Status
 from ruinjax.spec import instance
-from ruinjax.tracing import Real, double_precision
+from ruinjax.tracing import Real, compiled, double_precision
 
 FIELDS = ("barrier", "reinsurance.share", "reinsurance.retention", "model.premium", "u")
-# At check dates and under other arrivals, derivatives are central differences over this part of the field's value.
+# Where atoms make the answer a staircase, its slope is a central difference over this part of the field's value.
 _NUDGE = 0.02
 _CAPITAL_ROUNDS = 12
 
@@ -34,10 +34,10 @@ _CAPITAL_ROUNDS = 12
 class Differentiated(Walker):
     """Carries forward derivatives along each of `directions` beside the state. Scores the value and then those."""
 
-    walker: Smooth
+    walker: Smooth | Grazing
     directions: Knobs
 
-    def _along(self, function: Callable[[Smooth, Any], Any], state: Any) -> tuple[Any, Any]:
+    def _along(self, function: Callable[[Any, Any], Any], state: Any) -> tuple[Any, Any]:
         def at(knobs: Knobs, state: Any) -> Any:
             return function(eqx.tree_at(lambda walker: walker.knobs, self.walker, knobs), state)
 
@@ -80,9 +80,6 @@ class Differenced(Walker):
     def step(self, state: Any, draws: Any) -> Any:
         return [walker.step(now, draws) for walker, now in zip(self.walkers, state, strict=True)]
 
-    def settle(self, state: Any) -> Any:
-        return [walker.settle(now) for walker, now in zip(self.walkers, state, strict=True)]
-
     def finished(self, state: Any) -> Real:
         return jnp.all(jnp.array([walker.finished(now) for walker, now in zip(self.walkers, state, strict=True)]), 0)
 
@@ -91,33 +88,22 @@ class Differenced(Walker):
         return jnp.concatenate([scores[0], *((scores[2::2] - scores[1::2]) / self.gaps[:, None, None])])
 
 
-def _knobs(problem: Any) -> Knobs:
-    net = net_process(problem.model, problem.treaty)
-    barrier = problem.barrier if isinstance(problem, BarrierProblem) else problem.finite_barrier
-    knobs = Knobs(net.premium, net.share, net.ceiling, barrier, jnp.ravel(problem.u)[:, None])
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), knobs)
-
-
-@jax.jit
+@compiled()
 def _direction(problem: Any, above: Any, below: Any) -> Knobs:
     """How the knobs move with a field. Problems hold their fields as leaves, so two a unit apart give a tangent."""
     tangent = jax.tree.map(lambda a, b: jnp.where(a == b, 0.0, a - b), above, below)
-    return jax.jvp(_knobs, (jax.tree.map(lambda leaf: jnp.asarray(leaf, float), problem),), (tangent,))[1]
+    return jax.jvp(Knobs.of, (jax.tree.map(lambda leaf: jnp.asarray(leaf, float), problem),), (tangent,))[1]
 
 
 def _smooth_walker(problem: Any, net: NetProcess) -> Smooth:
-    knobs = _knobs(problem)
+    knobs = Knobs.of(problem)
     if isinstance(problem, RuinProbability) and problem.finite_horizon is None:
-        if net.doomed(1.0, problem.barrier):
-            raise InputError("problem: ultimate ruin is certain here, so it has no slope; set a horizon")
         rate, least, _ = as_compound_poisson(net)
         gross = cells(net.law.tail, float(net.law.mean), np.asarray(net.law.breaks()), least)
         mass = gross.mass * np.minimum(
             np.minimum(float(net.share) * gross.centre, float(net.ceiling)), max(np.max(problem.u), 1e-100)
         )
         return Descending(knobs, net, gross._replace(mass=mass).alias_table(), rate * mass.sum())
-    if net.sigma is None and not (net.outflow > 0 and net.premium > 0):
-        raise InputError("reinsurance: nothing is retained or nothing is earned, so there is no slope to simulate")
     pays_time = isinstance(problem, ExpectedRuinTime)
     horizon, discount = getattr(problem, "horizon", np.inf), getattr(problem, "discount", 0.0 if pays_time else None)
     flow = plain_flow(net, 10 * discount if discount else 1 / horizon)
@@ -126,6 +112,34 @@ def _smooth_walker(problem: Any, net: NetProcess) -> Smooth:
     if pays_time:
         raise NotApplicableError("problem: the time to ruin under diffusion has no simulated slope; use a solver")
     return WithDiffusion(knobs, flow, horizon, discount, pays_time)
+
+
+def _differentiable(problem: Any, net: NetProcess) -> tuple[Smooth | Grazing | None, float]:
+    """A walker whose score has an unbiased derivative, if there is one, and the chance of ruin that it leaves out."""
+    is_forever = isinstance(problem, RuinProbability) and problem.finite_horizon is None
+    if is_forever and net.doomed(1.0, problem.barrier):
+        raise InputError("problem: ultimate ruin is certain here, so it has no slope; set a horizon")
+    if net.sigma is None and not (net.outflow > 0 and net.premium > 0):
+        raise InputError("reinsurance: nothing is retained or nothing is earned, so there is no slope to simulate")
+    if problem.model.is_levy and getattr(problem, "check_period", None) is None:
+        return _smooth_walker(problem, net), 0.0
+    walker, beyond = tracked(problem, net)
+    return grazing(walker, problem.model, net), beyond
+
+
+def _differenced(problem: Any, fields: Sequence[str], derived: Callable[[Any], Any], scale: float) -> Differenced:
+    around, gaps = [derived(problem)], []
+    if isinstance(around[0], RuinProbability) and around[0].finite_horizon is None:
+        raise NotApplicableError("problem: with atoms in the waits and in the retained claims, set a finite horizon")
+    for name in fields:
+        value = _field(problem, name)
+        nudge = _NUDGE * (1 if name.endswith("share") else max(np.max(value), scale))
+        below = min(nudge, np.min(value))
+        above = min(nudge, 1 - value) if name.endswith("share") else nudge
+        around += [derived(problem.replace({name: value + change})) for change in (-below, above)]
+        gaps.append(above + below)
+    walkers = (tracked(one, checked_net_process(one.model, one.treaty))[0] for one in around)
+    return Differenced(tuple(walkers), np.array(gaps))
 
 
 def _field(problem: Any, name: str) -> Real:
@@ -149,30 +163,21 @@ def value_and_gradient(
         raise NotApplicableError("problem: simulated derivatives need a ruin or barrier problem with a fixed treaty")
     asked = derived(problem)
     net, values = checked_net_process(asked.model, asked.treaty), [_field(problem, name) for name in fields]
-    walker: Walker
-    if not asked.model.is_levy and (getattr(asked, "finite_horizon", None) is None or asked.check_period is not None):
-        raise NotApplicableError("problem: with these arrivals, derivatives need continuous ruin on a finite horizon")
-    if asked.model.is_levy and getattr(asked, "check_period", None) is None:
+    if (reason := method.obstacle(asked)) is not None:
+        raise NotApplicableError(f"method = MonteCarlo does not apply: {reason}")
+    walker, beyond = _differentiable(asked, net)
+    if walker is None:
+        tally = method.tally(_differenced(problem, fields, derived, float(net.scale)))
+    else:
         directions = []
         for name, value in zip(fields, values, strict=True):
             ends = (np.full_like(value, end) for end in (1.0, 0.0))
             directions.append(_direction(asked, *(derived(problem.replace({name: end})) for end in ends)))
-        walker = Differentiated(
-            _smooth_walker(asked, net), jax.tree.map(lambda *leaves: jnp.array(leaves), *directions)
-        )
-    else:
-        around, gaps = [asked], []
-        for name, value in zip(fields, values, strict=True):
-            nudge = _NUDGE * (1 if name.endswith("share") else max(np.max(value), float(net.scale)))
-            below = min(nudge, np.min(value))
-            above = min(nudge, 1 - value) if name.endswith("share") else nudge
-            around += [derived(problem.replace({name: value + change})) for change in (-below, above)]
-            gaps.append(above + below)
-        walkers = (surplus_walker(p, checked_net_process(p.model, p.treaty), np.ravel(p.u)) for p in around)
-        walker = Differenced(tuple(with_arrivals(one, asked.model) for one in walkers), np.array(gaps))
-    tally = method.tally(walker)
-    errors = tally.standard_error + (np.inf if tally.unfinished else 0)
-    return tally.mean.reshape(len(fields) + 1, -1), errors.reshape(len(fields) + 1, -1)
+        tally = method.tally(Differentiated(walker, jax.tree.map(lambda *leaves: jnp.array(leaves), *directions)))
+    means, errors = (part.reshape(len(fields) + 1, -1) for part in (tally.mean, tally.standard_error))
+    # What the escaping paths leave out is taken to have the same relative slope as the rest.
+    left_out = beyond / np.maximum(means[0], max(beyond, 1e-300)) * np.abs(means)
+    return means, errors + left_out + (np.inf if tally.unfinished else 0)
 
 
 def _capital(problem: RequiredCapital, fields: Sequence[str], method: MonteCarlo) -> tuple[np.ndarray, np.ndarray]:
@@ -192,8 +197,8 @@ def _capital(problem: RequiredCapital, fields: Sequence[str], method: MonteCarlo
 def simulated_gradient(problem: Any, fields: Sequence[str], method: MonteCarlo | None = None) -> dict[str, Result]:
     """The derivative of the answer in each of `fields`, with its standard error. For a solver's, use `jax.grad`.
 
-    The estimators are unbiased. At check dates, and under renewal or modulated arrivals, they are instead central
-    differences over 2% on common paths.
+    The estimators are unbiased. If claims have atoms and can ruin only at fixed dates, without diffusion, the answer
+    is a staircase; its slope is then a central difference over 2% on common paths.
     """
     method = instance("method", method or MonteCarlo(), MonteCarlo, "a MonteCarlo")
     if not instance("fields", fields, (list, tuple), 'a list of fields, such as ["barrier"]'):

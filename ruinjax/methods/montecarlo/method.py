@@ -88,8 +88,8 @@ class MonteCarlo(Method):
         if has_tracers(problem) or is_staged():
             return "it cannot run under jit, grad or vmap; simulated_gradient(...) gives its derivatives"
         has_dates = getattr(problem, "check_period", None) is not None
-        if not problem.model.is_levy and (has_dates or hasattr(problem, "discount")):
-            return "check dates and dividends need Poisson arrivals"
+        if not problem.model.is_levy and has_dates:
+            return "check dates need Poisson arrivals"
         if has_dates and isinstance(problem.reinsurance, SurplusPolicy):
             return "a policy of the surplus needs continuous checking"
         if isinstance(problem, RuinProbability) and problem.finite_horizon is None and self.estimator == "crude":

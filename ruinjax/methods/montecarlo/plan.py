@@ -9,16 +9,17 @@ import numpy as np
 
 from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.errors import NotApplicableError
-from ruinjax.methods.montecarlo.arrivals import tilted_arrivals, with_arrivals
+from ruinjax.methods.montecarlo.arrivals import tilted_arrivals, tilted_walker, with_arrivals
 from ruinjax.methods.montecarlo.controlled import Controlled, Table
 from ruinjax.methods.montecarlo.crude import HighestLoss
 from ruinjax.methods.montecarlo.driver import Walker
-from ruinjax.methods.montecarlo.escape import escape_level
-from ruinjax.methods.montecarlo.flow import as_compound_poisson, plain_flow
+from ruinjax.methods.montecarlo.escape import BURSTS, escape_level
+from ruinjax.methods.montecarlo.flow import as_compound_poisson, atomic_mass, plain_flow
 from ruinjax.methods.montecarlo.gamma import GammaIncrements
 from ruinjax.methods.montecarlo.heavy import LargestClaim, PollaczekKhinchine
 from ruinjax.methods.montecarlo.surplus import Reviews, Surplus, Terms
 from ruinjax.methods.montecarlo.tilting import TiltedLadder, Tilts
+from ruinjax.methods.montecarlo.tracks import tracked
 from ruinjax.methods.montecarlo.worst_case import WorstCaseReserve, bounded_counts
 from ruinjax.problems.dividends import BarrierProblem, DividendValue
 from ruinjax.problems.ruin import RuinProbability
@@ -68,7 +69,7 @@ def plan(
     horizon = float(problem.horizon)
     # A cap beyond every u leaves a heavy tail heavy, as far as these points can tell.
     heavy = float(net.law.mgf_limit) == 0 and (net.cap is None or float(net.cap) > u.max())
-    if estimator == "tilted" and float(net.law.mgf_limit) == 0 and not np.isfinite(net.ceiling):
+    if estimator == "tilted" and not net.is_light:
         raise NotApplicableError("estimator = 'tilted': heavy-tailed claims without a retention cannot be tilted")
     conditional = estimator == "conditional" or (estimator == "auto" and heavy and net.outflow > 0)
     if math.isinf(horizon):
@@ -93,15 +94,16 @@ def plan(
 def _other_arrivals(problem: Any, net: NetProcess, estimator: str, points: np.ndarray, negligible: float) -> list[Run]:
     u, model = np.ravel(problem.u)[points], problem.model
     is_forever = isinstance(problem, RuinProbability) and problem.finite_horizon is None
-    light = float(net.law.mgf_limit) > 0 or np.isfinite(net.ceiling)
-    if estimator not in ("auto", "tilted" if is_forever and light else "crude"):
+    if estimator not in ("auto", "tilted" if is_forever and net.is_light else "crude"):
         raise NotApplicableError(f"estimator = {estimator!r} does not suit this {type(model).__name__}; use 'auto'")
+    if isinstance(problem, DividendValue):
+        return [Run("crude", tracked(problem.replace({"u": u}), net)[0], points)]
     if not is_forever:
         return [Run("crude", with_arrivals(_counting_walker(problem, net, u), model), points)]
-    if light:
-        tilted = tilted_arrivals(model, net, u)
-        return [] if tilted is None else [Run("tilted", tilted[0], points, np.exp(-tilted[1] * u))]
-    level, beyond = escape_level(net, u.min(), negligible, spread=8.0)
+    if net.is_light:
+        tilted = tilted_arrivals(model, net)
+        return [] if tilted is None else [Run("tilted", tilted_walker(tilted, u), points, np.exp(-tilted.theta * u))]
+    level, beyond = escape_level(net, u.min(), negligible, BURSTS)
     walker = HighestLoss(plain_flow(net, 1.0), u, np.inf, level - u.min())
     return [Run("escape", with_arrivals(walker, model), points, beyond=beyond)]
 
@@ -154,9 +156,7 @@ def _needs_surplus(problem: RuinProbability) -> bool:
 
 
 def _has_largest_claim(net: NetProcess) -> bool:
-    breaks = np.asarray(net.law.breaks())
-    atoms = len(breaks) and np.max(net.law.tail(breaks * (1 - 1e-12)) - net.law.tail(breaks)) > 1e-9
-    return net.sigma is None and not atoms and not isinstance(net.law, GammaJumps)
+    return net.sigma is None and not atomic_mass(net.law) and not isinstance(net.law, GammaJumps)
 
 
 def _one_claim_chance(net: NetProcess, u: np.ndarray, horizon: float) -> np.ndarray:

@@ -7,6 +7,7 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -15,7 +16,8 @@ from ruinjax.methods.montecarlo.driver import Walker
 from ruinjax.methods.montecarlo.flow import Flow, bridge_maximum
 from ruinjax.methods.montecarlo.surplus import safe_span
 from ruinjax.numerics.random import Source
-from ruinjax.reinsurance.net import NetProcess
+from ruinjax.problems.dividends import BarrierProblem
+from ruinjax.reinsurance.net import NetProcess, net_process
 from ruinjax.tracing import Real
 
 _LEAST_WEIGHT = 0.02
@@ -29,6 +31,13 @@ class Knobs(NamedTuple):
     cap: Real
     barrier: Real
     u: Real
+
+    @classmethod
+    def of(cls, problem: Any) -> "Knobs":
+        net = net_process(problem.model, problem.treaty)
+        barrier = problem.barrier if isinstance(problem, BarrierProblem) else problem.finite_barrier
+        knobs = cls(net.premium, net.share, net.ceiling, barrier, jnp.ravel(problem.u)[:, None])
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), knobs)
 
     def retained(self, claim: Real) -> Real:
         return jnp.minimum(self.share * claim, self.cap)

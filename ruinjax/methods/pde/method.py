@@ -4,7 +4,6 @@ from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,7 +16,7 @@ from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result
 from ruinjax.spec import number, whole
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 MAX_STEPS = 2048
 _AROUND = np.array([1, 0.95, 0.98, 1.02, 1.05])[:, None]
@@ -77,7 +76,7 @@ class _OneLevel(PDE):
     _levels: ClassVar[int] = 1
 
 
-@partial(jax.jit, static_argnames=("times", "steps", "count"))
+@compiled("times", "steps", "count")
 def solve_on(
     problem: RuinProbability, net: NetProcess, tolerance: Real, times: int, steps: int, count: int = 3
 ) -> Result:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +11,7 @@ from ruinjax.methods.method import Grid, level_error, refine, status_code, warn_
 from ruinjax.methods.volterra.blocks import Nodal
 from ruinjax.results import Result
 from ruinjax.spec import array, number, whole
-from ruinjax.tracing import Real, double_precision
+from ruinjax.tracing import Real, compiled, double_precision
 
 Kernel = Callable[[Real, Real], Real]
 _SIZES = (256, 2048, 16384)
@@ -57,7 +56,7 @@ def _march(kernel: Kernel, forcing: Callable[[Real], Real], end: Real, steps: in
     return Nodal(lax.scan(block, jnp.where(index == 0, known, 0), index[:-1:2])[0], h)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 4))
+@compiled("kernel", "forcing", "steps")
 def _solve(kernel: Kernel, forcing: Callable[[Real], Real], u: Real, tolerance: Real, steps: int) -> Result:
     end = lax.stop_gradient(jnp.maximum(jnp.max(u), 1e-100))
     grids = [_march(kernel, forcing, end, steps // coarser) for coarser in (1, 2, 4)]

@@ -4,7 +4,6 @@ from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,7 +18,7 @@ from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result
 from ruinjax.spec import known_true, number, whole
-from ruinjax.tracing import Real, peek
+from ruinjax.tracing import Real, compiled, peek
 
 MAX_STEPS = 2**21
 MAX_CLAIM_SIZES = 1e7
@@ -109,7 +108,7 @@ def _refuse_vast(field: str, extent: Real, net: NetProcess, is_ruin: bool) -> No
         raise wrong(field, float(known.max()), advice)
 
 
-@partial(jax.jit, static_argnames=("steps", "count"))
+@compiled("steps", "count")
 def solve_on(
     problem: RuinProbability | BarrierProblem, net: NetProcess, tolerance: Real, steps: int, count: int = 3
 ) -> Result:

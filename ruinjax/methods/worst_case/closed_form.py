@@ -12,7 +12,7 @@ from jax.scipy.stats import poisson
 from ruinjax.methods.method import status_code
 from ruinjax.problems.worst_case import WorstCase, WorstCaseRuin
 from ruinjax.results import Result
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 
 class PrintedFormula(eqx.Module):
@@ -37,7 +37,7 @@ def worst_case_ruin(problem: WorstCaseRuin, tolerance: Real) -> Result:
     return Result(value, error, status_code(error, tolerance), "Exact", PrintedFormula(printed))
 
 
-@jax.jit
+@compiled()
 @partial(jax.vmap, in_axes=(0, None, None))
 def _crossing(lines: Real, rate: Real, horizon: Real) -> tuple[Real, Real]:
     """Ruin is the j-th claim coming before `lines[j - 1]`. The law of the count is carried from line to line."""

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -11,12 +10,12 @@ from ruinjax.errors import wrong
 from ruinjax.methods.method import Grid, level_error, refine, status_code
 from ruinjax.problems.worst_case import WorstCase
 from ruinjax.results import Result
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 _MAX_WORK = 2 * 10**10
 
 
-@jax.jit
+@compiled()
 def indifference(problem: WorstCase, ones: Real, steps: Real) -> Real:
     """System (7), d p^n / dt = alpha (p^n - p^(n-1)), back from p = 1 by the classical Runge-Kutta rule."""
 
@@ -30,7 +29,7 @@ def indifference(problem: WorstCase, ones: Real, steps: Real) -> Real:
     return problem.premium * problem.horizon - problem.max_size * (1 - lax.fori_loop(0, steps, step, ones)).sum()
 
 
-@jax.jit
+@compiled()
 def max_min(problem: WorstCase, ones: Real, steps: Real) -> Real:
     """In each step the insurer picks p, and then nature either waits or sends the largest claim.
 
