@@ -51,6 +51,13 @@ def test_barrier_and_retention_together():
     assert optimum.value == pytest.approx(42.2494, abs=5e-5)
 
 
+def test_search_at_check_dates():
+    problem = rj.RuinProbability(EXPONENTIAL, 5, 2, cover(0.7), checked_every=1)
+    optimum = rj.optimize(problem, {"reinsurance.share": rj.Between(0.3, 1)})
+    others = [rj.solve(problem.replace({"reinsurance.share": share})).value for share in np.linspace(0.3, 1, 8)]
+    assert optimum.value <= min(others) + 1e-5 and optimum.method == "Bellman"
+
+
 def test_no_reinsurance_is_reported_as_a_bound():
     problem = rj.AdjustmentCoefficient(rj.CramerLundberg(1, rj.Exponential(1), 1.2), cover(0.3))
     optimum = rj.optimize(problem, SHARE)

@@ -13,17 +13,18 @@ import optax
 from ruinjax.methods.capital import required_capital
 from ruinjax.methods.method import Method
 from ruinjax.optimize.goal import Descent, penalty, require_some, sign
-from ruinjax.optimize.quasi_newton import box_bfgs
+from ruinjax.optimize.quasi_newton import box_bfgs, resumed
 from ruinjax.optimize.space import Space, best_apart
 from ruinjax.optimize.targets import RuinTarget
 from ruinjax.problems.ruin import RequiredCapital
 from ruinjax.progress import progress_bar
-from ruinjax.tracing import Real
+from ruinjax.tracing import Real, compiled
 
 _DEFAULT = box_bfgs()
 _SCREENED_PER_FIELD = 32
 _SMALLEST_MOVE = 2e-8
 _MULTIPLIER_ROUNDS = 10
+_STIFFENING = 4
 # The search aims this far inside a target, in the logarithm, so that it ends on the right side.
 _MARGIN = 2e-7
 
@@ -36,37 +37,35 @@ def _logarithm(problem: Any, space: Space, method: Method, target: RuinTarget | 
     return jnp.log(jnp.maximum(value, 1e-280))
 
 
-@eqx.filter_jit
+@compiled("dates")
 def _with_gradients(
-    problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Real
+    problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Real, dates: tuple[float, float] | None
 ) -> tuple[Real, Real]:
+    """`dates` repeats a horizon and its check period, which fix the number of periods and so must be known."""
+    if dates is not None:
+        problem = eqx.tree_at(lambda p: (p.finite_horizon, p.check_period), problem, dates)
     # Forward mode: there are few fields, and it compiles faster and passes through while loops.
     function = jax.jacfwd(lambda point: (_logarithm(problem, space, method, target, point),) * 2, has_aux=True)
     return jax.vmap(function)(z)[::-1]
 
 
-def _as_arrays(problem: Any) -> Any:
-    """Numbers become arrays, so that new values reuse the kernel; those that count periods must stay as they are."""
-    converted = jax.tree.map(np.asarray, problem)
-    if getattr(problem, "check_period", None) is None:
-        return converted
-    return eqx.tree_at(lambda p: (p.finite_horizon, p.check_period), converted, (problem.horizon, problem.check_period))
-
-
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("optimizer")
 def _default_update(optimizer: Any, gradient: Real, state: Any, z: Real, loss: Real) -> tuple[Real, Any]:
     return jax.vmap(lambda g, s, point, value: optimizer.update(g, s, point, value=value))(gradient, state, z, loss)
 
 
 class SolverSearch:
     def __init__(self, problem: Any, space: Space, optimizer: Any, starts: int, steps: int) -> None:
-        self.problem, self.space, self.sign = _as_arrays(problem), space, sign(problem)
+        self.problem, self.space, self.sign = problem, space, sign(problem)
+        has_dates = getattr(problem, "check_period", None) is not None
+        self.dates = (float(problem.horizon), float(problem.check_period)) if has_dates else None
         self.optimizer, self.starts, self.steps = optimizer, starts, steps
 
     def descend(self, methods: list[Method], target: RuinTarget | None, start: np.ndarray | None = None) -> Descent:
         """`methods` holds the one for the objective and, with a target, the one for its ruin probability."""
         self.methods, self.target = methods, target
         self.multiplier, self.stiffness = np.zeros(self.starts), 20.0
+        self.state: Any = None
         z = self._screen() if start is None else np.tile(start, (self.starts, 1))
         trail: list[tuple[np.ndarray, np.ndarray]] = []
         with progress_bar("searching", None) as report:
@@ -78,7 +77,7 @@ class SolverSearch:
                 if missed[best] < _MARGIN:
                     break
                 self.multiplier = np.nan_to_num(penalty(excess, self.multiplier, self.stiffness)[1])
-                self.stiffness *= 4
+                self.stiffness *= _STIFFENING
         point = self._snapped(z[best], best) if target is None else z[best]
         return Descent(
             point, bool(settled[best]), *(np.array(part) for part in zip(*trail, (z, np.exp(logarithm)), strict=True))
@@ -92,14 +91,18 @@ class SolverSearch:
 
     def _evaluate(self, z: Real) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The loss, its gradient, the logarithm of the answer and the excess over the target."""
-        logarithm, gradient = map(np.asarray, _with_gradients(self.problem, self.space, self.methods[0], None, z))
+        logarithm, gradient = self._logarithms(self.methods[0], None, z)
         loss, gradient, excess = self.sign * logarithm, self.sign * gradient, np.full(len(z), -1.0)
         if self.target is not None:
-            ruin, slope = _with_gradients(self.problem, self.space, self.methods[1], _as_arrays(self.target), z)
-            excess = np.asarray(ruin) - np.log(self.target.probability) + _MARGIN
+            ruin, slope = self._logarithms(self.methods[1], self.target, z)
+            excess = ruin - np.log(self.target.probability) + _MARGIN
             cost, pull = map(np.asarray, penalty(excess, self.multiplier, self.stiffness))
-            loss, gradient = loss + cost, gradient + pull[:, None] * np.asarray(slope)
+            loss, gradient = loss + cost, gradient + pull[:, None] * slope
         return np.where(np.isnan(loss), np.inf, loss), gradient, logarithm, excess
+
+    def _logarithms(self, method: Method, target: RuinTarget | None, z: Real) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = _with_gradients(self.problem, self.space, method, target, z, self.dates)
+        return np.asarray(values), np.asarray(gradients)
 
     def _screen(self) -> np.ndarray:
         batches = -(-_SCREENED_PER_FIELD * len(self.space.names) ** 2 // self.starts)
@@ -114,6 +117,8 @@ class SolverSearch:
             functools.partial(_default_update, optimizer) if self.optimizer is None else self._update_with(optimizer)
         )
         state, best, least = jax.vmap(optimizer.init)(z), z, np.full(len(z), np.inf)
+        if self.optimizer is None and self.state is not None:
+            state = resumed(state, self.state, _STIFFENING)
         for _ in range(self.steps):
             loss, gradient, logarithm, _ = self._evaluate(z)
             trail.append((z, np.exp(logarithm)))
@@ -129,6 +134,7 @@ class SolverSearch:
             if settled.all():
                 break
         if self.optimizer is None:
+            self.state = state
             return best, settled
         # A small step may only mean a small learning rate, so these are judged by the slope that is left.
         return best, np.abs(np.clip(best - self._evaluate(best)[1], 0, 1) - best).max(1) < 1e-3

@@ -57,6 +57,11 @@ def box_bfgs() -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def resumed(fresh: _State, last: _State, stiffening: float) -> _State:
+    """A `fresh` state for a loss that is stiffer than the `last`, with its curvature. A first step quarters that."""
+    return fresh._replace(hessian=4 * stiffening * last.hessian)
+
+
 def _free(point: Real, gradient: Real) -> Real:
     """Coordinates that are not pressed against a bound."""
     return ~((point <= 0) & (gradient > 0) | (point >= 1) & (gradient < 0))
