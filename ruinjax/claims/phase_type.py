@@ -6,6 +6,7 @@ from jax import lax
 
 from ruinjax.claims.law import Law
 from ruinjax.errors import wrong
+from ruinjax.numerics.linear import inverse, solve_linear
 from ruinjax.numerics.special import propagate
 from ruinjax.spec import array, probabilities
 from ruinjax.tracing import Real, peek
@@ -34,7 +35,7 @@ class PhaseType(Law):
 
     def _time_left(self, rate: Real = 0.0) -> Real:
         count = len(self.start)
-        return jnp.linalg.solve(-self.generator - rate * jnp.eye(count), jnp.ones(count))
+        return solve_linear(-self.generator - rate * jnp.eye(count), jnp.ones(count))
 
     def _tail(self, x: Real) -> Real:
         return propagate(self.start, self.generator, x).sum(-1)
@@ -43,7 +44,7 @@ class PhaseType(Law):
         return propagate(self.start, self.generator, x) @ self._time_left()
 
     def _moment(self, order: Real) -> Real:
-        occupation = jnp.linalg.inv(-self.generator)
+        occupation = inverse(-self.generator)
         row = lax.fori_loop(
             0, _HIGHEST_MOMENT, lambda k, v: jnp.where(k < order, (k + 1) * v @ occupation, v), self.start
         )
@@ -59,7 +60,7 @@ class PhaseType(Law):
 
         def halve(_: int, ends: tuple[Real, Real]) -> tuple[Real, Real]:
             middle = (ends[0] + ends[1]) / 2
-            below = jnp.all(jnp.linalg.solve(-rates - middle * jnp.eye(count), jnp.ones(count)) > 0)
+            below = jnp.all(solve_linear(-rates - middle * jnp.eye(count), jnp.ones(count)) > 0)
             return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
         return lax.fori_loop(0, 70, halve, (0 * fastest, fastest))[0]

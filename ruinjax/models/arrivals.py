@@ -14,6 +14,7 @@ from ruinjax.claims.law import Law
 from ruinjax.claims.mixture import Mixture
 from ruinjax.errors import wrong
 from ruinjax.models.levy import Model
+from ruinjax.numerics.linear import solve_linear
 from ruinjax.spec import array, number, probabilities
 from ruinjax.tracing import Real, formula, peek
 
@@ -79,7 +80,7 @@ class MarkovModulated(Model):
     @formula
     def stationary(self) -> Real:
         count = len(self.rates)
-        return jnp.linalg.solve(self.generator.at[:, 0].set(1).T, jnp.eye(count)[0])
+        return solve_linear(self.generator.at[:, 0].set(1).T, jnp.eye(count)[0])
 
     @property
     def initial(self) -> Real:

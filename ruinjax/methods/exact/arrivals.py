@@ -13,6 +13,7 @@ from jax.scipy.linalg import block_diag
 
 from ruinjax.methods.method import graded
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
+from ruinjax.numerics.linear import inverse, solve_linear
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.numerics.special import propagate
 from ruinjax.problems.ruin import RuinProbability
@@ -26,14 +27,14 @@ def _newton(residual: Callable[[Real], Real], count: int) -> tuple[Real, Real]:
 
     def search(residual: Callable[[Real], Real], x: Real) -> Real:
         def step(state: tuple[Real, Real, Real]) -> tuple[Real, Real, Real]:
-            change = jnp.linalg.solve(jax.jacfwd(residual)(state[0]), residual(state[0]))
+            change = solve_linear(jax.jacfwd(residual)(state[0]), residual(state[0]))
             return state[0] - change, jnp.abs(change).sum(), state[2] + 1
 
         return lax.while_loop(lambda state: (state[1] > 1e-13) & (state[2] < 60), step, (x, 1.0, 0))[0]
 
-    root = lax.custom_root(residual, jnp.zeros(count), search, lambda f, y: jnp.linalg.solve(jax.jacfwd(f)(y), y))
+    root = lax.custom_root(residual, jnp.zeros(count), search, lambda f, y: solve_linear(jax.jacfwd(f)(y), y))
     fixed = lax.stop_gradient(root)
-    return root, jnp.abs(jnp.linalg.inv(jax.jacfwd(residual)(fixed))).sum() * (jnp.abs(residual(fixed)).max() + 1e-14)
+    return root, jnp.abs(inverse(jax.jacfwd(residual)(fixed))).sum() * (jnp.abs(residual(fixed)).max() + 1e-14)
 
 
 def _renewal(model: SparreAndersen, premium: Real, start: Real, generator: Real) -> tuple[Real, Real, Real]:

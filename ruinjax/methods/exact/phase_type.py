@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag, expm
+from jax.scipy.linalg import block_diag
 
 from ruinjax.methods.barrier import barrier_answer, barrier_points
+from ruinjax.numerics.linear import matrix_exponential, solve_linear
 from ruinjax.numerics.special import propagate
 from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.reinsurance.net import NetProcess
@@ -17,7 +18,7 @@ def ultimate_ruin(net: NetProcess, phases: Phases, u: Real) -> tuple[Real, Real]
     """The all-time maximum of the loss is itself of phase type: a chain of ladder heights."""
     start, generator = phases
     premium = jnp.where(net.profitable & (net.premium > 0), net.premium, net.outflow + net.scale)
-    ladder, exits = net.rate / premium * jnp.linalg.solve(-generator.T, start), -generator.sum(1)
+    ladder, exits = net.rate / premium * solve_linear(-generator.T, start), -generator.sum(1)
 
     def tail(first: Real, rates: Real) -> Real:
         value = propagate(first, rates, u).sum(-1)
@@ -43,7 +44,7 @@ def under_barrier(problem: BarrierProblem, net: NetProcess, phases: Phases) -> t
     balance = jnp.concatenate([jnp.array([0, net.rate + discount]), -net.rate * start])
 
     def solved(system: Real, first: int, unit: Real) -> Real:
-        states = jax.vmap(lambda x: expm(system * x, max_squarings=48)[:, first])(points)
+        states = jax.vmap(lambda x: matrix_exponential(system * x)[:, first])(points)
         slope, size = states @ system[1], jnp.abs(states[-1]) @ jnp.abs(system[1])
         value = barrier_answer(
             problem, net, states[:, 1], slope / net.scale, states[:, 0] * net.scale, unit * net.scale

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from ruinjax.methods.pde.grid import POWERS, Nodes
+from ruinjax.numerics.linear import inverse
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.reinsurance.net import NetProcess
 from ruinjax.tracing import Real
@@ -107,7 +108,7 @@ def transition(net: NetProcess, nodes: Nodes, time: Real, halvings: Real, most_h
     identity = jnp.eye(len(nodes.x))
     system = identity - _POLE * time / 2.0**halvings * generator(net, nodes)
     row_sizes = lax.stop_gradient(jnp.abs(system).max(1))
-    resolvent = jnp.linalg.inv(system / row_sizes[:, None]) / row_sizes
+    resolvent = inverse(system / row_sizes[:, None]) / row_sizes
     matrix = _PARTIAL_FRACTIONS[-1] * resolvent
     for weight in _PARTIAL_FRACTIONS[-2::-1]:
         matrix = resolvent @ (matrix + weight * identity)

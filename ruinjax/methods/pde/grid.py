@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 
 from ruinjax.claims.gamma_jumps import GammaJumps
+from ruinjax.numerics.linear import lagrange_coefficients
 from ruinjax.reinsurance.net import NetProcess
 from ruinjax.tracing import Real
 
@@ -70,4 +71,4 @@ def nodes_for(
     first = jnp.clip(cell - 2, jnp.where(cell < split, 0, split), jnp.where(cell < split, split, active) - 5)
     stencils = first[:, None] + POWERS
     t = jnp.where((cell < active)[:, None], (x[stencils] - x[:-1, None]) / jnp.diff(x)[:, None], POWERS)
-    return Nodes(x, active, stencils, jnp.linalg.inv(jnp.stack([t ** int(power) for power in POWERS], axis=-1)))
+    return Nodes(x, active, stencils, lagrange_coefficients(t))
