@@ -96,13 +96,16 @@ def simulate(problem: Any, paths: int = 10, seed: int = 0, *, record: bool = Tru
         history += [np.asarray(events)] if record else []
     path = _path(state)
     ruined = np.asarray(path.stop < 0)
-    endings = np.where(ruined, path.time, np.inf), np.where(ruined, np.abs(path.surplus), np.nan), np.asarray(path.paid)
+    when = np.where(ruined, np.minimum(path.time, problem.horizon), np.inf)
+    endings = when, np.where(ruined, np.abs(path.surplus), np.nan), np.asarray(path.paid)
     shape = (*np.shape(problem.u), paths)
     tracks = [
         np.moveaxis(part, 0, -1).reshape(*shape, -1) if record else None for part in np.concatenate(history, axis=1)
     ]
     ruin_time, deficit, paid = (part.reshape(shape) for part in endings)
-    return Paths(ruin_time, deficit, paid, tracks[0], tracks[1], tracks[2], problem.barrier)
+    # Renewal and modulated paths run a rounding error past the horizon.
+    times = None if tracks[0] is None else np.minimum(tracks[0], problem.horizon)
+    return Paths(ruin_time, deficit, paid, times, tracks[1], tracks[2], problem.barrier)
 
 
 def _replayed(problem: Any, paths: int, seed: int) -> Paths:

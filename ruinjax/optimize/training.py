@@ -91,7 +91,8 @@ def _actor(
     step = extent / _CELLS
     x, terms = (np.arange(_CELLS) + 0.5) * step, problem.choices
     # One more treaty at each surplus retains the surplus itself, where a range of retentions allows that.
-    can_track = isinstance(terms.retention, Between) and menu.nets.sigma is None
+    is_quiet = menu.nets.sigma is None
+    can_track = isinstance(terms.retention, Between) and is_quiet
     own = np.clip(x, terms.retention.low, terms.retention.high) if can_track else np.full(_CELLS, menu.retentions[0])
     tracking = net_processes(problem.model, np.full(_CELLS, menu.shares.max()), own, terms.price)
 
@@ -105,7 +106,7 @@ def _actor(
     claims = np.sort(problem.model.claims.sample(64 * _CLAIMS, seed))[32::64]
     # Tracking is a choice for the whole cell, where a fixed retention must be safe from its lower end.
     surplus = x[:, None] - by_cell(np.full(len(menu.shares), step / 2), 0.0) * (caps <= x[:, None] + step)
-    losses = _losses(log_ruin, surplus, shares, caps, premiums, claims)
+    losses = _losses(log_ruin, surplus, shares, caps, premiums, claims, None if is_quiet else problem.model.rate)
     basis = _hats(np.sqrt(x / extent), np.linspace(0, 1, _KNOTS))
     logits = _trained(optimizer, logits, basis, losses)
     # The likeliest treaty that is sound in the cell itself: the spline blurs the edges of where one is.
@@ -118,14 +119,23 @@ def _actor(
 
 
 @compiled()
-def _losses(log_ruin: Any, surplus: Real, shares: Real, caps: Real, premiums: Real, claims: Real) -> Real:
-    """The rise in ruin from claims for each unit of premium earned, relative to the best treaty in the cell."""
+def _losses(log_ruin: Any, surplus: Real, shares: Real, caps: Real, premiums: Real, claims: Real, rate: Real) -> Real:
+    """The rise in ruin from claims for each unit of premium earned, relative to the best treaty in the cell.
+
+    Under diffusion, which `rate` signals, noise adds to the rise alike for all treaties. It is what the claims of the
+    best treaty leave of the fall that its premium brings.
+    """
+    knots, fit = log_ruin
 
     def cell(row: tuple[Real, ...]) -> Real:
         x, share, cap, premium = row
         left = x[:, None] - jnp.minimum(share[:, None] * claims, cap[:, None])
         change = jnp.where(left < 0, 0, jnp.interp(left, *log_ruin)) - jnp.interp(x, *log_ruin)[:, None]
-        cost = jnp.where(premium > 0, (jnp.expm1(change).mean(1) + 1e-12) / premium, jnp.inf)
+        rise = jnp.expm1(change).mean(1) + 1e-12
+        if rate is not None:
+            fall = -jnp.interp(x, (knots[1:] + knots[:-1]) / 2, jnp.diff(fit) / jnp.diff(knots))
+            rise += jnp.max(premium * fall / rate - rise)
+        cost = jnp.where(premium > 0, rise / premium, jnp.inf)
         return jnp.minimum(20 * jnp.log(cost / cost.min()), 2)
 
     return jax.lax.map(cell, (surplus, shares, caps, premiums))

@@ -94,6 +94,14 @@ def test_bands_where_no_barrier_is_optimal():
     np.testing.assert_allclose(result.policy.bands, [[0, 1.8030], [10.2161, np.inf]], atol=0.01)
 
 
+def test_a_payment_that_a_claim_sets_off_is_discounted():
+    """Held on a barrier of 1.5, a claim of 1 lands in the lower band, which pays 0.5; the next claim ruins."""
+    model, bands = rj.CramerLundberg(1, rj.Constant(1), 1.2), [[0, 0.8], [1.5, np.inf]]
+    policy = rj.SurplusPolicy("continuous", 1, 1, np.inf, PRICE, bands=bands)
+    found = rj.solve(rj.DividendValue(model, 1.5, 1.5, 0.5, policy))
+    assert abs(found.value - (1.2 + 0.5 + 1.2 / 1.5) / 1.5) < 4 * found.error
+
+
 @pytest.mark.slow
 def test_a_barrier_where_one_is_optimal():
     model = rj.CramerLundberg(2, rj.Exponential(2), 6, sigma=1)
@@ -109,7 +117,10 @@ def test_dividends_with_dynamic_reinsurance_beat_the_best_fixed_treaty():
 
 
 @pytest.mark.slow
-def test_trained_policy_is_within_two_percent():
-    problem = rj.MinimalRuin(MODEL, U, RETENTIONS, "continuous")
+@pytest.mark.parametrize(
+    ("sigma", "treaties"), [(0, RETENTIONS), (0, SHARES), (0.7, RETENTIONS)], ids=["cap", "share", "noisy"]
+)
+def test_trained_policy_is_within_two_percent(sigma, treaties):
+    problem = rj.MinimalRuin(MODEL.replace({"sigma": sigma}), [0.3, 1, 2, 6], treaties, "continuous")
     trained = rj.train_policy(problem, FEW_PATHS)
     assert np.all(rj.solve(problem.under(trained.policy), rj.HJB(2e-3)).value < 1.02 * rj.solve(problem).value)

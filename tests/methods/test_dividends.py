@@ -69,3 +69,12 @@ def test_simulated_gradients_match_the_solver(sigma, kind):
     for name, slope in rj.simulated_gradient(problem, list(at), rj.MonteCarlo(50_000)).items():
         below, above = (rj.solve(problem.replace({name: at[name] + nudge})).value for nudge in (-0.003, 0.003))
         assert abs(slope.value - (above - below) / 0.006) <= 4 * slope.error < abs(slope.value)
+
+
+@pytest.mark.slow
+def test_the_error_covers_a_thin_layer_behind_the_cap():
+    model = rj.CramerLundberg(37.36, rj.Burr(2.534, 1.698, 8.132), loading=0.0233, sigma=0.3235)
+    cover = rj.Treaty(0.611, 9.4846, price=rj.ExpectedValue(0.0268))
+    problem = rj.DividendValue(model, [1.445, 4.51, 6.474], 14.38, 0.53, cover)
+    coarse, sharp = (rj.solve(problem, rj.BlockByBlock(steps=steps)) for steps in (8192, 65536))
+    assert np.all(np.abs(coarse.value - sharp.value) + sharp.error <= coarse.error)

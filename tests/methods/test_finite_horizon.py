@@ -93,3 +93,10 @@ def test_pde_error_covers_the_kinks_of_many_atoms():
     problem = rj.RuinProbability(rj.CramerLundberg(1, claims, loading=0.4), [1.5, 3.5, 9], horizon=180)
     coarse, sharp = rj.solve(problem, rj.PDE(1e-3)), rj.solve(problem, rj.Seal())
     assert np.all(np.abs(coarse.value - sharp.value) <= coarse.error + sharp.error)
+
+
+@pytest.mark.slow
+def test_pde_resolves_a_thin_layer_behind_the_cap():
+    model = rj.CramerLundberg(1, rj.Exponential(1), 1.1, sigma=0.1)
+    problem = rj.RuinProbability(model, [0.3, 1, 3], 3, rj.Treaty(1, 0.5, price=rj.ExpectedValue(0.11)))
+    assert rj.solve(problem, rj.PDE(steps=640)).ok

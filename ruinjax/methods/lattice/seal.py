@@ -45,10 +45,13 @@ class Seal(Method):
     def run(self, problem: RuinProbability) -> Result:
         net = checked_net_process(problem.model, problem.treaty)
         level = functools.cache(partial(ruin_on, net, problem.u, problem.horizon, (self.steps or _SIZES[0]) // 4))
+        # The lattice passes through one break only, and the others make the convergence uneven.
+        margin = 2 if len(net.law.breaks()) > 1 else 1
 
         def on(size: int) -> Result:
             (fine, step), (middle, _), (coarse, _) = (level(size // coarser) for coarser in (1, 2, 4))
-            return graded(self.name, net, *extrapolate(fine, middle, coarse), self.tolerance, Grid(size, step))
+            value, error = extrapolate(fine, middle, coarse)
+            return graded(self.name, net, value, margin * error, self.tolerance, Grid(size, step))
 
         return refine(on, _SIZES, _SIZES[1]) if self.steps is None else on(self.steps)
 

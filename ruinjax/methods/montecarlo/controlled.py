@@ -166,8 +166,10 @@ class Controlled(Walker):
         cap = jnp.where(table.tracks[cell] > 0, level, table.terms.cap[cell])
         claim = jnp.where(event & ~dead, jnp.minimum(table.terms.share[cell] * draws.claim, cap), 0)
         surplus = table.paid_down(before - claim)
-        paid = path.paid + path.weight * (overflow + end - claim - surplus)
-        stop, weight = discounted(path.stop, path.weight, event, fate, 1.0 if self.survival is None else self.survival)
+        survival = 1.0 if self.survival is None else self.survival
+        # A claim that lands in a band sets off a payment, but only if the event was a claim and not the end of life.
+        paid = path.paid + path.weight * (overflow + end - before + survival * (before - claim - surplus))
+        stop, weight = discounted(path.stop, path.weight, event, fate, survival)
         time = jnp.where(span == path.stop - path.time, path.stop, path.time + span)
         return Path(time, surplus, jnp.where(dead | (surplus < 0), -1, stop), None, weight, paid, claim)
 

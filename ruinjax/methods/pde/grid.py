@@ -41,15 +41,20 @@ def nodes_for(
     The solution has a kink at the anchor, so no stencil crosses it.
     """
     finest = jnp.minimum(net.scale, top) * (1e-6 if isinstance(net.law, GammaJumps) else 0.03)
+    echo = 0.0
     if net.sigma is not None:
         layer = jnp.minimum(net.sigma**2 / (2 * jnp.abs(net.premium) + 1e-100), net.sigma * jnp.sqrt(horizon) / 4)
+        # An atom repeats the boundary layer at its own size. A small grid has no nodes to spare for that.
+        is_thin = (anchor > 0) & (layer > 0) & (layer < net.scale) & (size >= 512)
+        echo = lax.stop_gradient(jnp.where(is_thin, 1 / jnp.maximum(layer, 1e-5 * net.scale), 0))
         finest = jnp.where(layer > 0, jnp.clip(layer, 1e-7 * finest, finest), finest)
     near_top = jnp.minimum(net.scale, top) / 2
     finest, near_top, focus, end, pivot = lax.stop_gradient((finest, near_top, focus + near_top, top, anchor))
 
     def stretch(x: Real) -> Real:
         barrier = jnp.log(end + near_top) - jnp.log(end - x + near_top) if at_barrier else 0
-        return jnp.log1p(x / finest) + _UNIFORM_WEIGHT * jnp.arcsinh(x / focus) + barrier
+        layers = jnp.log1p(x / finest) + (jnp.arcsinh((x - pivot) * echo) + jnp.arcsinh(pivot * echo)) / 4
+        return layers + _UNIFORM_WEIGHT * jnp.arcsinh(x / focus) + barrier
 
     index = jnp.arange(size + 1)
     split = jnp.round(active * stretch(pivot) / stretch(end)).astype(int)

@@ -127,7 +127,9 @@ def solve_on(
     # The coarser levels keep the array sizes and leave the excess unused, so that one compiled body serves all three.
     levels, rounding = lax.map(level, step * 2.0 ** np.arange(count))
     value = levels[0]
-    error = level_error(levels, 3) + rounding[0] + jnp.abs(value) * (1e-11 + 4e-15 * extent / net.scale)
+    # A break off the grid, or the boundary layer that follows one, makes the convergence uneven.
+    margin = 2 if len(net.breaks()) else 1
+    error = margin * level_error(levels, 3) + rounding[0] + jnp.abs(value) * (1e-11 + 4e-15 * extent / net.scale)
     if isinstance(problem, RuinProbability):
         certain = net.doomed(problem.u, problem.barrier)
         value, error = jnp.where(certain, 1, jnp.clip(value, 0, 1)), jnp.where(certain, 0, error)
