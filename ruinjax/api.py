@@ -16,7 +16,7 @@ from ruinjax.data.fitting import Fits, fit
 from ruinjax.devices import use_device
 from ruinjax.errors import AccuracyWarning, InputError, NotApplicableError
 from ruinjax.methods.exact.method import Exact
-from ruinjax.methods.hjb.each_claim import evaluate_policy, improve_policy, verify_policy
+from ruinjax.methods.hjb.howard import evaluate_policy, improve_policy, verify_policy
 from ruinjax.methods.hjb.method import HJB
 from ruinjax.methods.lattice.bellman import Bellman
 from ruinjax.methods.lattice.seal import Seal

@@ -61,16 +61,36 @@ def test_table_of_methods(x64):
     assert listed == [", ".join(method.name for method in applicable(row, checking=True)) for row in rows]
 
 
+MEMBERS = {
+    "Exponential": "mean mgf_limit tail stop_loss moment limited_moment mgf sample replace",
+    "Result": "status ok plot to_pandas",
+    "Comparison": "wrong",
+    "Paths": "ruined",
+    "Fits": "best",
+    "ClaimData": "rate",
+    "DividendValue": "time_to_ruin",
+    "MinimalRuin": "under",
+    "WorstCase": "policy",
+    "ReviewPolicy": "treaty with_rolling_horizon",
+    "SurplusPolicy": "treaty retention_at barrier",
+    "WorstCasePolicy": "ceded value forward_reserve backward_reserve profit capital risk_free_return is_solvent "
+    "zero_lines sensitivities with_contracts replay",
+}
+
+
+def signature(function):
+    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return re.sub(r"<function .*? at \w+>", "...", str(inspect.Signature([p for p in parameters if p.name != "self"])))
+
+
 def interface():
     for name in rj.__all__:
         thing = getattr(rj, name)
         is_plain = inspect.isclass(thing) and issubclass(thing, (Exception, str))
-        parameters = (
-            []
-            if is_plain
-            else inspect.signature(thing.__init__ if inspect.isclass(thing) else thing).parameters.values()
-        )
-        yield f"{name}{inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != 'self'])}"
+        yield name + ("()" if is_plain else signature(thing.__init__ if inspect.isclass(thing) else thing))
+        for member in MEMBERS.get(name, "").split():
+            found = getattr(thing, member)
+            yield f"{name}.{member}" + ("" if isinstance(found, property) else signature(found))
 
 
 def test_public_names_are_pinned_and_documented():

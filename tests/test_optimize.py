@@ -51,6 +51,13 @@ def test_barrier_and_retention_together():
     assert optimum.value == pytest.approx(42.2494, abs=5e-5)
 
 
+@pytest.mark.slow
+def test_cover_that_takes_the_whole_premium_is_a_bound():
+    optimum = rj.optimize(rj.RuinProbability(EXPONENTIAL, 4, 1, cover(1)), {"reinsurance.share": rj.Between(0, 1)})
+    assert optimum.status == "at_bound" and optimum.parameters["reinsurance.share"] == pytest.approx(0.25, abs=1e-5)
+
+
+@pytest.mark.slow
 def test_search_at_check_dates():
     problem = rj.RuinProbability(EXPONENTIAL, 5, 2, cover(0.7), checked_every=1)
     optimum = rj.optimize(problem, {"reinsurance.share": rj.Between(0.3, 1)})

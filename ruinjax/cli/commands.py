@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ruinjax import api
-from ruinjax.cli.session import SHORT, Outcome
+from ruinjax.cli.execution import SHORT, Outcome
 from ruinjax.data.printed import read_printed
 from ruinjax.devices import local_devices
 from ruinjax.errors import InputError, wrong

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from ruinjax import __version__
-from ruinjax.cli.session import Delivery, execute
+from ruinjax.cli.execution import Delivery, execute
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 

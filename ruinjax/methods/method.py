@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from ruinjax.errors import AccuracyWarning
 from ruinjax.problems.problem import Problem
+from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import NetProcess
 from ruinjax.results import Result, Status
 from ruinjax.spec import Spec, known_true
@@ -72,6 +73,15 @@ def refine(run: Callable[[int], Result], sizes: Sequence[int], traced_size: int)
         if known_true(result.ok):
             break
     return result
+
+
+def continuous_ruin_obstacle(problem: Problem) -> str | None:
+    """Why this is not ruin on a finite horizon, under a fixed treaty and continuous checking."""
+    if not isinstance(problem, RuinProbability):
+        return f"it does not solve {type(problem).__name__}"
+    if problem.finite_horizon is None or problem.check_period is not None or problem.has_policy:
+        return "it needs a finite horizon, a fixed treaty and continuous checking"
+    return None
 
 
 def status_code(error: Real, allowed: Real) -> Real:

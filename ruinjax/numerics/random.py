@@ -34,6 +34,11 @@ def path_states(seed: Real, paths: Real) -> Real:
     return mix(jnp.asarray(seed, jnp.uint64) + advance(1)) + paths.astype(jnp.uint64) * advance(WORDS_PER_PATH)
 
 
+def child_seed(seed: int, number: int) -> int:
+    """An independent seed for each `number`, of 53 bits so that JSON and spreadsheets keep it."""
+    return int(np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0]) >> 11
+
+
 class Source:
     """Hands out arrays of shape (steps, lanes) while a kernel is traced, counting the words it uses.
 

@@ -8,6 +8,7 @@ import optax
 from ruinjax.errors import InputError, NotApplicableError
 from ruinjax.methods.montecarlo.gradient import value_and_gradient
 from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
+from ruinjax.numerics.random import child_seed
 from ruinjax.optimize.goal import Descent, penalty, require_some, sign
 from ruinjax.optimize.space import Space, best_apart
 from ruinjax.optimize.targets import RuinTarget
@@ -47,7 +48,7 @@ class SimulatorSearch:
     def _fresh(self, paths: int) -> MonteCarlo:
         """Paths of a new seed. The method's own seed is left for judging the optimum."""
         self.draws += 1
-        seed = int(np.random.SeedSequence([self.method.seed, self.draws]).generate_state(1, np.uint64)[0]) >> 1
+        seed = child_seed(self.method.seed, self.draws)
         return self.method.replace({"paths": paths, "rtol": None, "seed": seed})
 
     def _run(self, z: np.ndarray, batch: int, report: Any) -> tuple[np.ndarray, float, list[Any]]:

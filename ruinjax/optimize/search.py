@@ -18,6 +18,7 @@ from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.problems.dividends import BarrierProblem, DividendValue
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
+from ruinjax.reinsurance.net import net_process
 from ruinjax.reinsurance.treaties import Between
 from ruinjax.results import Result, Status
 from ruinjax.solve import answer, applicable, obstacle
@@ -146,6 +147,8 @@ class _Search:
                 "at_bound",
                 ", ".join(_at_bound(name, end, parameters[name]) for name, end in bounds.items()),
             )
+        if _spends_all(problem) and not bounds:
+            status, message = "at_bound", "the cover takes the whole premium, so no more can be bought"
         if not descent.settled:
             status, message = "not_converged", "the search was still moving when it stopped; allow more steps or paths"
         if result.status not in (Status.OK, Status.TOLERANCE_NOT_MET):
@@ -186,6 +189,11 @@ class _Search:
             )
         report = TargetReport(target.probability, ruin.value.item(), ruin.error.item(), binds, cost, free.parameters)
         return dataclasses.replace(optimum, target=report)
+
+
+def _spends_all(problem: Problem) -> bool:
+    net, gross = (net_process(problem.model, treaty).premium for treaty in (problem.treaty, None))
+    return bool(0 <= net < 1e-5 * gross)
 
 
 def _at_bound(name: str, end: str, value: float) -> str:

@@ -16,6 +16,7 @@ from ruinjax.errors import wrong
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.plan import controlled_run
 from ruinjax.models.levy import CramerLundberg
+from ruinjax.numerics.random import child_seed
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.progress import progress_bar
 from ruinjax.reinsurance.net import checked_net_process, net_processes
@@ -56,7 +57,7 @@ def train_policy(
     extent, logits = 4 * float(model.mean_claim), np.zeros((_KNOTS, len(menu.shares) + 1))
     with progress_bar("training", rounds) as report:
         for done in range(rounds):
-            seed = int(np.random.SeedSequence([method.seed, done]).generate_state(1, np.uint64)[0]) >> 1
+            seed = child_seed(method.seed, done)
             batch = method.replace(
                 {"paths": max((method.paths or 100_000) * (done + 2) // (4 * rounds), 2000), "rtol": None, "seed": seed}
             )

@@ -14,6 +14,7 @@ from ruinjax.compare import cross_validate
 from ruinjax.devices import in_threads
 from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.batch import simulate_together
+from ruinjax.numerics.random import child_seed
 from ruinjax.optimize.search import optimize
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.results import Result
@@ -46,7 +47,7 @@ class Job:
             self.method or applicable(problem, checking=self.verb == "cross_validate")[-(self.verb == "cross_validate")]
         )
         if method.statistical and not self.common_random_numbers and "seed" not in settings:
-            settings["seed"] = int(np.random.SeedSequence([method.seed, number]).generate_state(1, np.uint64)[0]) >> 11
+            settings["seed"] = child_seed(method.seed, number)
         return problem, method.replace(settings) if settings else method
 
 

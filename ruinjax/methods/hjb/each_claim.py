@@ -1,6 +1,5 @@
-"""Control from claim to claim: policy evaluation, Howard improvement and the verification test."""
+"""Control from claim to claim, by Howard's iteration."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,13 @@ from ruinjax.problems.control import MinimalRuin
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.surplus_policy import SurplusPolicy
 from ruinjax.reinsurance.treaties import Between
-from ruinjax.reinsurance.treaty import Treaty
 from ruinjax.results import Result
-from ruinjax.spec import instance, number
-from ruinjax.tracing import Real, double_precision, to_numpy
 
 _MAX_IMPROVEMENTS = 40
 _TIE = 1e-13
 
 
-class _Choices:
+class Choices:
     """Every treaty and invested fraction of a problem on one grid."""
 
     def __init__(self, problem: MinimalRuin, extent: float, size: int) -> None:
@@ -55,7 +51,7 @@ class _Choices:
         return SurplusPolicy("each_claim", self.step, *terms, 1.0 * tracks, invested, self.problem.stock)
 
 
-def _evaluated(problem: RuinProbability, extent: float, size: int) -> Escape:
+def evaluated(problem: RuinProbability, extent: float, size: int) -> Escape:
     policy: Any = problem.reinsurance
     x = extent / size * np.arange(size)
     nets = policy_menu(problem.model, policy, x).nets
@@ -68,7 +64,7 @@ def _optimal(
     problem: MinimalRuin, extent: float, size: int, guesses: list[np.ndarray]
 ) -> tuple[Escape, float, SurplusPolicy]:
     """Howard's iteration, with a bound on what one could still gain: the best gain in a step times the steps taken."""
-    choices, x = _Choices(problem, extent, size), np.linspace(0, 1, size, endpoint=False)
+    choices, x = Choices(problem, extent, size), np.linspace(0, 1, size, endpoint=False)
     choice = (
         choices.best(np.interp(x, np.linspace(0, 1, len(guesses[-1]), endpoint=False), guesses[-1]))[1]
         if guesses
@@ -89,21 +85,22 @@ def _optimal(
     )
 
 
-def _extent(problem: MinimalRuin | RuinProbability, tolerance: float) -> float:
+def extent_for(problem: MinimalRuin | RuinProbability, tolerance: float) -> float:
     def escape(extent: float) -> Escape:
         return (
             _optimal(problem, extent, PILOT_SIZE, [])[0]
             if isinstance(problem, MinimalRuin)
-            else _evaluated(problem, extent, PILOT_SIZE)
+            else evaluated(problem, extent, PILOT_SIZE)
         )
 
     return ruin_extent(escape, problem.u, float(problem.model.mean_claim), tolerance)
 
 
 def solve_each_claim(problem: MinimalRuin | RuinProbability, tolerance: float, steps: int | None) -> Result:
-    extent, guesses = _extent(problem, tolerance), []  # type: ignore[var-annotated]
     if steps is not None and steps > 4096:
         raise wrong("steps", steps, "is past the limit of 4,096 for review at each claim")
+    extent = extent_for(problem, tolerance)
+    guesses: list[np.ndarray] = []
 
     def solve(size: int) -> Solved:
         if isinstance(problem, MinimalRuin):
@@ -111,72 +108,7 @@ def solve_each_claim(problem: MinimalRuin | RuinProbability, tolerance: float, s
                 _optimal(problem, extent, PILOT_SIZE, guesses)
             escape, doubt, policy = _optimal(problem, extent, size, guesses)
             return Solved(escape.ruin, extent / size, escape.doubt + doubt, policy)
-        escape = _evaluated(problem, extent, size)
+        escape = evaluated(problem, extent, size)
         return Solved(escape.ruin, extent / size, escape.doubt, None)
 
     return extrapolated("Bellman", solve, problem.u, lambda _: tolerance, (steps,) if steps else SIZES)
-
-
-@dataclasses.dataclass(frozen=True)
-class Improvement:
-    """`ruin` is J, the given plan's ruin probability. `one_step` is the least T J, and `policy` attains it.
-
-    The given plan is `optimal` if no choice gains more than the numerical error at any surplus (the verification
-    theorem); `gain` is the largest gain, found at the surplus `where`.
-    """
-
-    ruin: Result
-    one_step: Result
-    policy: SurplusPolicy
-    optimal: bool
-    gain: float
-    where: float
-
-
-def _as_plan(problem: MinimalRuin, policy: SurplusPolicy | Treaty | None) -> RuinProbability:
-    if instance("problem", problem, MinimalRuin, "a MinimalRuin").review != "each_claim":
-        raise wrong("review", problem.review, "must be 'each_claim' for Howard's method")
-    instance("policy", policy, (SurplusPolicy, Treaty, type(None)), "a SurplusPolicy, a Treaty, or None to do nothing")
-    if not isinstance(policy, SurplusPolicy):
-        treaty = policy or Treaty(price=problem.choices.price)
-        policy = SurplusPolicy("each_claim", 1.0, treaty.share, treaty.retention, treaty.price)
-    return problem.under(policy.replace({"stock": problem.stock, "review": "each_claim"}))
-
-
-@double_precision
-def evaluate_policy(
-    problem: MinimalRuin, policy: SurplusPolicy | Treaty | None = None, tolerance: float = 1e-4
-) -> Result:
-    """The ruin probability under a plan from claim to claim. None is the plan of no cover and no investment."""
-    return solve_each_claim(_as_plan(problem, policy), number("tolerance", tolerance, above=0), None)
-
-
-@double_precision
-def improve_policy(
-    problem: MinimalRuin, policy: SurplusPolicy | Treaty | None = None, tolerance: float = 1e-4
-) -> Improvement:
-    """One Howard improvement of a plan, with the verification test."""
-    plan = _as_plan(problem, policy)
-    extent, levels = _extent(plan, number("tolerance", tolerance, above=0)), {}
-    for size in (SIZES[0] // 4, SIZES[0] // 2, SIZES[0]):
-        escape, choices = _evaluated(plan, extent, size), _Choices(problem, extent, size)
-        least, choice = choices.best(escape.before)
-        levels[size] = escape, least + (1 - least) * escape.beyond, choices.policy(choice)
-
-    def result(part: Any, u: Real) -> Result:
-        def solve(size: int) -> Solved:
-            return Solved(part(*levels[size][:2]), extent / size, levels[size][0].doubt, None)
-
-        return to_numpy(extrapolated("Bellman", solve, u, lambda _: tolerance, SIZES[:1]))
-
-    x = extent * np.linspace(0, 0.5, SIZES[0] // 8 + 1)
-    gains = result(lambda escape, least: escape.ruin - least, x)
-    top = int(np.argmax(gains.value))
-    ruin, one_step = result(lambda escape, _: escape.ruin, problem.u), result(lambda _, least: least, problem.u)
-    optimal = bool(np.all(gains.value <= gains.error))
-    return Improvement(ruin, one_step, levels[SIZES[0]][2], optimal, float(gains.value[top]), float(x[top]))
-
-
-def verify_policy(problem: MinimalRuin, policy: SurplusPolicy | Treaty | None = None, tolerance: float = 1e-4) -> bool:
-    """Whether the plan passes Schael's verification test, so that no other has less ruin from any surplus."""
-    return improve_policy(problem, policy, tolerance).optimal

@@ -1,7 +1,7 @@
 """The `Seal` method."""
 
 import functools
-from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,8 +9,7 @@ from jax import lax
 
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.period import interpolate, period_of, survive
-from ruinjax.methods.method import Grid, Method, graded, refine
-from ruinjax.problems.problem import Problem
+from ruinjax.methods.method import Grid, Method, continuous_ruin_obstacle, graded, refine
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import NetProcess, checked_net_process
 from ruinjax.results import Result
@@ -33,18 +32,18 @@ class Seal(Method):
         self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
         self.steps = None if steps is None else -(-whole("steps", steps, 128, _SIZES[-1]) // 4) * 4
 
-    def obstacle(self, problem: Problem) -> str | None:
-        if not isinstance(problem, RuinProbability):
-            return f"it does not solve {type(problem).__name__}"
-        if problem.finite_horizon is None or problem.check_period is not None or problem.has_policy:
-            return "it needs a finite horizon, a fixed treaty and continuous checking"
+    def obstacle(self, problem: Any) -> str | None:
+        if reason := continuous_ruin_obstacle(problem):
+            return reason
         if problem.finite_barrier is not None or problem.model.parts()[1] is not None:
             return "the formulae hold without diffusion and without a barrier"
         return None
 
     def run(self, problem: RuinProbability) -> Result:
         net = checked_net_process(problem.model, problem.treaty)
-        level = functools.cache(partial(ruin_on, net, problem.u, problem.horizon, (self.steps or _SIZES[0]) // 4))
+        level = functools.cache(
+            functools.partial(ruin_on, net, problem.u, problem.horizon, (self.steps or _SIZES[0]) // 4)
+        )
         # The lattice passes through one break only, and the others make the convergence uneven.
         margin = 2 if len(net.law.breaks()) > 1 else 1
 

@@ -41,7 +41,7 @@ def nodes_for(
     The solution has a kink at the anchor, so no stencil crosses it.
     """
     finest = jnp.minimum(net.scale, top) * (1e-6 if isinstance(net.law, GammaJumps) else 0.03)
-    echo = 0.0
+    echo: Real = 0.0
     if net.sigma is not None:
         layer = jnp.minimum(net.sigma**2 / (2 * jnp.abs(net.premium) + 1e-100), net.sigma * jnp.sqrt(horizon) / 4)
         # An atom repeats the boundary layer at its own size. A small grid has no nodes to spare for that.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.methods.method import Method, graded, level_error, refine
+from ruinjax.methods.method import Method, continuous_ruin_obstacle, graded, level_error, refine
 from ruinjax.methods.pde.generator import transition
 from ruinjax.methods.pde.grid import nodes_for
 from ruinjax.problems.problem import Problem
@@ -60,11 +60,7 @@ class PDE(Method):
         return _OneLevel(self.tolerance, self.steps or (384 if finer else 128), 16)
 
     def obstacle(self, problem: Problem) -> str | None:
-        if not isinstance(problem, RuinProbability):
-            return f"it does not solve {type(problem).__name__}"
-        if problem.finite_horizon is None or problem.check_period is not None or problem.has_policy:
-            return "it needs a finite horizon, a fixed treaty and continuous checking"
-        return None
+        return continuous_ruin_obstacle(problem)
 
     def run(self, problem: RuinProbability) -> Result:
         net = checked_net_process(problem.model, problem.treaty)

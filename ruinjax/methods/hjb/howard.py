@@ -1,0 +1,82 @@
+"""Schael's policy evaluation, Howard improvement and verification test, for a user's own plan."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ruinjax.errors import wrong
+from ruinjax.methods.hjb.each_claim import Choices, evaluated, extent_for, solve_each_claim
+from ruinjax.methods.hjb.levels import SIZES, Solved, extrapolated
+from ruinjax.problems.control import MinimalRuin
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.reinsurance.surplus_policy import SurplusPolicy
+from ruinjax.reinsurance.treaty import Treaty
+from ruinjax.results import Result
+from ruinjax.spec import instance, number
+from ruinjax.tracing import Real, double_precision, to_numpy
+
+
+@dataclasses.dataclass(frozen=True)
+class Improvement:
+    """`ruin` is J, the given plan's ruin probability. `one_step` is the least T J, and `policy` attains it.
+
+    The given plan is `optimal` if no choice gains more than the numerical error at any surplus (the verification
+    theorem); `gain` is the largest gain, found at the surplus `where`.
+    """
+
+    ruin: Result
+    one_step: Result
+    policy: SurplusPolicy
+    optimal: bool
+    gain: float
+    where: float
+
+
+def _as_plan(problem: MinimalRuin, policy: SurplusPolicy | Treaty | None) -> RuinProbability:
+    if instance("problem", problem, MinimalRuin, "a MinimalRuin").review != "each_claim":
+        raise wrong("review", problem.review, "must be 'each_claim' for Howard's method")
+    instance("policy", policy, (SurplusPolicy, Treaty, type(None)), "a SurplusPolicy, a Treaty, or None to do nothing")
+    if not isinstance(policy, SurplusPolicy):
+        treaty = policy or Treaty(price=problem.choices.price)
+        policy = SurplusPolicy("each_claim", 1.0, treaty.share, treaty.retention, treaty.price)
+    return problem.under(policy.replace({"stock": problem.stock, "review": "each_claim"}))
+
+
+@double_precision
+def evaluate_policy(
+    problem: MinimalRuin, policy: SurplusPolicy | Treaty | None = None, tolerance: float = 1e-4
+) -> Result:
+    """The ruin probability under a plan from claim to claim. None is the plan of no cover and no investment."""
+    return solve_each_claim(_as_plan(problem, policy), number("tolerance", tolerance, above=0), None)
+
+
+@double_precision
+def improve_policy(
+    problem: MinimalRuin, policy: SurplusPolicy | Treaty | None = None, tolerance: float = 1e-4
+) -> Improvement:
+    """One Howard improvement of a plan, with the verification test."""
+    plan = _as_plan(problem, policy)
+    extent, levels = extent_for(plan, number("tolerance", tolerance, above=0)), {}
+    for size in (SIZES[0] // 4, SIZES[0] // 2, SIZES[0]):
+        escape, choices = evaluated(plan, extent, size), Choices(problem, extent, size)
+        least, choice = choices.best(escape.before)
+        levels[size] = escape, least + (1 - least) * escape.beyond, choices.policy(choice)
+
+    def result(part: Any, u: Real) -> Result:
+        def solve(size: int) -> Solved:
+            return Solved(part(*levels[size][:2]), extent / size, levels[size][0].doubt, None)
+
+        return to_numpy(extrapolated("Bellman", solve, u, lambda _: tolerance, SIZES[:1]))
+
+    x = extent * np.linspace(0, 0.5, SIZES[0] // 8 + 1)
+    gains = result(lambda escape, least: escape.ruin - least, x)
+    top = int(np.argmax(gains.value))
+    ruin, one_step = result(lambda escape, _: escape.ruin, problem.u), result(lambda _, least: least, problem.u)
+    optimal = bool(np.all(gains.value <= gains.error))
+    return Improvement(ruin, one_step, levels[SIZES[0]][2], optimal, float(gains.value[top]), float(x[top]))
+
+
+def verify_policy(problem: MinimalRuin, policy: SurplusPolicy | Treaty | None = None, tolerance: float = 1e-4) -> bool:
+    """Whether the plan passes Schael's verification test, so that no other has less ruin from any surplus."""
+    return improve_policy(problem, policy, tolerance).optimal
