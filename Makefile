@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: example test test-all lint validate validate-quick bench
+.PHONY: example test test-all lint validate validate-quick validate-random bench
 
 example: .venv/installed
 	$(BIN)/ruinjax check examples/excess-of-loss.toml
@@ -18,6 +18,9 @@ validate: .venv/installed
 validate-quick: .venv/installed
 	$(BIN)/python validation/reproduce.py --quick
 
+validate-random: .venv/installed
+	$(BIN)/python validation/random_check.py
+
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -27,6 +30,7 @@ bench: .venv/installed
 	$(BIN)/pip install -q -e ".[bench]"
 	$(BIN)/python benchmarks/simulator.py
 	$(BIN)/python benchmarks/solvers.py
+	$(BIN)/python benchmarks/searches.py
 	$(BIN)/python benchmarks/sweeps.py
 	$(BIN)/python benchmarks/processes.py
 

@@ -18,9 +18,14 @@ def both(ledger, problem, solved):
 
 
 def by_horizon(problem):
+    """The dynamic optimum for every term, and the static one for some, since each of those is a recursion."""
+    static = np.full(10, np.nan)
+    for term in (1, 4, 7):
+        shorter = rj.solve(problem.replace({"horizon": term}), PAPER.replace({"tolerance": 1e-3}))
+        static[term - 1] = shorter.diagnostics.static_value
     strategies = rj.solve(problem, PAPER).diagnostics
-    static = [rj.solve(problem.replace({"horizon": t}), PAPER.replace({"tolerance": 1e-3})) for t in (1, 4, 7, 10)]
-    return strategies.by_term, np.interp(range(1, 11), (1, 4, 7, 10), [r.diagnostics.static_value for r in static])
+    static[-1] = strategies.static_value
+    return strategies.by_term, static
 
 
 def reproduce(ledger):
@@ -55,8 +60,15 @@ def reproduce(ledger):
         solved = rj.solve(problem, PAPER)
         ledger.record(item, cell, printed, both(ledger, problem.under(solved.policy), (solved.value, solved.error))[0])
     ledger.compare("Example 7.1, exact law", example, ["0.0260"])
-    for name, base in (("Figure 7.1", example), ("Figure 7.2", pareto)):
-        curves = {}
-        for kind, treaties in (("share", SHARES), ("retention", RETENTIONS)):
+    for cell, problem, term, printed in (
+        ("best static retention, 5 years", example.replace({"horizon": 5}), "static_retention", "1.3"),
+        ("best static retention, 10 years", example, "static_retention", "1.6"),
+        ("best static share, 4 years", example.replace({"horizon": 4, "treaties": SHARES}), "static_share", "1.00"),
+    ):
+        ledger.record("Example 7.1", cell, printed, [(getattr(rj.solve(problem, PAPER).diagnostics, term), 0, False)])
+    dear = {"retention, loading 0.3": RETENTIONS.replace({"price.loading": 0.3})}
+    for name, base, more in (("Figure 7.1", example, {}), ("Figure 7.2", pareto, dear)):
+        curves = {"no cover": rj.solve(base.replace({"treaties": None}), PAPER).diagnostics.by_term}
+        for kind, treaties in ({"share": SHARES, "retention": RETENTIONS} | more).items():
             curves[f"dynamic {kind}"], curves[f"static {kind}"] = by_horizon(base.replace({"treaties": treaties}))
         ledger.draw(name, range(1, 11), curves, "horizon", "ruin")

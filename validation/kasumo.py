@@ -1,7 +1,13 @@
 """Kasumo (2019). Rate 2, premium 6 and discount 0.1; cover is priced at the insurer's own loading."""
 
+import dataclasses
+import warnings
+from functools import partial
+
 import numpy as np
+from kasumo_causes import causes
 from ledger import printed_table
+from scipy import stats
 
 import ruinjax as rj
 
@@ -27,8 +33,6 @@ TABLES = {
     20: (LARGE, 1, None, None),
     21: (LARGE, 1, "barrier", None),
 }
-STARTS_AT_TWO_THIRDS = "psi(0) is printed as 2/3, the value for claims of mean 2; these have mean 1"
-CAUSES = {9: STARTS_AT_TWO_THIRDS, 16: STARTS_AT_TWO_THIRDS}
 BARRIERS = {(SMALL, 0): "10.27", (LARGE, 0): "9.35", (SMALL, 1): "12.35", (LARGE, 1): "11.50"}
 
 
@@ -40,6 +44,26 @@ def problem_for(law, sigma, u, barrier=None, **terms):
     return rj.DividendValue(model, u, barrier, 0.1, cover)
 
 
+def mixed(problem):
+    """The closed form for uncapped Lomax claims as a gamma mixture of exponentials, by the trapezoid rule in log rate.
+
+    It settles fourth digits, which the simulator cannot. Its error includes the change from a coarser rule.
+    """
+    law = problem.model.claims
+    if not isinstance(law, rj.Lomax) or (problem.reinsurance and np.isfinite(problem.reinsurance.retention)):
+        return None
+
+    def solved(count):
+        rates = np.geomspace(10 ** (-7 / (law.shape - 1)), 30, count) / law.scale
+        weights = stats.gamma.pdf(rates * law.scale, law.shape) * rates
+        mixture = rj.PhaseType(weights / weights.sum(), -np.diag(rates))
+        with warnings.catch_warnings(action="ignore", category=rj.AccuracyWarning):
+            return rj.solve(problem.replace({"model.claims": mixture, "reinsurance": None}), rj.Exact())
+
+    fine, coarse = solved(48), solved(32)
+    return dataclasses.replace(fine, error=fine.error + np.abs(fine.value - coarse.value) + 3e-7 * fine.value + 1e-7)
+
+
 def tables(ledger):
     for (number, case), cells in printed_table("kasumo").groupby(["table", "case"], sort=False):
         if int(number) not in ((7, 14) if ledger.quick else TABLES):
@@ -49,20 +73,22 @@ def tables(ledger):
         settings |= {varied: case if varied == "law" else float(case)} if varied else {}
         problem = problem_for(sigma=sigma, u=cells.u.astype(float).to_numpy(), **settings)
         item = f"Table {number}" + f", {varied} {case}" * bool(varied)
-        ledger.compare(item, problem, cells.printed, CAUSES.get(int(number), ""))
+        ledger.compare(
+            item, problem, cells.printed, partial(causes, int(number), problem, cells.printed), mixed(problem)
+        )
+
+
+def asymptote(share, u):
+    """Table 13 prints k / (k + u), the subexponential asymptote for Lomax(2, 1) claims at a loading of 1."""
+    model, cover = rj.CramerLundberg(2, LAWS["Pareto(2, 1)"], loading=1), rj.Treaty(share, price=rj.ExpectedValue(1))
+    return rj.asymptotic_ruin(rj.RuinProbability(model, u, reinsurance=cover), "subexponential")
 
 
 def asymptotic_table(ledger):
-    """Table 13 prints k / (k + u), the subexponential asymptote for Lomax(2, 1) claims at a loading of 1."""
-    model = rj.CramerLundberg(2, LAWS["Pareto(2, 1)"], loading=1)
     for cell in printed_table("kasumo").query("table == '13'").itertuples():
-        problem = rj.RuinProbability(
-            model, float(cell.u), reinsurance=rj.Treaty(float(cell.case), price=rj.ExpectedValue(1))
-        )
-        result = rj.asymptotic_ruin(problem, "subexponential")
-        ledger.record(
-            f"Table 13, share {cell.case}", f"u = {cell.u}", cell.printed, [(result.value, result.error, False)]
-        )
+        result = asymptote(float(cell.case), float(cell.u))
+        found = [(result.value, result.error, False)]
+        ledger.record(f"Table 13, share {cell.case}", f"u = {cell.u}", cell.printed, found)
 
 
 def optimal_barriers(ledger):
@@ -71,11 +97,13 @@ def optimal_barriers(ledger):
         searched = rj.optimize(problem, {"barrier": rj.Between(0, 30)}).parameters["barrier"]
         controlled = rj.solve(rj.MaximalDividends(problem.model, 5, 0.1))
         found = [(searched, 1e-4, False), (controlled.policy.barrier, controlled.diagnostics.step, False)]
-        ledger.record("Table 22", f"{law}, sigma {sigma}", printed, found)
+        ledger.record(
+            "Table 22", f"{law}, sigma {sigma}", printed, found, "the barrier is read off f'(b), which is inexact"
+        )
 
 
 def figures(ledger):
-    u, barriers = np.linspace(0, 20, 41), np.linspace(2, 20, 37)
+    u, barriers = 20 * np.linspace(0, 1, 81) ** 2, np.linspace(2, 20, 181)
 
     def family(name, law, sigma, field, values, **fixed):
         curves = {f"{field} {x:g}": rj.solve(problem_for(law, sigma, u, **fixed, **{field: x})).value for x in values}
@@ -104,7 +132,7 @@ def figures(ledger):
         family("Figure 10", law, 1, "retention", caps, barrier=noisy)
         family("Figure 11", law, 0, "share", shares)
         family("Figure 12", law, 0.02, "share", shares)
-    curves = {f"share {k}": k / (k + u) for k in (1, 0.6, 0.2, 0.05)}
+    curves = {f"share {k}": asymptote(k, u).value for k in (1, 0.6, 0.2, 0.05)}
     ledger.draw("Figure 13", u, curves, "u", "asymptotic ruin")
 
 

@@ -1,78 +1,125 @@
-"""Cross-validate seeded random problems: python validation/random_check.py [COUNT] [FIRST_SEED].
+"""Cross-validate seeded random problems. Exits 1 on a disagreement, or where a solver's error fails to cover.
 
-Prints each problem that does not agree, then the spread of z-scores and how often a solver's error covered its distance
-from the most accurate other solver. Exits 1 on any disagreement.
+Each problem leaves a record in the output folder, and a second run goes on from those.
 """
 
-import itertools
+import argparse
+import json
 import sys
+import time
+import warnings
+from pathlib import Path
 
+import jax
 import numpy as np
+import pandas as pd
+from random_problems import random_problem
+from scipy import stats
 
 import ruinjax as rj
 
+FALSE_ALARM = 3e-6
+# An answer stands for the truth beside one whose error is this many times its own.
+SHARPER = 3
+# For each solver, how much finer a grid to judge it by, and the finest that is affordable.
+FINER = {"BlockByBlock": (8, 2**19), "PDE": (2.5, 1024), "Seal": (4, 2**15), "Bellman": (4, 2**13), "HJB": (2, 2048)}
 
-def random_law(rng, mean):
-    a, b = rng.uniform(0.3, 4), rng.uniform(1.3, 5)
-    laws = (
-        lambda: rj.Exponential(mean),
-        lambda: rj.Gamma(a, mean / a),
-        lambda: rj.Lomax(b, mean * (b - 1)),
-        lambda: rj.Pareto(b, mean * (b - 1) / b),
-        lambda: rj.LogNormal(np.log(mean) - a**2 / 18, a / 3),
-        lambda: rj.Weibull(0.3 + a / 2, mean),
-        lambda: rj.Burr(b, 0.9 + a / 2, mean),
-        lambda: rj.Uniform(mean * a / 5, mean * (2 - a / 5)),
-        lambda: rj.Constant(mean),
-        lambda: rj.Mixture([rj.Constant(mean * a), rj.Exponential(mean / 2)], [0.3, 0.7]),
-        lambda: rj.PhaseType([0.4, 0.6], np.array([[-b, 1], [a / 2, -a]]) / mean),
-        lambda: rj.Empirical(mean * rng.lognormal(-0.5, 1, 64)),
+
+def on_a_finer_grid(problem, result):
+    factor, finest = FINER.get(result.method, (0, 0))
+    steps = min(factor * int(getattr(result.diagnostics, "steps", 0)), finest)
+    steps = min(steps, 2048) if getattr(problem, "review", None) == "each_claim" else steps
+    if steps <= getattr(result.diagnostics, "steps", 0):
+        return []
+    with warnings.catch_warnings(action="ignore", category=rj.AccuracyWarning):
+        return [rj.solve(problem, getattr(rj, result.method)(steps=round(steps)))]
+
+
+def miss_ratios(result, others):
+    """True error over reported error at each point that a sharper answer can judge, less that answer's own error."""
+    ratios = []
+    for point, (value, error) in enumerate(zip(np.ravel(result.value), np.ravel(result.error), strict=True)):
+        rivals = [(np.ravel(other.error)[point], np.ravel(other.value)[point]) for other in others]
+        doubt, truth = min(rivals, default=(np.inf, 0))
+        if SHARPER * doubt < error:
+            ratios.append(float(max(abs(value - truth) - doubt, 0) / error))
+    return ratios
+
+
+def z_score(solvers, simulated):
+    """At one point only, since those of one simulation are correlated; and only where noise is the larger error."""
+    best, point = min(solvers, key=lambda result: np.max(result.error)), np.size(simulated.value) // 2
+    value, noise, truth, doubt = (
+        np.ravel(part)[point] for part in (simulated.value, simulated.error, best.value, best.error)
     )
-    return laws[rng.integers(len(laws))]()
+    counts = simulated.diagnostics
+    hits, paths = (np.ravel(part)[point] for part in (counts.hits, counts.paths)) if counts else (np.inf, np.inf)
+    is_sparse = hits < 30 or (counts and np.ravel(counts.counted)[point] and paths - hits < 30)
+    return float((value - truth) / noise) if noise > SHARPER * doubt and not is_sparse else None
 
 
-def random_problem(seed):
-    rng = np.random.default_rng(seed)
-    claims = random_law(rng, 10 ** rng.uniform(-3, 9))
-    mean, rate, loading = float(claims.mean), 10 ** rng.uniform(-1, 2), 10 ** rng.uniform(-1.7, 0.2)
-    sigma = rng.choice([0, 10 ** rng.uniform(-2, 0.5)]) * mean * rate**0.5
-    model = rj.CramerLundberg(rate, claims, loading=loading, sigma=sigma)
-    if rng.random() < 0.1:
-        model = rj.GammaProcess(rate, mean, (1 + loading) * rate * mean)
-    cover = rj.Treaty(rng.uniform(0.6, 1), mean * 10 ** rng.uniform(-0.1, 1), price=rj.ExpectedValue(1.1 * loading))
-    cover = cover if rng.random() < 0.5 else None
-    u, horizon = mean * np.sort(10 ** rng.uniform(-1, 1.2, 3)), 10 ** rng.uniform(0.3, 2.7) / rate
-    barrier = mean * rng.uniform(2, 20)
-    problems = (
-        lambda: rj.RuinProbability(model, u, reinsurance=cover),
-        lambda: rj.RuinProbability(model, u, horizon, cover),
-        lambda: rj.RuinProbability(model, u, horizon, cover, barrier=barrier),
-        lambda: rj.RuinProbability(model, u, horizon, cover, checked_every=horizon / 4),
-        lambda: rj.DividendValue(model, u, barrier, rate * 10 ** rng.uniform(-2, -1), cover),
+def check(seed):
+    kind, problem = random_problem(seed)
+    began = time.perf_counter()
+    comparison = rj.cross_validate(problem, false_alarm=FALSE_ALARM, seed=seed)
+    solvers = [result for result in comparison.results.values() if not result.statistical]
+    simulated, ratios = comparison.results.get("MonteCarlo"), {}
+    for result in solvers:
+        others = [other for other in solvers if other is not result]
+        if len(miss_ratios(result, others)) < np.size(result.value):
+            others += on_a_finer_grid(problem, result)
+        ratios[result.method] = miss_ratios(result, others)
+    return {
+        "seed": seed,
+        "kind": kind,
+        "verdict": comparison.verdict,
+        "short": [name for name, result in comparison.results.items() if result.status == "tolerance_not_met"],
+        "z": z_score(solvers, simulated) if simulated else None,
+        "ratios": ratios,
+        "seconds": round(time.perf_counter() - began, 1),
+        "text": f"{problem}\n{comparison}",
+    }
+
+
+def is_fault(record):
+    return record["verdict"] == "disagree" or any(ratio > 1 for each in record["ratios"].values() for ratio in each)
+
+
+def summary(records):
+    table, z = pd.DataFrame(records), np.array([record["z"] for record in records if record["z"] is not None])
+    errors = pd.DataFrame(
+        [(name, x) for each in table.ratios for name in each for x in each[name]], columns=["by", "x"]
     )
-    return problems[rng.choice(len(problems), p=[0.35, 0.25, 0.1, 0.1, 0.2])]()
+    coverage = errors.groupby("by").x.agg(judged="size", covered=lambda x: (x <= 1).sum(), worst="max")
+    coverage["tolerance missed"] = table.short.explode().value_counts().reindex(coverage.index, fill_value=0)
+    beyond = ", ".join(f"{k}: {(abs(z) > k).sum()} ({2 * stats.norm.sf(k) * len(z):.1f} expected)" for k in (1, 2, 3))
+    spread = f"{len(z)} z-scores: mean {z.mean():.2f}, deviation {z.std():.2f}, largest {np.abs(z).max():.2f}"
+    normality = f"beyond {beyond}; Kolmogorov-Smirnov p = {stats.kstest(z, 'norm').pvalue:.2f}"
+    return f"{pd.crosstab(table.kind, table.verdict, margins=True)}\n\n{spread}\n{normality}\n\n{coverage}"
 
 
-def main(count=300, first=0):
-    scores, covered, verdicts = [], [], []
-    for seed in range(first, first + count):
-        problem = random_problem(seed)
-        comparison = rj.cross_validate(problem, false_alarm=1e-3 / count)
-        verdicts.append(comparison.verdict)
-        if comparison.verdict != "agree" or any(result.status != "ok" for result in comparison.results.values()):
-            print(f"seed {seed}: {problem}\n{comparison}\n", flush=True)
-        *solvers, simulated = comparison.results.values()
-        best = min(solvers, key=lambda result: np.max(result.error))
-        if simulated.error[1] > 10 * best.error[1] and 0 < simulated.value[1] != 1:
-            scores.append((simulated.value[1] - best.value[1]) / simulated.error[1])
-        for one, other in itertools.permutations(solvers, 2):
-            sharper = other.error < one.error / 10
-            covered += list((np.abs(one.value - other.value) <= one.error + other.error)[sharper])
-    print({verdict: verdicts.count(verdict) for verdict in sorted(set(verdicts))})
-    print(f"{len(scores)} z: mean {np.mean(scores):.2f}, sd {np.std(scores):.2f}, largest {np.abs(scores).max():.2f}")
-    print(f"solver errors covered {sum(covered)} of {len(covered)} points that a sharper solver could judge")
-    return "disagree" in verdicts
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--output", type=Path, default="validation/report/random", help="the folder for the records")
+    arguments, records = parser.parse_args(), []
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    for seed in range(arguments.first, arguments.first + arguments.count):
+        path = arguments.output / f"{seed}.json"
+        if not path.exists():
+            path.write_text(json.dumps(check(seed)))
+            if seed % 25 == 24:
+                # Hundreds of different kernels would otherwise use up the memory maps that a process may have.
+                jax.clear_caches()
+        records.append(json.loads(path.read_text()))
+        if is_fault(records[-1]) or records[-1]["verdict"] != "agree":
+            print(
+                f"seed {seed}: {records[-1]['text']}\ntrue over reported errors: {records[-1]['ratios']}\n", flush=True
+            )
+    print(summary(records))
+    return any(map(is_fault, records))
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main())
