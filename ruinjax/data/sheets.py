@@ -159,9 +159,9 @@ def _workbook_rows(raw: bytes, name: str | None) -> list[tuple[int, list[Any]]]:
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise InputError(f"is not a readable Excel workbook: {error}") from None
-    used = [
-        page.title for page in book.worksheets if any(any(row) for row in page.iter_rows(max_row=50, values_only=True))
-    ]
+    # A sheet of notes has no numbers, so it is no rival.
+    tops = {page.title: list(page.iter_rows(max_row=50, values_only=True)) for page in book.worksheets}
+    used = [title for title, rows in tops.items() if any(x and _is_numeric(x) for row in rows for x in row)]
     if name is None and len(used) > 1:
         raise InputError(f"has the sheets {', '.join(used)}; set sheet to the one that is meant")
     if name is not None and name not in book.sheetnames:

@@ -40,8 +40,13 @@ def test_excel(tmp_path):
         *([datetime.date(2020, 1 + 5 * i, 5), x] for i, x in enumerate(AMOUNTS)),
     ):
         book.active.append(row)
+    book.create_sheet("Read me", 0).append(["Gross of reinsurance"])
     book.save(tmp_path / "claims.xlsx")
     assert rj.read_claims(tmp_path / "claims.xlsx").amounts.tolist() == AMOUNTS
+    book.create_sheet("Motor").append([5])
+    book.save(tmp_path / "claims.xlsx")
+    with pytest.raises(rj.InputError, match="sheets Sheet, Motor; set sheet"):
+        rj.read_claims(tmp_path / "claims.xlsx")
 
 
 @pytest.mark.parametrize(
