@@ -100,3 +100,10 @@ def test_pde_resolves_a_thin_layer_behind_the_cap():
     model = rj.CramerLundberg(1, rj.Exponential(1), 1.1, sigma=0.1)
     problem = rj.RuinProbability(model, [0.3, 1, 3], 3, rj.Treaty(1, 0.5, price=rj.ExpectedValue(0.11)))
     assert rj.solve(problem, rj.PDE(steps=640)).ok
+
+
+def test_pde_is_stable_just_below_an_atom_on_a_short_horizon():
+    claims = rj.Mixture([rj.Constant(5.06), rj.Exponential(0.83)], [0.3, 0.7])
+    problem = rj.RuinProbability(rj.CramerLundberg(3.6, claims, loading=0.03), [0.83, 4.957, 5.2], 1.24)
+    found, sharp = rj.solve(problem, rj.PDE(steps=640)), rj.solve(problem, rj.Seal())
+    assert np.abs(found.value - sharp.value).max() < 1e-5

@@ -8,6 +8,7 @@ about thirty increments settle a path on any horizon.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from ruinjax.methods.montecarlo.driver import Walker
 from ruinjax.numerics.random import Source
@@ -15,6 +16,12 @@ from ruinjax.tracing import Real
 
 # The piece left over has a shape below this. It could change a path's fate with a probability under 1e-8.
 _NEGLIGIBLE_SHAPE = 1e-10
+
+
+def _log_remainder(x: Real) -> Real:
+    """log(1 + x) less the first three terms of its series."""
+    series = x**4 * (-1 / 4 + x * (1 / 5 + x * (-1 / 6 + x * (1 / 7 + x * (-1 / 8 + x * (1 / 9 - x / 10))))))
+    return jnp.where(jnp.abs(x) < 0.1, series, jnp.log(1 + x) - x * (1 - x * (1 / 2 - x / 3)))
 
 
 class Sticks(NamedTuple):
@@ -52,15 +59,14 @@ class GammaIncrements(Walker):
     def step(self, state: Sticks, draws: tuple[Real, ...]) -> Sticks:
         # Marsaglia and Tsang's method for shape + 1, scaled down. A rejected draw is a step that does nothing.
         normal, log_uniform, log_shrink, uniform = draws
-        shape = self.shape * state.piece + 1e-300
+        shape = self.shape * state.piece
         d = shape + 2 / 3
-        excess = normal / jnp.sqrt(9 * d)
-        cube = (1 + excess) ** 3
-        accepted = (excess > -1) & (log_uniform < normal**2 / 2 + d * (1 - cube + 3 * jnp.log1p(excess)))
-        accepted &= ~self._over(state)
-        change = jnp.where(
-            accepted, self.scale * d * cube * jnp.exp(log_shrink / shape) - self.premium * state.piece, 0
-        )
+        # The slow functions run in the variates' precision, on quantities that do not cancel.
+        rough_shape, rough_d = jnp.maximum(shape, 1e-30).astype(normal.dtype), d.astype(normal.dtype)
+        excess = normal * lax.rsqrt(9 * rough_d)
+        accepted = (excess > -1) & (log_uniform < 3 * rough_d * _log_remainder(excess)) & ~self._over(state)
+        jump = self.scale * d * (1 + excess.astype(float)) ** 3 * jnp.exp(log_shrink / rough_shape)
+        change = jnp.where(accepted, jump - self.premium * state.piece, 0)
         loss = state.loss + (jnp.maximum(change, 0) if self.check_period is None else change)
         left = jnp.where(accepted, state.left - state.piece, state.left)
         return Sticks(

@@ -76,4 +76,7 @@ def nodes_for(
     first = jnp.clip(cell - 2, jnp.where(cell < split, 0, split), jnp.where(cell < split, split, active) - 5)
     stencils = first[:, None] + POWERS
     t = jnp.where((cell < active)[:, None], (x[stencils] - x[:-1, None]) / jnp.diff(x)[:, None], POWERS)
-    return Nodes(x, active, stencils, lagrange_coefficients(t))
+    # With quintics right up to the anchor or the top, the drift has a growing mode there. One quartic removes it.
+    quartics = jnp.pad(lagrange_coefficients(t[:, 1:]), ((0, 0), (0, 1), (1, 0)))
+    is_quartic = (cell == split - 2) | (cell == active - 2)
+    return Nodes(x, active, stencils, jnp.where(is_quartic[:, None, None], quartics, lagrange_coefficients(t)))
