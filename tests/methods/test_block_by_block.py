@@ -7,7 +7,6 @@ import pytest
 from known import ULTIMATE, each
 
 import ruinjax as rj
-from ruinjax.methods.volterra.method import solve_on
 
 COVER = rj.ExpectedValue(0.7)
 
@@ -81,12 +80,16 @@ def test_tracing_needs_x64_and_plain_calls_leave_it_off():
         jax.jit(lambda c: rj.solve(problem.replace({"model.premium": c})).value)(6.0)
 
 
-def test_new_values_do_not_recompile():
-    problem = ULTIMATE["lomax-sigma0"].problem
-    rj.solve(problem)
-    before = solve_on._cache_size()
-    rj.solve(problem.replace({"model.premium": 7, "model.claims.shape": 3.5, "u": [1, 2, 3, 4]}))
-    assert solve_on._cache_size() == before
+def test_new_values_do_not_recompile(caplog):
+    def compilations(problem):
+        caplog.clear()
+        with jax.log_compiles():
+            rj.solve(problem)
+        return caplog.text.count("Compiling")
+
+    problem = ULTIMATE["lomax-sigma0"].problem.replace({"u": np.arange(11.0)})
+    assert compilations(problem) > 0
+    assert compilations(problem.replace({"model.premium": 7, "model.claims.shape": 3.5, "u": np.arange(11) / 2})) == 0
 
 
 def test_limits_and_shortfalls_are_not_silent():
