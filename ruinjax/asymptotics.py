@@ -37,7 +37,7 @@ def asymptotic_ruin(problem: RuinProbability, kind: str) -> Result:
         raise wrong("problem", problem, "must be ultimate ruin under a fixed treaty and no barrier")
     if kind == "subexponential":
         net = checked_net_process(problem.model, problem.treaty)
-        if known_true((net.law.mgf_limit > 0) | jnp.isfinite(net.ceiling) | ~net.profitable):
+        if known_true(net.is_light | ~net.profitable):
             raise wrong("kind", kind, "needs a net profit and heavy-tailed claims without a retention")
         value = net.rate * net.stop_loss(problem.u) / net.drift
         return Result(value, 1e-12 * value, Status.OK.code, kind)

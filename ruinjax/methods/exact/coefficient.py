@@ -56,7 +56,7 @@ def neutral_premium(model: Model, net: NetProcess, r: Real) -> Real:
 
 
 def require_coefficient(net: NetProcess) -> None:
-    if known_true((net.law.mgf_limit == 0) & jnp.isinf(net.ceiling) & (net.outflow > 0)):
+    if known_true(~net.is_light & (net.outflow > 0)):
         advice = "have a heavy tail and no mgf, so no adjustment coefficient exists; add a treaty with a retention"
         raise wrong("model.claims", type(net.law).__name__, advice)
     if known_true(~net.profitable):

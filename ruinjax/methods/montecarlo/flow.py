@@ -78,9 +78,9 @@ def crossing_fraction(before: Real, after: Real, variance: Real, normal: Real, u
 
 
 def atomic_mass(law: Law) -> float:
-    """The probability in the atoms of a law, to six decimals."""
+    """The probability in the atoms of a law, to nine decimals."""
     breaks = np.unique(law.breaks())
-    return round(float(np.sum(law.tail(breaks * (1 - 1e-12)) - law.tail(breaks))), 6) if len(breaks) else 0.0
+    return round(float(np.sum(law.tail(breaks * (1 - 1e-12)) - law.tail(breaks))), 9) if len(breaks) else 0.0
 
 
 def as_compound_poisson(net: NetProcess) -> tuple[float, float, float]:

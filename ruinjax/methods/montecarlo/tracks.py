@@ -15,6 +15,7 @@ from ruinjax.methods.montecarlo.flow import Draws, bridge_maximum, plain_flow
 from ruinjax.methods.montecarlo.smooth import Knobs, Smooth
 from ruinjax.numerics.random import Source
 from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
+from ruinjax.problems.ruin import RuinProbability
 from ruinjax.reinsurance.net import NetProcess
 from ruinjax.tracing import Real
 
@@ -142,17 +143,17 @@ class Tracked(Smooth):
 
 def tracked(problem: Any, net: NetProcess) -> tuple[Tracked, float]:
     """The walker, and the estimated ruin probability of the tracks that escape."""
-    flow = plain_flow(net, 1 / (getattr(problem, "finite_horizon", None) or 1.0))
-    knobs, arrivals = Knobs.of(problem), plain_arrivals(flow, problem.model)
+    knobs, horizon = Knobs.of(problem), getattr(problem, "finite_horizon", None)
+    if isinstance(problem, RuinProbability) and horizon is None and net.is_light:
+        if (tilted := tilted_arrivals(problem.model, net)) is None:
+            raise InputError("problem: the premium always covers a claim before it can come, so ruin has no slope")
+        return Tracked(knobs, tilted, "ruin", is_tilted=True), 0.0
+    arrivals = plain_arrivals(plain_flow(net, 1 / (horizon or 1.0)), problem.model)
     if isinstance(problem, DividendValue):
         return Tracked(knobs, arrivals, "dividends", discount=problem.discount), 0.0
     if isinstance(problem, ExpectedRuinTime):
         return Tracked(knobs, arrivals, "time"), 0.0
-    if problem.finite_horizon is not None:
-        return Tracked(knobs, arrivals, "ruin", problem.horizon, problem.check_period), 0.0
-    if not net.is_light:
-        level, beyond = escape_level(net, np.max(problem.u), _NEGLIGIBLE, BURSTS)
-        return Tracked(knobs, arrivals, "ruin", escape=level), beyond
-    if (tilted := tilted_arrivals(problem.model, net)) is None:
-        raise InputError("problem: the premium always covers a claim before it can come, so ruin has no slope")
-    return Tracked(knobs, tilted, "ruin", is_tilted=True), 0.0
+    if horizon is not None:
+        return Tracked(knobs, arrivals, "ruin", horizon, problem.check_period), 0.0
+    level, beyond = escape_level(net, np.max(problem.u), _NEGLIGIBLE, BURSTS)
+    return Tracked(knobs, arrivals, "ruin", escape=level), beyond
