@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 
 import ruinjax as rj
 from ruinjax.cli.main import app
-from ruinjax.solve import applicable
 from ruinjax.study.vocabulary import from_plain
+from ruinjax.verbs.solve import applicable
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -30,7 +30,7 @@ def test_examples_run(page, monkeypatch, capsys):
         assert shown in printed
 
 
-@pytest.mark.parametrize("module", ["ruinjax.solve", "ruinjax.methods.volterra.general"])
+@pytest.mark.parametrize("module", ["ruinjax.verbs.solve", "ruinjax.methods.volterra.general"])
 def test_docstrings(module):
     outcome = doctest.testmod(importlib.import_module(module))
     assert outcome.attempted and not outcome.failed
@@ -93,8 +93,17 @@ def interface():
             yield f"{name}.{member}" + ("" if isinstance(found, property) else signature(found))
 
 
-def test_public_names_are_pinned_and_documented():
-    assert list(interface()) == (FIXTURES / "interface.txt").read_text().splitlines()
+def test_released_calls_still_work():
+    """Each released signature is the start of today's, and whatever follows has a default."""
+    today = dict(line.partition("(")[::2] for line in interface())
+    for line in (FIXTURES / "interface.txt").read_text().splitlines():
+        name, _, released = line.partition("(")
+        assert today[name].startswith(released.removesuffix(")")), name
+        added = today[name][max(len(released) - 1, 0) : -1].split(", ")
+        assert all("=" in part or part in ("", "*") for part in added), name
+
+
+def test_public_names_are_documented():
     assert [name for name in rj.__all__ if f"`{name}`" not in (ROOT / "docs/interface.md").read_text()] == []
 
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from ruinjax.claims.law import Law
 from ruinjax.claims.sampling import Sampler
-from ruinjax.errors import wrong
+from ruinjax.core.errors import wrong
+from ruinjax.core.spec import array, known_true
+from ruinjax.core.tracing import has_tracers
+from ruinjax.core.types import Real
 from ruinjax.numerics.random import Source
-from ruinjax.spec import array, known_true
-from ruinjax.tracing import Real, has_tracers
 
 MAX_CLAIMS = 2_000_000
 
@@ -42,7 +43,7 @@ class Empirical(Law):
         return jnp.inf
 
     def breaks(self) -> Real:
-        return jnp.asarray(self.data)
+        return self.data
 
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
         return jnp.mean(function(jnp.minimum(self.data, limit)))
@@ -58,4 +59,4 @@ class _Resampling(Sampler):
         # Two uniforms make one of at least 46 bits, so that every claim is equally likely.
         grid = 2.0**23
         uniform = (jnp.floor(source.coarse().astype(float) * grid) + source.fine()) / grid
-        return self.data.astype(source.dtype).at[(uniform * len(self.data)).astype(jnp.int32)].get(mode="clip")
+        return self.data.at[(uniform * len(self.data)).astype(jnp.int32)].get(mode="clip")

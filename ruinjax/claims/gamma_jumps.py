@@ -1,11 +1,13 @@
 """The jumps of a gamma process."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from ruinjax.claims.law import Law
+from ruinjax.core.types import Real
 from ruinjax.numerics.special import exponential_integral
-from ruinjax.tracing import Real
 
 
 class GammaJumps(Law):
@@ -15,6 +17,7 @@ class GammaJumps(Law):
     treat a gamma process as a compound Poisson one whose rate is the shape.
     """
 
+    has_infinite_mass: ClassVar[bool] = True
     scale: Real
 
     def __init__(self, scale: Real) -> None:

@@ -8,18 +8,13 @@ from jax.scipy.special import betaln, gammaincc, gammaln, ndtr
 from ruinjax.claims.law import Law
 from ruinjax.claims.light import InvertibleLaw
 from ruinjax.claims.sampling import Sampler
-from ruinjax.errors import wrong
+from ruinjax.core.errors import wrong
+from ruinjax.core.spec import known_true, number
+from ruinjax.core.tracing import stacked
+from ruinjax.core.types import Real
 from ruinjax.numerics.random import Source
+from ruinjax.numerics.roots import first_failure
 from ruinjax.numerics.special import incomplete_beta
-from ruinjax.spec import known_true, number
-from ruinjax.tracing import Real
-
-
-def _tail_index(shape: Real, power: Real = 1.0, name: str = "shape") -> Real:
-    checked = number("shape", shape, above=0)
-    if known_true(checked * power <= 1):
-        raise wrong("shape", shape, f"gives claims an infinite mean; {name} must be greater than 1")
-    return checked
 
 
 def _expm1(x: Real) -> Real:
@@ -46,13 +41,24 @@ class Lomax(InvertibleLaw):
     scale: Real
 
     def __init__(self, shape: Real, scale: Real) -> None:
-        self.shape, self.scale = _tail_index(shape), number("scale", scale, above=0)
+        self.shape, self.scale = number("shape", shape, above=0), number("scale", scale, above=0)
+
+    @staticmethod
+    def matching_moments(mean: float, ratio: float) -> tuple[float, float]:
+        if ratio <= 1:
+            raise wrong("sd", ratio * mean, "must be greater than the mean for a Lomax law; try Gamma or LogNormal")
+        shape = 2 * ratio**2 / (ratio**2 - 1)
+        return shape, mean * (shape - 1)
+
+    @property
+    def has_mean(self) -> bool:
+        return not known_true(self.shape <= 1)
 
     def _tail(self, x: Real) -> Real:
         return jnp.exp(-self.shape * jnp.log1p(x / self.scale))
 
     def _stop_loss(self, x: Real) -> Real:
-        return (self.scale + x) * self._tail(x) / (self.shape - 1)
+        return (self.scale + x) * self._tail(x) / jnp.maximum(self.shape - 1, 0)
 
     def _moment(self, order: Real) -> Real:
         return _scaled(self.scale**order, _burr_moment(self.shape, order))
@@ -68,21 +74,30 @@ class Pareto(InvertibleLaw):
     minimum: Real
 
     def __init__(self, shape: Real, minimum: Real) -> None:
-        self.shape, self.minimum = _tail_index(shape), number("minimum", minimum, above=0)
+        self.shape, self.minimum = number("shape", shape, above=0), number("minimum", minimum, above=0)
+
+    @staticmethod
+    def matching_moments(mean: float, ratio: float) -> tuple[float, float]:
+        shape = 1 + math.sqrt(1 + 1 / ratio**2)
+        return shape, mean * (shape - 1) / shape
+
+    @property
+    def has_mean(self) -> bool:
+        return not known_true(self.shape <= 1)
 
     def _tail(self, x: Real) -> Real:
         return jnp.maximum(x / self.minimum, 1) ** -self.shape
 
     def _stop_loss(self, x: Real) -> Real:
         top = jnp.maximum(x, self.minimum)
-        return top - x + top * self._tail(x) / (self.shape - 1)
+        return top - x + top * self._tail(x) / jnp.maximum(self.shape - 1, 0)
 
     def _moment(self, order: Real) -> Real:
         exists = order < self.shape
         return jnp.where(exists, self.shape * self.minimum**order / jnp.where(exists, self.shape - order, 1), jnp.inf)
 
     def breaks(self) -> Real:
-        return jnp.array([self.minimum])
+        return stacked(self.minimum)
 
     def inverse_tail(self, p: Real) -> Real:
         return self.minimum * jnp.exp(jnp.log(p) * (-1 / self.shape))
@@ -97,7 +112,11 @@ class Burr(InvertibleLaw):
 
     def __init__(self, shape: Real, power: Real, scale: Real) -> None:
         self.power, self.scale = number("power", power, above=0), number("scale", scale, above=0)
-        self.shape = _tail_index(shape, self.power, "shape * power")
+        self.shape = number("shape", shape, above=0)
+
+    @property
+    def has_mean(self) -> bool:
+        return not known_true(self.shape * self.power <= 1)
 
     def _log_base(self, x: Real) -> Real:
         return jnp.logaddexp(0, self.power * jnp.log(x / self.scale))
@@ -110,7 +129,7 @@ class Burr(InvertibleLaw):
         # Each form keeps its digits on its own side of the scale.
         near = 1 - incomplete_beta(b, a, -jnp.expm1(-log_base))
         far = incomplete_beta(a, b, jnp.exp(-log_base))
-        return self._moment(1.0) * jnp.where((x < self.scale) & (near > 0.1), near, far)
+        return self._moment(1.0) * jnp.where(a > 0, jnp.where((x < self.scale) & (near > 0.1), near, far), 1)
 
     def _moment(self, order: Real) -> Real:
         return _scaled(self.scale**order, _burr_moment(self.shape, order / self.power))
@@ -128,6 +147,12 @@ class Weibull(InvertibleLaw):
 
     def __init__(self, shape: Real, scale: Real) -> None:
         self.shape, self.scale = number("shape", shape, above=0), number("scale", scale, above=0)
+
+    @staticmethod
+    def matching_moments(mean: float, ratio: float) -> tuple[float, float]:
+        wanted = math.log1p(ratio**2)
+        power = first_failure(lambda p: math.lgamma(1 + 2 * p) - 2 * math.lgamma(1 + p) < wanted, 1.0)
+        return 1 / power, mean / math.gamma(1 + power)
 
     def _hazard(self, x: Real) -> Real:
         return jnp.exp(jnp.clip(self.shape * jnp.log(x / self.scale), -690, 12))
@@ -157,6 +182,11 @@ class LogNormal(Law):
 
     def __init__(self, mu: Real, sigma: Real) -> None:
         self.mu, self.sigma = number("mu", mu, least=-100, most=100), number("sigma", sigma, above=0, most=10)
+
+    @staticmethod
+    def matching_moments(mean: float, ratio: float) -> tuple[float, float]:
+        variance = math.log1p(ratio**2)
+        return math.log(mean) - variance / 2, math.sqrt(variance)
 
     def _tail(self, x: Real) -> Real:
         return ndtr((self.mu - jnp.log(x)) / self.sigma)

@@ -1,38 +1,120 @@
-"""What every claim law offers. A new law subclasses `Law` and supplies the underscored methods."""
+"""What every claim law offers."""
 
-import abc
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.claims.sampling import Sampler, tabulate
-from ruinjax.errors import wrong
-from ruinjax.numerics.quadrature import panels
+from ruinjax.claims.survey import Survey, surveyed, unsurveyed
+from ruinjax.core.errors import FieldError, InputError, wrong
+from ruinjax.core.features import Features, Has, when
+from ruinjax.core.functions import try_out
+from ruinjax.core.spec import Spec, known_true, number, whole
+from ruinjax.core.tracing import compiled, double_precision, formula, has_hidden_values, in_pieces, peek
+from ruinjax.core.types import Matrix, Real, Scalar, Vector
+from ruinjax.numerics.quadrature import integral_above, panels
 from ruinjax.numerics.random import Source, path_states
-from ruinjax.spec import Spec, known_true, whole
-from ruinjax.tracing import Real, compiled, double_precision, formula, peek
+
+# What a subclass may define, and the hook that then stands behind the checked, compiled public member.
+_HOOKS = {"tail": "_tail", "stop_loss": "_stop_loss", "moment": "_moment"}
 
 
 class Law(Spec):
-    """The law of a claim X >= 0 with a finite mean."""
+    """The law of a claim X >= 0. A subclass with its parameters as fields and a method `tail(x)` is a whole law.
 
-    @abc.abstractmethod
+    `tail` gives P(X > x) for x > 0, written with `jax.numpy`. Moments, stop-loss premiums, kinks, atoms and a sampler
+    follow numerically, and the error of that is counted in every result. A subclass may also define `stop_loss(x)`,
+    `moment(order)` and `breaks()`, the points where its tail jumps or has a kink.
+
+    >>> import jax.numpy as jnp
+    >>> class Rayleigh(rj.Law):
+    ...     scale: float
+    ...     def tail(self, x):
+    ...         return jnp.exp(-((x / self.scale) ** 2) / 2)
+    >>> print(f"{Rayleigh(2.0).mean:.9f}")
+    2.506628275
+    """
+
+    has_infinite_mass: ClassVar[bool] = False
+    """True for a measure of jumps that only acts as a law."""
+    _survey: Survey | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for public, hook in _HOOKS.items():
+            if public in vars(cls):
+                setattr(cls, hook, vars(cls)[public])
+                delattr(cls, public)
+
+    def __check_init__(self) -> None:
+        kind = type(self)
+        if kind._tail is Law._tail:
+            raise InputError(f"{kind.__name__} needs a method tail(x) that gives P(X > x)")
+        if kind.__module__.startswith("ruinjax.") and kind._stop_loss is not Law._stop_loss:
+            return
+        object.__setattr__(self, "_survey", None)
+        if has_hidden_values(self):
+            object.__setattr__(self, "_survey", unsurveyed(self._tail))
+            return
+        if bad := [leaf for leaf in jax.tree.leaves(self) if not eqx.is_array_like(leaf)]:
+            raise wrong(kind.__name__, bad[0], "is no number; mark such a field with equinox.field(static=True)")
+        known = jax.tree.map(peek, self)
+        try_out(f"{kind.__name__}.tail", known._tail, np.ones(3))
+        object.__setattr__(self, "_survey", surveyed(kind.__name__, known.tail))
+
+    @classmethod
+    def constructor_for(cls, names: Iterable[str]) -> Callable[..., Self]:
+        if (
+            "sd" not in names
+            or not hasattr(cls, "matching_moments")
+            or "sd" in inspect.signature(cls.__init__).parameters
+        ):
+            return cls
+
+        def from_moments(mean: float, sd: float) -> Self:
+            mean, sd = number("mean", mean, above=0), number("sd", sd, above=0)
+            return cls(*cls.matching_moments(mean, sd / mean))  # type: ignore[attr-defined]
+
+        if set(names) != {"mean", "sd"}:
+            raise FieldError(f"{cls.__name__} takes mean and sd together, and then no other field")
+        from_moments.__name__ = cls.__name__
+        return from_moments
+
     def _tail(self, x: Real) -> Real:
         """P(X > x) for finite x > 0."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def _stop_loss(self, x: Real) -> Real:
         """E (X - x)+ for finite x > 0."""
+        assert self._survey is not None
+        top, index = jnp.maximum(x, self._survey.edges[-1]), self._survey.index
+        beyond = jnp.where(index > 1 + 1e-6, top * self._tail(top) / jnp.maximum(index - 1, 1e-6), jnp.inf)
+        return integral_above(self.tail, self._survey.edges, x) + jnp.nan_to_num(beyond, posinf=jnp.inf)
 
-    @abc.abstractmethod
     def _moment(self, order: Real) -> Real:
         """E X^order, infinite where it does not exist."""
+        assert self._survey is not None
+        edges, room = self._survey.edges, self._survey.index - order
+
+        def weighted(x: Real, power: Real) -> Real:
+            tail = self.tail(x)
+            return order * jnp.where(tail > 0, jnp.exp(power * jnp.log(x) + jnp.log(jnp.maximum(tail, 1e-300))), 0)
+
+        body = panels(lambda x: weighted(x, order - 1), edges, 8).sum()
+        return jnp.where(room > 1e-6, body + weighted(edges[-1], order) / jnp.maximum(room, 1e-6), jnp.inf)
 
     def _mgf_limit(self) -> Real:
-        return 0.0
+        return 0.0 if self._survey is None else self._survey.mgf_limit
+
+    def _median(self) -> Real:
+        """Stands in for an infinite mean as the law's unit of size."""
+        return 1.0 if self._survey is None else self._survey.edges[jnp.argmax(self.tail(self._survey.edges) < 0.5)]
 
     def _growth(self, r: Real) -> Real:
         """(E exp(r X) - 1) / r for r below the limit, if there is a closed form."""
@@ -40,11 +122,46 @@ class Law(Spec):
 
     def breaks(self) -> Real:
         """The points where the tail jumps or has a kink."""
-        return jnp.zeros(0)
+        return np.zeros(0) if self._survey is None else self._survey.breaks
 
-    def phases(self) -> tuple[Real, Real] | None:
-        """The start vector and sub-generator, if the law is of phase type."""
-        return None
+    def atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sizes above 0 that have a probability of their own, and those probabilities."""
+        sizes = np.unique(peek(self.breaks()))
+        mass = in_pieces(self.tail, sizes * (1 - 1e-14)) - in_pieces(self.tail, sizes * (1 + 1e-14))
+        is_atom = (sizes > 0) & (mass > 1e-10)
+        return sizes[is_atom], mass[is_atom]
+
+    @property
+    def has_mean(self) -> bool:
+        return self._survey is None or not known_true(self._survey.index <= 1 + 1e-6)
+
+    @property
+    def is_phase_type(self) -> bool:
+        return False
+
+    @property
+    def table_error(self) -> Scalar:
+        """The relative error in the law's stop-loss premiums where they are numerical, and otherwise 0."""
+        if self._survey is not None:
+            return self._survey.error
+        inner = jax.tree.leaves(list(vars(self).values()), is_leaf=lambda part: isinstance(part, Law))
+        return sum(law.table_error for law in inner if isinstance(law, Law))
+
+    @property
+    def features(self) -> Features:
+        shape = when(not self.is_phase_type, Has.NOT_PHASE_TYPE) | when(not self.has_mean, Has.NO_MEAN)
+        return shape | {Has.CLAIMS, Has.NOT_EXPONENTIAL}
+
+    @property
+    @formula
+    def unit(self) -> Real:
+        """The mean, or if that is infinite the median."""
+        mean = self._moment(1.0)
+        return jnp.where(jnp.isfinite(mean), mean, self._median())
+
+    def phases(self) -> tuple[Vector, Matrix]:
+        """The start vector and sub-generator of a law that `is_phase_type`."""
+        raise NotImplementedError
 
     @property
     @formula
@@ -77,7 +194,7 @@ class Law(Spec):
         """E min(X, limit)^order."""
 
         def one(limit: Real) -> Real:
-            capped = self.expect(lambda x: x**order, jnp.where(jnp.isfinite(limit), limit, self.mean))
+            capped = self.expect(lambda x: x**order, jnp.where(jnp.isfinite(limit), limit, self.unit))
             return jnp.where(jnp.isfinite(limit), capped, self._moment(order))
 
         return jnp.vectorize(one)(limit)
@@ -110,7 +227,7 @@ class Law(Spec):
 
     def landmarks(self) -> Real:
         """A fixed number of points between which the tail varies gently, apart from its breaks."""
-        mean, second = self._moment(1.0), self._moment(2.0)
+        mean, second = self.unit, self._moment(2.0)
         spread = jnp.sqrt(jnp.clip(second - mean**2, 0, mean**2))
         ladder = 2.0 ** np.r_[-40:-4, -4:12:0.25, 12:61]
         return jax.lax.stop_gradient(jnp.concatenate([mean * ladder, jnp.abs(mean + spread * np.arange(-8.0, 9))]))
@@ -125,9 +242,13 @@ class Law(Spec):
 
         return panels(integrand, edges, 12).sum()
 
+    def with_gross(self, law: "Law") -> "Law":
+        """What `law` becomes under the cover that made this law; for a law that no cover made, itself."""
+        return law
+
     def sampler(self) -> Sampler:
         """By default a table built from the tail; laws with an explicit inverse use that."""
-        return tabulate(self.tail, float(self.mean), np.asarray(self.breaks()))
+        return tabulate(self.tail, float(self.unit), np.asarray(self.breaks()))
 
     @double_precision
     def sample(self, count: int, seed: int = 0) -> Real:

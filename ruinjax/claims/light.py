@@ -1,13 +1,19 @@
 """Parametric laws with light tails."""
 
+import abc
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaincc, gammaln
 
 from ruinjax.claims.law import Law
-from ruinjax.claims.sampling import Inversion, Sampler
-from ruinjax.errors import wrong
-from ruinjax.spec import known_true, number
-from ruinjax.tracing import Real, has_tracers
+from ruinjax.claims.sampling import Fixed, Inversion, Sampler
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has
+from ruinjax.core.spec import known_true, number
+from ruinjax.core.tracing import has_tracers, stacked
+from ruinjax.core.types import Real
 
 _MAX_ERLANG_PHASES = 30
 
@@ -17,6 +23,12 @@ class InvertibleLaw(Law):
 
     def sampler(self) -> Sampler:
         return Inversion(self)
+
+    @abc.abstractmethod
+    def inverse_tail(self, p: Real) -> Real: ...
+
+    def _median(self) -> Real:
+        return self.inverse_tail(jnp.asarray(0.5))
 
 
 class Exponential(InvertibleLaw):
@@ -46,8 +58,16 @@ class Exponential(InvertibleLaw):
     def _growth(self, r: Real) -> Real:
         return self.scale / (1 - r * self.scale)
 
+    @property
+    def features(self) -> Features:
+        return frozenset({Has.CLAIMS})
+
+    @property
+    def is_phase_type(self) -> bool:
+        return True
+
     def phases(self) -> tuple[Real, Real]:
-        return jnp.ones(1), -jnp.ones((1, 1)) / self.scale
+        return np.ones(1), -np.ones((1, 1)) / self.scale
 
     def inverse_tail(self, p: Real) -> Real:
         return -self.scale * jnp.log(p)
@@ -80,11 +100,17 @@ class Gamma(Law):
     def _growth(self, r: Real) -> Real:
         return jnp.expm1(-self.shape * jnp.log1p(-r * self.scale)) / r
 
-    def phases(self) -> tuple[Real, Real] | None:
-        if has_tracers(self.shape) or self.shape % 1 or self.shape > _MAX_ERLANG_PHASES:
-            return None
+    @staticmethod
+    def matching_moments(mean: float, ratio: float) -> tuple[float, float]:
+        return 1 / ratio**2, mean * ratio**2
+
+    @property
+    def is_phase_type(self) -> bool:
+        return not (has_tracers(self.shape) or self.shape % 1 or self.shape > _MAX_ERLANG_PHASES)
+
+    def phases(self) -> tuple[Real, Real]:
         count = int(self.shape)
-        return jnp.eye(count)[0], (jnp.eye(count, k=1) - jnp.eye(count)) / self.scale
+        return np.eye(count)[0], (np.eye(count, k=1) - np.eye(count)) / self.scale
 
 
 class Uniform(InvertibleLaw):
@@ -97,6 +123,12 @@ class Uniform(InvertibleLaw):
         self.low, self.high = number("low", low, least=0), number("high", high, above=0)
         if known_true(self.high <= self.low):
             raise wrong("high", high, f"must be greater than low = {low}; use Constant for a single size")
+
+    @staticmethod
+    def matching_moments(mean: float, ratio: float) -> tuple[float, float]:
+        if ratio * math.sqrt(3) > 1:
+            raise wrong("sd", ratio * mean, f"must be at most {mean / math.sqrt(3):g}, or claims would be negative")
+        return mean * (1 - math.sqrt(3) * ratio), mean * (1 + math.sqrt(3) * ratio)
 
     def _tail(self, x: Real) -> Real:
         return jnp.clip((self.high - x) / (self.high - self.low), 0, 1)
@@ -111,13 +143,13 @@ class Uniform(InvertibleLaw):
         return jnp.inf
 
     def breaks(self) -> Real:
-        return jnp.array([self.low, self.high])
+        return stacked(self.low, self.high)
 
     def inverse_tail(self, p: Real) -> Real:
         return self.high - p * (self.high - self.low)
 
 
-class Constant(InvertibleLaw):
+class Constant(Law):
     """Every claim has the same size."""
 
     size: Real
@@ -141,7 +173,7 @@ class Constant(InvertibleLaw):
         return jnp.expm1(r * self.size) / r
 
     def breaks(self) -> Real:
-        return jnp.array([self.size])
+        return stacked(self.size)
 
-    def inverse_tail(self, p: Real) -> Real:
-        return jnp.full_like(p, self.size)
+    def sampler(self) -> Sampler:
+        return Fixed(self.size)

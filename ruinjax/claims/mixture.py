@@ -7,9 +7,10 @@ from jax.scipy.linalg import block_diag
 
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
-from ruinjax.errors import wrong
-from ruinjax.spec import instance, probabilities
-from ruinjax.tracing import Real
+from ruinjax.core.errors import wrong
+from ruinjax.core.spec import instance, known_true, probabilities
+from ruinjax.core.tracing import stacked
+from ruinjax.core.types import Matrix, Real, Vector
 
 
 class Mixture(Law):
@@ -49,7 +50,7 @@ class Mixture(Law):
         return self._average(lambda law: law.growth(r))
 
     def breaks(self) -> Real:
-        return jnp.concatenate([law.breaks() for law in self.laws])
+        return stacked(*(law.breaks() for law in self.laws))
 
     def landmarks(self) -> Real:
         return jnp.concatenate([law.landmarks() for law in self.laws])
@@ -57,9 +58,18 @@ class Mixture(Law):
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
         return self._average(lambda law: law.expect(function, limit))
 
-    def phases(self) -> tuple[Real, Real] | None:
-        parts = [part for law in self.laws if (part := law.phases()) is not None]
-        if len(parts) < len(self.laws):
-            return None
+    def _median(self) -> Real:
+        return self._average(lambda law: law.unit)
+
+    @property
+    def has_mean(self) -> bool:
+        return all(law.has_mean or known_true(weight == 0) for law, weight in zip(self.laws, self.weights, strict=True))
+
+    @property
+    def is_phase_type(self) -> bool:
+        return all(law.is_phase_type for law in self.laws)
+
+    def phases(self) -> tuple[Vector, Matrix]:
+        parts = [law.phases() for law in self.laws]
         start = jnp.concatenate([weight * part[0] for weight, part in zip(self.weights, parts, strict=True)])
         return start, block_diag(*(part[1] for part in parts))

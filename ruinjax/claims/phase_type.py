@@ -5,11 +5,12 @@ import numpy as np
 from jax import lax
 
 from ruinjax.claims.law import Law
-from ruinjax.errors import wrong
+from ruinjax.core.errors import wrong
+from ruinjax.core.spec import array, probabilities
+from ruinjax.core.tracing import peek
+from ruinjax.core.types import Real
 from ruinjax.numerics.linear import inverse, solve_linear
 from ruinjax.numerics.special import propagate
-from ruinjax.spec import array, probabilities
-from ruinjax.tracing import Real, peek
 
 _HIGHEST_MOMENT = 16
 
@@ -68,5 +69,9 @@ class PhaseType(Law):
     def _growth(self, r: Real) -> Real:
         return self.start @ self._time_left(r)
 
+    @property
+    def is_phase_type(self) -> bool:
+        return True
+
     def phases(self) -> tuple[Real, Real]:
-        return jnp.asarray(self.start), jnp.asarray(self.generator)
+        return self.start, self.generator

@@ -1,6 +1,7 @@
 """Samplers without rejection, so that lanes in lockstep never wait for one another."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ruinjax.core.tracing import in_pieces
+from ruinjax.core.types import Lanes, Matrix, Real, Scalar
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.numerics.random import Source
-from ruinjax.tracing import Real
 
 Tail = Callable[[np.ndarray], Real]
 _PROBES = 4096
@@ -32,15 +34,24 @@ class Inversion(Sampler):
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, source.dtype), self.law).inverse_tail(source.fine())
 
 
+class Fixed(Sampler):
+    size: Scalar
+
+    def draw(self, source: Source) -> Lanes:
+        return jnp.full((source.steps, len(source.states)), self.size, float)
+
+
 class AliasTable(Sampler):
     """Walker's alias method over cells. A row holds a threshold and the left end and width of two cells."""
 
-    rows: Real
+    rows: Matrix
+    is_exact: bool = eqx.field(static=True, default=False)
+    """Whether sizes keep double precision in any case, as atoms need for their sums to tie."""
 
-    def draw(self, source: Source) -> Real:
+    def draw(self, source: Source) -> Lanes:
         position = source.coarse() * len(self.rows)
         index = position.astype(jnp.int32)
-        row = self.rows.astype(source.dtype).at[index].get(mode="promise_in_bounds")
+        row = jnp.asarray(self.rows, float if self.is_exact else source.dtype).at[index].get(mode="promise_in_bounds")
         own = source.fine() < row[..., 0]
         return jnp.where(own, row[..., 1], row[..., 3]) + jnp.where(own, row[..., 2], row[..., 4]) * (position - index)
 
@@ -70,30 +81,36 @@ class Cells(NamedTuple):
         shift = np.clip(theta * self.width**2 / 12, -self.width / 2, self.width / 2)
         return Cells(mass / mass.sum(), self.left + 2 * np.maximum(shift, 0), self.width - 2 * np.abs(shift))
 
+    def padded(self, least: int = 4096) -> "Cells":
+        size = max(least, 1 << (len(self.mass) - 1).bit_length())
+        return Cells(*(np.pad(part, (0, size - len(part))) for part in self))
+
     def alias_table(self) -> AliasTable:
-        size = max(4096, 1 << (len(self.mass) - 1).bit_length())
-        mass, left, width = (np.pad(part, (0, size - len(part))) for part in self)
-        height, alias = (mass * size / mass.sum()).tolist(), list(range(size))
-        # Rare cells leave the stack first, so rounding in the remainder never falls on them.
-        order = np.argsort(-mass).tolist()
-        short, tall = [i for i in order if height[i] < 1], [i for i in order if height[i] >= 1]
-        while short and tall:
-            filled, donor = short.pop(), tall[-1]
-            alias[filled] = donor
-            height[donor] -= 1 - height[filled]
-            if height[donor] < 1:
-                short.append(tall.pop())
-        return AliasTable(np.stack([np.array(height), left, width, left[alias], width[alias]], axis=1))
+        mass, left, width = self.padded()
+        height, alias = aliases(mass)
+        has_atoms = mass[width <= 1e-12 * left].sum() > 1e-9
+        return AliasTable(np.stack([height, left, width, left[alias], width[alias]], axis=1), bool(has_atoms))
+
+
+def aliases(mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of equally likely slots, the chance that it stands for itself, and what it stands for otherwise."""
+    height, alias = (mass * len(mass) / mass.sum()).tolist(), list(range(len(mass)))
+    # Rare cells leave the stack first, so rounding in the remainder never falls on them.
+    order = np.argsort(-mass).tolist()
+    short, tall = [i for i in order if height[i] < 1], [i for i in order if height[i] >= 1]
+    while short and tall:
+        filled, donor = short.pop(), tall[-1]
+        alias[filled] = donor
+        height[donor] -= 1 - height[filled]
+        if height[donor] < 1:
+            short.append(tall.pop())
+    return np.array(height), np.array(alias)
 
 
 def cells(tail: Tail, scale: float, breaks: np.ndarray, least: float = 0.0, depth: float = 1e-18) -> Cells:
     """About 4,000 cells for X given X > least, down to where the tail has fallen by `depth`; atoms stay atoms."""
 
-    def survival(x: np.ndarray) -> np.ndarray:
-        # Pieces of one size, so that the tail compiles once.
-        padded = np.pad(x.ravel(), (0, -x.size % _PROBES), mode="edge").reshape(-1, _PROBES)
-        return np.concatenate([np.asarray(tail(piece)) for piece in padded])[: x.size].reshape(x.shape)
-
+    survival = functools.partial(in_pieces, tail)
     total = survival(np.array([least]))[0]
     if total == 0:
         return Cells(np.ones(1), np.zeros(1), np.zeros(1))

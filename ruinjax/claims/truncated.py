@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 
+from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
-from ruinjax.errors import wrong
+from ruinjax.core.errors import wrong
+from ruinjax.core.spec import known_true, number
+from ruinjax.core.types import Real
 from ruinjax.numerics.quadrature import panels
-from ruinjax.spec import instance, known_true, number
-from ruinjax.tracing import Real
 
 
 class Truncated(Law):
@@ -16,7 +17,7 @@ class Truncated(Law):
     threshold: Real
 
     def __init__(self, law: Law, threshold: Real) -> None:
-        self.law, self.threshold = instance("law", law, Law, "a claim law"), number("threshold", threshold, least=0)
+        self.law, self.threshold = as_law("law", law), number("threshold", threshold, least=0)
         if known_true(law.tail(self.threshold) < 1e-200):
             raise wrong("threshold", threshold, "leaves no claims of this law above it")
 
@@ -34,10 +35,17 @@ class Truncated(Law):
         edges = self.threshold + (mean - self.threshold) * jnp.append(0, 2 ** jnp.arange(-12, 60, 0.5))
         summed = panels(lambda x: order * x ** (order - 1) * self._tail(x), edges, 8).sum()
         higher = self.threshold**order + jnp.where((kept > 1e-4) | jnp.isinf(above), above, summed)
-        return jnp.where(order == 1, mean, higher)
+        return jnp.where((order == 1) | jnp.isinf(mean), mean, higher)
 
     def _mgf_limit(self) -> Real:
         return self.law.mgf_limit
+
+    def _median(self) -> Real:
+        return self.threshold + self.law.unit
+
+    @property
+    def has_mean(self) -> bool:
+        return self.law.has_mean
 
     def breaks(self) -> Real:
         return jnp.append(jnp.maximum(self.law.breaks(), self.threshold), self.threshold)

@@ -8,25 +8,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from ruinjax import api
+import ruinjax as rj
 from ruinjax.cli.execution import SHORT, Outcome
+from ruinjax.core.devices import local_devices
+from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.results import Status
+from ruinjax.core.spec import choice, instance, number
+from ruinjax.core.text import table
+from ruinjax.core.tracing import double_precision, to_numpy
 from ruinjax.data.printed import read_printed
-from ruinjax.devices import local_devices
-from ruinjax.errors import InputError, wrong
-from ruinjax.results import Status
-from ruinjax.solve import answer, applicable, labelled
-from ruinjax.spec import choice, instance, number
 from ruinjax.study.files import Study
 from ruinjax.study.storage import FORMAT, write_whole
 from ruinjax.study.vocabulary import call
-from ruinjax.text import table
-from ruinjax.tracing import double_precision, to_numpy
+from ruinjax.verbs.solve import answer, applicable, labelled
 
 _OPTIMIZERS = ("adabelief", "adagrad", "adam", "adamax", "amsgrad", "lbfgs", "lion", "rmsprop", "rprop", "sgd", "yogi")
 
 
 def _seed(study: Study, simulated: bool) -> Any:
-    seeds = [method.seed for method in (study.method, *(study.methods or ())) if isinstance(method, api.MonteCarlo)]
+    seeds = [method.seed for method in (study.method, *(study.methods or ())) if isinstance(method, rj.MonteCarlo)]
     return (seeds or [0])[0] if simulated else None
 
 
@@ -34,7 +34,7 @@ def _seed(study: Study, simulated: bool) -> Any:
 def run(study: Study) -> Outcome:
     problem, tables = study.problem, study.document
     if "train" in tables:
-        result = call(api.train_policy, tables["train"], "train", problem=problem, method=study.method, optimizer=None)
+        result = call(rj.train_policy, tables["train"], "train", problem=problem, method=study.method, optimizer=None)
     else:
         result = answer(problem, study.method)
     result = to_numpy(labelled(result, problem))
@@ -50,14 +50,14 @@ def run(study: Study) -> Outcome:
         printed = ", ".join(f"{x:.6g}" for x in np.ravel(result.diagnostics.printed_formula))
         lines.append(f"the paper's formula, which is not the probability of ruin: {printed}")
     if "replay" in tables:
-        bounds: Any = instance("problem", problem, api.WorstCase, "a WorstCase, to replay claims")
+        bounds: Any = instance("problem", problem, rj.WorstCase, "a WorstCase, to replay claims")
         stored["replay"] = replay = call(bounds.policy.replay, tables["replay"], "replay")
         verdict = "outside the guarantee: " + "; ".join(replay.breaches) if replay.breaches else "within the guarantee"
         lines.append(f"replay: final reserve {replay.final:.6g} against a bound of {replay.bound:.6g}, {verdict}")
     if "bootstrap" in tables:
         source = next(iter(study.claims.values()), None)
         given = {} if source is None else {"claims": source.data, "law": source.law, "threshold": source.threshold}
-        stored["bootstrap"] = spread = call(api.bootstrap, tables["bootstrap"], "bootstrap", problem=problem, **given)
+        stored["bootstrap"] = spread = call(rj.bootstrap, tables["bootstrap"], "bootstrap", problem=problem, **given)
         lines += ["", str(spread)]
         shown.append(spread)
     code = 0 if result.status in (Status.OK, Status.NO_RUIN_SEEN) else SHORT
@@ -77,7 +77,7 @@ def check(study: Study, against: Path | None, column: str | None, decimal: str |
         problem = problem.replace({problem.axis: points})
     if methods is None and study.method is not None:
         methods = [*(m for m in applicable(problem, checking=True) if m.name != study.method.name), study.method]
-    comparison = api.cross_validate(problem, methods, candidate)
+    comparison = rj.cross_validate(problem, methods, candidate)
     code = {"agree": 0, "disagree": 1, "inconclusive": SHORT}[comparison.verdict]
     text = "\n".join([*map(str, study.claims.values()), str(comparison)])
     seed = _seed(study, any(result.statistical for result in comparison.results.values()))
@@ -96,10 +96,10 @@ def optimize(study: Study) -> Outcome:
     settings = _table(study, "optimize", '[optimize.over] with barrier = { type = "Between", low = 0, high = 30 }')
     given = {"problem": study.problem, "method": study.method}
     if "targets" in settings:
-        key, found = "frontier", call(api.frontier, settings, "optimize", **given)
+        key, found = "frontier", call(rj.frontier, settings, "optimize", **given)
     else:
         optimizer = _optimizer(settings.pop("optimizer")) if "optimizer" in settings else None
-        key, found = "optimum", call(api.optimize, settings, "optimize", **given, optimizer=optimizer)
+        key, found = "optimum", call(rj.optimize, settings, "optimize", **given, optimizer=optimizer)
     optima = getattr(found, "optima", [found])
     statuses = list(dict.fromkeys(optimum.status for optimum in optima))
     code = SHORT * any(status in ("not_converged", "infeasible") for status in statuses)
@@ -133,7 +133,7 @@ def sweep(study: Study, folder: Path | None, shard: str | None, scheduler: str |
     with contextlib.ExitStack() as stack:
         client = _client(stack, scheduler, workers)
         rows = call(
-            api.sweep,
+            rj.sweep,
             settings,
             "sweep",
             problem=study.problem,
@@ -181,7 +181,7 @@ def fit(path: Path, threshold: float, study: Path | None, loading: float, readin
     import tomli_w
 
     number("--loading", loading, least=-1)
-    fits = api.fit(api.read_claims(path, **reading), threshold)
+    fits = rj.fit(rj.read_claims(path, **reading), threshold)
     law = next((fitted.name for fitted in fits.ranking if fitted.law is not None), "Empirical")
     target, rate = study or Path(f"{path.stem}.toml"), fits.data.rate
     source = os.path.relpath(path.resolve(), target.resolve().parent)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import typer
 
 from ruinjax import __version__
-from ruinjax.errors import InputError, wrong
+from ruinjax.core.errors import InputError, wrong
 
 BAD_INPUT, SHORT, FAULT = 2, 3, 4
 
@@ -38,7 +38,7 @@ def execute(command: str, path: Path | None, delivery: Delivery, **options: Any)
     try:
         _keep_compiled_kernels()
         from ruinjax.cli import commands
-        from ruinjax.devices import use_device
+        from ruinjax.core.devices import use_device
         from ruinjax.study.files import read_study
 
         study = None if path is None or command == "fit" else read_study(path)
@@ -80,7 +80,7 @@ def _check_outputs(delivery: Delivery, inputs: list[Path | None]) -> None:
 def _deliver(outcome: Outcome, delivery: Delivery, study: Any, path: Path | None) -> None:
     import jax
 
-    from ruinjax.devices import device_name
+    from ruinjax.core.devices import device_name
     from ruinjax.study.plain import to_plain
     from ruinjax.study.storage import FORMAT, table_bytes, write_whole
 

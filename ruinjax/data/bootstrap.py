@@ -7,18 +7,19 @@ import numpy as np
 
 from ruinjax.claims.empirical import Empirical
 from ruinjax.claims.law import Law
+from ruinjax.core.errors import InputError
+from ruinjax.core.presentable import Presentable
+from ruinjax.core.progress import progress_bar
+from ruinjax.core.spec import array, choice, instance, whole
+from ruinjax.core.text import measured, table
+from ruinjax.core.tracing import double_precision
+from ruinjax.core.types import Real
 from ruinjax.data.claims import ClaimData
 from ruinjax.data.fitting import FAMILIES, fit
-from ruinjax.errors import InputError
 from ruinjax.methods.method import Method
 from ruinjax.models.levy import CramerLundberg
-from ruinjax.presentable import Presentable
 from ruinjax.problems.problem import Problem
-from ruinjax.progress import progress_bar
-from ruinjax.solve import answer, applicable
-from ruinjax.spec import array, choice, instance, whole
-from ruinjax.text import measured, table
-from ruinjax.tracing import Real, double_precision
+from ruinjax.verbs.solve import answer, applicable
 
 
 def law_from(amounts: Real, law: str, threshold: float) -> Law:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ruinjax.errors import InputError, wrong
+from ruinjax.core.errors import InputError, wrong
 
 _CURRENCY = (
     r"(?:[A-Z]{0,2}[$€£¥₹₽₩₺₪¤]|EUR|USD|GBP|CHF|DKK|SEK|NOK|JPY|CAD|AUD|CNY|INR|PLN|CZK|ZAR|BRL|TZS|[Kk]r\.?|zł)"

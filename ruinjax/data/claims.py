@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ruinjax.core.errors import InputError
+from ruinjax.core.spec import number
 from ruinjax.data.cells import as_dates, as_numerals, by_row
 from ruinjax.data.sheets import AMOUNT_WORDS, Sheet, read_sheet
-from ruinjax.errors import InputError
-from ruinjax.spec import number
 
 _DATE = r"date|datum|year|jahr|année|\bday\b|\btime\b"
 _LABEL = r"\b(id|no|nr|number|index|row)\b|^$"

@@ -10,11 +10,11 @@ from ruinjax.claims.heavy import Burr, LogNormal, Lomax, Pareto, Weibull
 from ruinjax.claims.law import Law
 from ruinjax.claims.light import Exponential, Gamma
 from ruinjax.claims.truncated import Truncated
+from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.presentable import Presentable
+from ruinjax.core.spec import array, choice, number
+from ruinjax.core.text import table
 from ruinjax.data.claims import ClaimData
-from ruinjax.errors import InputError, wrong
-from ruinjax.presentable import Presentable
-from ruinjax.spec import array, choice, number
-from ruinjax.text import table
 
 # Parameters are searched as logarithms within this distance of 0, on claims scaled to a median of 1.
 _REACH = 12.0
@@ -150,6 +150,8 @@ def _fitted(name: str, amounts: np.ndarray, threshold: float) -> Fit:
     try:
         found: Law | None = family.law(*shapes, scale * unit)
         found = Truncated(found, threshold) if threshold and name != "Pareto" and found else found
+        if found is not None and not found.has_mean:
+            found, note = None, "infinite mean"
     except InputError as error:
         found, note = None, "infinite mean" if "infinite mean" in str(error) else str(error)
     count = len(logs) - (name == "Pareto" and threshold > 0)

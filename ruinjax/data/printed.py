@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from ruinjax.core.errors import InputError
 from ruinjax.data.cells import as_numerals, by_row
 from ruinjax.data.sheets import read_sheet
-from ruinjax.errors import InputError
 
 
 def read_printed(path: Path, axis: str, column: str | None, decimal: str | None) -> tuple[list[float], list[str]]:

@@ -9,7 +9,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ruinjax.errors import InputError, nearest, wrong
+from ruinjax.core.errors import InputError, nearest, wrong
 
 MAX_BYTES = 128 * 2**20
 MAX_ROWS = 2_000_000

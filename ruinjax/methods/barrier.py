@@ -2,15 +2,15 @@
 
 import jax.numpy as jnp
 
+from ruinjax.core.types import Real
+from ruinjax.models.net import NetProcess
 from ruinjax.problems.dividends import BarrierProblem, DividendValue
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real
 
 
 def barrier_points(problem: BarrierProblem) -> tuple[Real, Real]:
     """Where W is needed, with the barrier last, and the discount rate that W is for."""
-    below = jnp.where(problem.u < problem.barrier, problem.u, problem.barrier)
-    return jnp.append(below, problem.barrier), problem.discount if isinstance(problem, DividendValue) else 0.0
+    below = jnp.where(problem.u < problem.level, problem.u, problem.level)
+    return jnp.append(below, problem.level), problem.discount
 
 
 def barrier_answer(
@@ -20,6 +20,6 @@ def barrier_answer(
     idle = (net.premium == 0) & (True if net.sigma is None else net.sigma == 0)
     ratio = value[:-1] / slope[-1]
     if isinstance(problem, DividendValue):
-        excess = jnp.where(problem.u < problem.barrier, 0, problem.u - problem.barrier)
+        excess = jnp.where(problem.u < problem.level, 0, problem.u - problem.level)
         return jnp.where(idle, 0, ratio).reshape(jnp.shape(problem.u)) + excess
     return jnp.where(idle, jnp.nan, (ratio * value[-1] - integral[:-1]) / unit).reshape(jnp.shape(problem.u))

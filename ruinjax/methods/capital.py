@@ -1,17 +1,21 @@
 """`RequiredCapital` by any deterministic method that gives ruin probabilities."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.errors import wrong
-from ruinjax.methods.method import Method, graded
+from ruinjax.core.errors import wrong
+from ruinjax.core.results import Result
+from ruinjax.core.spec import known_true
+from ruinjax.core.tracing import compiled, has_hidden_values, has_tracers, peek
+from ruinjax.core.types import Real
+from ruinjax.methods.grading import graded
+from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital
-from ruinjax.reinsurance.net import NetProcess, checked_net_process
-from ruinjax.results import Result
-from ruinjax.spec import known_true
-from ruinjax.tracing import Real, compiled, has_hidden_values, has_tracers, peek
 
 _FRACTIONS = np.linspace(0, 1, 17)
 _MAX_ROUNDS = 24
@@ -20,21 +24,22 @@ _SLOPE_STEP = 1e-4
 
 def capital_process(problem: RequiredCapital) -> NetProcess:
     """The net process, refusing a problem that no capital solves."""
-    net = checked_net_process(problem.model, problem.ruin_from(0).treaty)
+    sample = problem.ruin_from(0).with_finite_mean()
+    net = checked_net_process(sample.model, sample.treaty)
     if problem.finite_horizon is None and known_true(~net.profitable):
         advice = f"cannot be met: the net premium does not exceed the expected claims of {peek(net.outflow):.6g}"
         raise wrong("target", peek(problem.target).tolist(), f"{advice}, so ruin is certain; raise it or set a horizon")
     return net
 
 
-def required_capital(problem: RequiredCapital, method: Method) -> Result:
+def required_capital(problem: RequiredCapital, name: str, run: Callable[[Problem], Result]) -> Result:
     """Brackets each root, then takes one Newton step, through which derivatives flow as the implicit ones."""
     net = capital_process(problem)
     target = jnp.ravel(problem.target)
     fixed = lax.stop_gradient(problem) if has_tracers(problem) else problem
 
     def ruin(problem: RequiredCapital, u: Real) -> Result:
-        return method.run(problem.ruin_from(u))
+        return run(problem.ruin_from(u))
 
     def narrow(state: tuple[Real, ...]) -> tuple[Real, ...]:
         low, high, _, _, rounds = state
@@ -62,7 +67,7 @@ def required_capital(problem: RequiredCapital, method: Method) -> Result:
     value, error = jnp.where(needed, guess + shift, 0), jnp.where(found, jnp.where(needed, error, 0), jnp.inf)
     shape = jnp.shape(problem.target)
     result = graded(
-        method.name, net, value.reshape(shape), error.reshape(shape), 1e-2 * value.reshape(shape), around.diagnostics
+        name, net, value.reshape(shape), error.reshape(shape), 1e-2 * value.reshape(shape), around.diagnostics
     )
     return eqx.tree_at(lambda r: r.code, result, jnp.maximum(result.code, around.code))
 

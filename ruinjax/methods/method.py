@@ -1,26 +1,35 @@
-"""What every method offers, and the steps that the deterministic ones share."""
+"""What every method offers."""
 
-import abc
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-
-from ruinjax.errors import AccuracyWarning
+from ruinjax.core.errors import NotApplicableError
+from ruinjax.core.features import NONE, Features, in_words
+from ruinjax.core.results import Result
+from ruinjax.core.spec import Spec
+from ruinjax.methods.capital import required_capital
+from ruinjax.methods.grading import with_table_error
 from ruinjax.problems.problem import Problem
-from ruinjax.problems.ruin import RuinProbability
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.results import Result, Status
-from ruinjax.spec import Spec, known_true
-from ruinjax.tracing import Real, peek
+from ruinjax.problems.ruin import RequiredCapital
+
+
+class Route(NamedTuple):
+    """One row of a method's table: `solver(method, problem)` answers a problem of this `kind` that has all of `needs`
+    and nothing else but what the row `allows`. `unless` gives any further reason why not."""
+
+    kind: type[Problem]
+    solver: Callable[[Any, Any], Result]
+    needs: Features = NONE
+    allows: Features = NONE
+    unless: Callable[[Any, Any], str | None] = lambda method, problem: None
 
 
 class Method(Spec):
+    """A way to answer problems. Its `routes` say which."""
+
+    routes: ClassVar[tuple[Route, ...]]
     statistical: ClassVar[bool] = False
-    needs_levy: ClassVar[bool] = True
     batch_size: ClassVar[int] = 0
     """How many points of a sweep share one vmap; 0 if they run one by one."""
 
@@ -28,13 +37,42 @@ class Method(Spec):
     def name(self) -> str:
         return type(self).__name__
 
-    @abc.abstractmethod
+    def route(self, problem: Problem) -> Route | str:
+        """The row that answers `problem`, or why the nearest row does not."""
+        features, misses = problem.features, []
+        for route in self.routes:
+            if not isinstance(problem, route.kind):
+                continue
+            missing, extra = route.needs - features, features - route.needs - route.allows
+            reasons = [f"needs {in_words(missing)}"] * bool(missing) + [
+                f"cannot work with {in_words(extra, 'or')}"
+            ] * bool(extra)
+            reason = f"it {', and '.join(reasons)} here" if reasons else route.unless(self, problem)
+            if reason is None:
+                return route
+            misses.append((len(missing | extra), reason))
+        return min(misses, key=lambda miss: miss[0])[1] if misses else f"it does not solve {type(problem).__name__}"
+
     def obstacle(self, problem: Problem) -> str | None:
         """Why this method cannot answer `problem`; None if it can."""
+        found = self.route(problem)
+        return found if isinstance(found, str) else None
 
-    @abc.abstractmethod
-    def run(self, problem: Any) -> Result:
-        """The answer to a problem without an obstacle. `solve` calls this in double precision."""
+    def run(self, problem: Problem) -> Result:
+        """The answer. `solve` calls this in double precision."""
+        problem = problem.with_finite_mean()
+        found = self.route(problem)
+        if isinstance(found, str):
+            raise NotApplicableError(f"method = {self.name} does not apply: {found}")
+        return with_table_error(found.solver(self, problem), problem, getattr(self, "tolerance", math.inf))
+
+    def capital(self, problem: RequiredCapital) -> Result:
+        """The surplus at which this method's ruin probability meets the target."""
+        return required_capital(problem, self.name, self.run)
+
+    def is_worth_running(self, problem: Problem) -> bool:
+        """False where it applies, but is known to be far worse than another that does. It can still be asked for."""
+        return True
 
     def for_batch(self) -> list["Method"]:
         """This method on the fixed grids that a batch should try in turn."""
@@ -43,62 +81,3 @@ class Method(Spec):
     def for_search(self, finer: bool) -> "Method":
         """This method on one fixed grid, without the coarser ones that only serve its error."""
         return self
-
-
-class Grid(eqx.Module):
-    """The finest grid that a solver used."""
-
-    steps: Real
-    step: Real
-
-
-def level_error(levels: Real, order: int) -> Real:
-    """An error estimate for the first of three answers on steps h, 2h and 4h.
-
-    The whole last change is reported, which covers any convergence of order 1 or more. The change before it guards
-    against two levels that agree by chance.
-    """
-    if len(levels) == 1:
-        return jnp.zeros_like(levels[0])
-    fine, middle, coarse = jax.lax.stop_gradient(levels)
-    return jnp.maximum(jnp.abs(fine - middle), jnp.abs(middle - coarse) / 2**order)
-
-
-def refine(run: Callable[[int], Result], sizes: Sequence[int], traced_size: int) -> Result:
-    """The result on the first size that meets its tolerance. A trace that hides the error gets `traced_size`."""
-    for size in sizes:
-        result = run(size)
-        if peek(result.code) is None:
-            return result if size == traced_size else run(traced_size)
-        if known_true(result.ok):
-            break
-    return result
-
-
-def continuous_ruin_obstacle(problem: Problem) -> str | None:
-    """Why this is not ruin on a finite horizon, under a fixed treaty and continuous checking."""
-    if not isinstance(problem, RuinProbability):
-        return f"it does not solve {type(problem).__name__}"
-    if problem.finite_horizon is None or problem.check_period is not None or problem.has_policy:
-        return "it needs a finite horizon, a fixed treaty and continuous checking"
-    return None
-
-
-def status_code(error: Real, allowed: Real) -> Real:
-    return jnp.where(jnp.all(error <= allowed), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
-
-
-def graded(method: str, net: NetProcess, value: Real, error: Real, allowed: Real, diagnostics: Any = None) -> Result:
-    """A result whose status says whether `error` is within `allowed`."""
-    code = jnp.where(net.admissible, status_code(error, allowed), Status.INADMISSIBLE.code)
-    return Result(jnp.where(net.admissible, value, jnp.nan), jax.lax.stop_gradient(error), code, method, diagnostics)
-
-
-def warn_if_short(result: Result) -> Result:
-    code = peek(result.code)
-    if code is not None and code > Status.NO_RUIN_SEEN.code:
-        message = (
-            f"{result.method} ended with status {result.status}; its error is up to {peek(result.error).max():.2g}"
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
-    return result

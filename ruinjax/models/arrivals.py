@@ -3,8 +3,7 @@
 Cover is priced as for Poisson claims of the same long-run rate and law.
 """
 
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,25 +11,32 @@ import numpy as np
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
 from ruinjax.claims.mixture import Mixture
-from ruinjax.errors import wrong
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has
+from ruinjax.core.spec import array, number, probabilities
+from ruinjax.core.tracing import formula, peek
+from ruinjax.core.types import Real
 from ruinjax.models.levy import Model
 from ruinjax.numerics.linear import solve_linear
-from ruinjax.spec import array, number, probabilities
-from ruinjax.tracing import Real, formula, peek
 
 
 class SparreAndersen(Model):
     """The times between claims are independent and follow `waits`; the first is a whole one."""
 
-    is_levy: ClassVar[bool] = False
     waits: Law
     claims: Law
     premium: Real
 
     def __init__(self, waits: Law, claims: Law, premium: Real) -> None:
         self.waits = as_law("waits", waits)
+        if not self.waits.has_mean:
+            raise wrong("waits", waits, "must have a finite mean")
         self.claims = as_law("claims", claims)
         self.premium = number("premium", premium, least=0)
+
+    @property
+    def features(self) -> Features:
+        return self.claims.features | {Has.RENEWAL}
 
     def parts(self) -> tuple[Real, Real, Real, Law]:
         return self.premium, None, 1 / self.waits.mean, self.claims
@@ -42,7 +48,6 @@ class MarkovModulated(Model):
     The chain begins with the probabilities `start`, by default its stationary ones.
     """
 
-    is_levy: ClassVar[bool] = False
     generator: Real
     rates: Real
     claims: tuple[Law, ...]
@@ -81,6 +86,13 @@ class MarkovModulated(Model):
     def stationary(self) -> Real:
         count = len(self.rates)
         return solve_linear(self.generator.at[:, 0].set(1).T, jnp.eye(count)[0])
+
+    @property
+    def features(self) -> Features:
+        return frozenset({Has.MODULATED}).union(*(law.features for law in self.claims))
+
+    def with_claims(self, change: Callable[[Law], Law]) -> Model:
+        return self.replace({"claims": [change(law) for law in self.claims]})
 
     @property
     def initial(self) -> Real:

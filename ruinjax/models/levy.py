@@ -1,19 +1,42 @@
 """Surplus processes with stationary independent increments: u + premium t + sigma W(t) - claims up to t."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.claims.law import Law
 from ruinjax.claims.light import Exponential
-from ruinjax.errors import InputError
-from ruinjax.spec import Spec, number, unless
-from ruinjax.tracing import Real
+from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.features import ANY_LAW, Features, Has, when
+from ruinjax.core.spec import Spec, instance, known_true, number, unless
+from ruinjax.core.types import Real, Scalar
+from ruinjax.covers.cover import Cover
 
 
 class Model(Spec):
-    is_levy: ClassVar[bool] = True
+    """A surplus process before reinsurance and dividends."""
+
+    has_separate_claims: ClassVar[bool] = True
+
+    @property
+    def is_levy(self) -> bool:
+        """Whether claims come with stationary independent increments."""
+        return not self.features & {Has.RENEWAL, Has.MODULATED, Has.MIXING, Has.INFLATION, Has.YEARLY_TERMS}
+
+    @property
+    def underwriting(self) -> "Model":
+        """The model without any return on the surplus."""
+        return self
+
+    def returns(self) -> tuple[Scalar | None, Scalar | None]:
+        """The interest and the volatility that the surplus earns; None where absent."""
+        return None, None
+
+    def with_claims(self, change: Callable[[Law], Law]) -> "Model":
+        """The same model with `change` applied to each law of claims."""
+        return self.replace({"claims": change(self.parts()[3])}) if self.has_separate_claims else self
 
     @abc.abstractmethod
     def parts(self) -> tuple[Real, Real, Real, Law]:
@@ -44,6 +67,13 @@ class CramerLundberg(Model):
         self._premium = None if premium is None else number("premium", premium, least=0)
         self.loading = None if loading is None else number("loading", loading, least=-1)
         self._sigma = unless(number("sigma", sigma, least=0), 0)
+        if loading is not None and not self.claims.has_mean:
+            raise wrong("loading", loading, "needs claims with a finite mean; state the premium instead")
+
+    @property
+    def features(self) -> Features:
+        is_free = known_true(self.loading == -1) if self._premium is None else known_true(self._premium == 0)
+        return self.claims.features | when(self._sigma is not None, Has.DIFFUSION) | when(is_free, Has.NO_PREMIUM)
 
     @property
     def premium(self) -> Real:
@@ -63,8 +93,13 @@ class CramerLundberg(Model):
 class Diffusion(Model):
     """Brownian motion with drift."""
 
+    has_separate_claims: ClassVar[bool] = False
     drift: Real
     sigma: Real
+
+    @property
+    def features(self) -> Features:
+        return frozenset({Has.DIFFUSION})
 
     def __init__(self, drift: Real, sigma: Real) -> None:
         self.drift, self.sigma = number("drift", drift), number("sigma", sigma, above=0)
@@ -77,9 +112,14 @@ class Diffusion(Model):
 class GammaProcess(Model):
     """The claims up to time t follow Gamma(shape * t, scale). A treaty applies to each jump."""
 
+    has_separate_claims: ClassVar[bool] = False
     shape: Real
     scale: Real
     premium: Real
+
+    @property
+    def features(self) -> Features:
+        return ANY_LAW - {Has.NO_MEAN}
 
     def __init__(self, shape: Real, scale: Real, premium: Real) -> None:
         self.shape, self.scale = number("shape", shape, above=0), number("scale", scale, above=0)
@@ -87,3 +127,18 @@ class GammaProcess(Model):
 
     def parts(self) -> tuple[Real, Real, Real, Law]:
         return self.premium, None, self.shape, GammaJumps(self.scale)
+
+
+def checked_model(model: Model) -> Model:
+    return instance("model", model, Model, "a model, such as CramerLundberg(...)")
+
+
+def checked_cover(model: Model, cover: Any, kinds: tuple[type, ...] = (Cover,), field: str = "reinsurance") -> Any:
+    if cover is None:
+        return None
+    instance(field, cover, kinds, " or ".join(kind.described for kind in kinds))  # type: ignore[attr-defined]
+    if Has.CLAIMS not in model.features and not cover.features & {Has.BANDS, Has.RULE}:
+        raise wrong(field, cover, "a Diffusion has no claims to cede; use diffusion_limit(model, treaty)")
+    if Has.CLAIM_REVIEW in cover.features and not model.has_separate_claims:
+        raise wrong("review", "each_claim", "needs claims that come one by one; use 'continuous'")
+    return cover

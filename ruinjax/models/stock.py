@@ -4,8 +4,8 @@ import abc
 
 import jax.numpy as jnp
 
-from ruinjax.spec import Spec, number
-from ruinjax.tracing import Real
+from ruinjax.core.spec import Spec, number
+from ruinjax.core.types import Real
 
 
 class Stock(Spec):

@@ -4,20 +4,29 @@ On a CPU, a batched LAPACK call in jaxlib 0.10 holds a pool thread while it wait
 once as there are cores never return. So nothing here hands LAPACK a batch.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from ruinjax.tracing import Real
+from ruinjax.core.types import Matrix, Real, Vector
 
 _TAYLOR_TERMS = 18
 _MOST_SQUARINGS = 56
+# With this pole, five solves of one matrix make an L-stable approximation of exp of order five.
+_POLE = 0.2780538411364523
+_PARTIAL_FRACTIONS = np.linalg.solve(
+    [[math.comb(k + n - 1, n) * _POLE**n for k in range(1, 6)] for n in range(5)],
+    [1 / math.factorial(n) for n in range(5)],
+)
 
 
 @jax.custom_jvp
 def inverse(matrix: Real) -> Real:
-    return (sequential_vmap(jnp.linalg.inv) if jax.default_backend() == "cpu" else jnp.linalg.inv)(matrix)
+    return lax.platform_dependent(matrix, cpu=sequential_vmap(jnp.linalg.inv), default=jnp.linalg.inv)
 
 
 inverse.defjvps(lambda tangent, inverted, _: -inverted @ tangent @ inverted)
@@ -28,6 +37,31 @@ def solve_linear(matrix: Real, vector: Real) -> Real:
     inverted = inverse(matrix)
     first = inverted @ vector
     return first + inverted @ (vector - matrix @ first)
+
+
+def solve_large(matrix: Matrix, vector: Vector) -> Array:
+    """By elimination, with the rows scaled alike, which costs a third of an inverse."""
+
+    def eliminate(matrix: Matrix, vector: Vector) -> Array:
+        return lax.platform_dependent(matrix, vector, cpu=sequential_vmap(jnp.linalg.solve), default=jnp.linalg.solve)
+
+    sizes = lax.stop_gradient(jnp.abs(matrix).max(1))
+    matrix, vector = matrix / sizes[:, None], vector / sizes
+    fixed = lax.stop_gradient(matrix)
+    return lax.custom_linear_solve(
+        lambda x: matrix @ x, vector, lambda _, y: eliminate(fixed, y), lambda _, y: eliminate(fixed.T, y)
+    )
+
+
+def rational_exponential(mass: Matrix, change: Matrix) -> Array:
+    """One step of mass y' = change y, of order five and stable however stiff. Zero rows of `mass` are constraints."""
+    system = mass - _POLE * change
+    sizes = lax.stop_gradient(jnp.abs(system).max(1))[:, None]
+    resolvent = inverse(system / sizes) @ (mass / sizes)
+    step = _PARTIAL_FRACTIONS[-1] * resolvent
+    for weight in _PARTIAL_FRACTIONS[-2::-1]:
+        step = resolvent @ (step + weight * jnp.eye(len(mass)))
+    return step
 
 
 def matrix_exponential(matrix: Real) -> Real:

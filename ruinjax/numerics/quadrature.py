@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ruinjax.tracing import Real
+from ruinjax.core.types import Real, Tensor, Vector
 
 
 @functools.cache
@@ -21,3 +22,19 @@ def panels(function: Callable[[Real], Real], edges: Real, count: int) -> Real:
     nodes, weights = gauss(count)
     widths = jnp.diff(edges)
     return function(edges[..., :-1, None] + widths[..., None] * nodes) @ weights * widths
+
+
+@functools.cache
+def lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1] of the rule that includes both ends."""
+    highest = np.polynomial.legendre.Legendre.basis(count - 1)
+    nodes = np.r_[-1, highest.deriv().roots().real, 1]
+    return (nodes + 1) / 2, 1 / (count * (count - 1) * highest(nodes) ** 2)
+
+
+def integral_above(function: Callable[[Tensor], Tensor], edges: Vector, x: Real) -> Array:
+    """The integral from each x up to the last of the sorted `edges`, between which `function` is smooth."""
+    above = jnp.append(jnp.cumsum(panels(function, edges, 8)[::-1])[::-1], 0)
+    index = jnp.minimum(jnp.searchsorted(edges, x), len(edges) - 1)
+    end = jnp.asarray(edges)[index]
+    return above[index] + panels(function, jnp.stack([jnp.minimum(x, end), end], -1), 8)[..., 0]

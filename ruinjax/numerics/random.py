@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.tracing import Real
+from ruinjax.core.types import Real
 
 INCREMENT = 0x9E3779B97F4A7C15
 # Odd and irregular, so that the same position on neighbouring paths differs in low bits as well as high ones.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ruinjax.tracing import Real
+from ruinjax.core.types import Real
 
 
 def positive_root(function: Callable[[Real], Real], scale: Real) -> Real:
@@ -27,3 +27,14 @@ def positive_root(function: Callable[[Real], Real], scale: Real) -> Real:
 
 def slope(function: Callable[[Real], Real], x: Real) -> Real:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def first_failure(holds: Callable[[float], bool], scale: float, accuracy: float = 1e-13) -> float:
+    """The positive number from which `holds` is false, by bisection in plain Python."""
+    low, high = 0.0, scale
+    while holds(high) and high < 1e30 * scale:
+        high *= 2
+    while high - low > accuracy * high and high > 1e-13 * scale:
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return high

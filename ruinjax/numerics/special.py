@@ -5,10 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.scipy.special import betainc
 
-from ruinjax.tracing import Real
+from ruinjax.core.types import Real
 
 
 @jax.custom_jvp
@@ -75,3 +75,12 @@ def propagate(start: Real, generator: Real, x: Real) -> Real:
 
     rows = taylor(jnp.broadcast_to(start, (*jnp.shape(x), len(start))), ((units - count) * unit)[..., None])
     return lax.scan(digit, (rows, taylor(jnp.eye(len(start)), unit), count), length=48)[0][0]
+
+
+def scaled_erfc(x: Real) -> Array:
+    """exp(x^2) erfc(x) for x >= 0. It turns to the asymptotic series well before erfc underflows."""
+    near, far = jnp.minimum(x, 12.0), jnp.maximum(x, 12.0)
+    series = np.cumprod(np.r_[1, -np.arange(1, 28, 2) / 2])[::-1]
+    return jnp.where(
+        x < 12, jnp.exp(near**2) * lax.erfc(near), jnp.polyval(series, 1 / far**2) / (far * math.sqrt(math.pi))
+    )

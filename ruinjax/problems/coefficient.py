@@ -1,19 +1,22 @@
 """The rate at which ultimate ruin decays in the initial surplus."""
 
 import math
+from typing import ClassVar
 
-from ruinjax.models.levy import Model
-from ruinjax.problems.problem import Problem, checked_cover, checked_model
-from ruinjax.reinsurance.treaty import Treaty
-from ruinjax.tracing import Real
+from ruinjax.core.types import Real
+from ruinjax.covers.cover import Cover
+from ruinjax.models.levy import Model, checked_cover, checked_model
+from ruinjax.problems.problem import Problem
 
 
 class AdjustmentCoefficient(Problem):
     """The R > 0 at which exp(-R * surplus) is a martingale. It needs a net profit, and light or capped claims."""
 
-    reinsurance: Treaty | None
+    seeks_most: ClassVar[bool] = True
+    quantity: ClassVar[str] = "adjustment coefficient"
+    reinsurance: Cover | None
 
-    def __init__(self, model: Model, reinsurance: Treaty | None = None) -> None:
+    def __init__(self, model: Model, reinsurance: Cover | None = None) -> None:
         self.model, self.reinsurance = checked_model(model), checked_cover(model, reinsurance)
 
     @property

@@ -1,34 +1,33 @@
 """Choosing the treaty anew as the surplus moves."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 
-from ruinjax.errors import wrong
-from ruinjax.models.levy import Model
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import RETURNS, Features, Has, when
+from ruinjax.core.spec import choice, instance, number
+from ruinjax.core.types import Real
+from ruinjax.covers.prices import ExpectedValue
+from ruinjax.models.levy import Model, checked_cover, checked_model
 from ruinjax.models.stock import Stock
+from ruinjax.problems.dates import TimedProblem, checked_horizon, checked_period, whole_periods
 from ruinjax.problems.dividends import DividendValue
-from ruinjax.problems.problem import (
-    ControlProblem,
-    checked_cover,
-    checked_model,
-    checked_points,
-    require_claim_to_claim,
-)
-from ruinjax.problems.ruin import RuinProbability, TimedProblem, checked_horizon, checked_period, whole_periods
-from ruinjax.reinsurance.policy import Policy
-from ruinjax.reinsurance.prices import ExpectedValue
-from ruinjax.reinsurance.surplus_policy import REVIEWS, SurplusPolicy
-from ruinjax.reinsurance.treaties import Between, Treaties, checked_term
-from ruinjax.spec import choice, instance, number
-from ruinjax.tracing import Real
+from ruinjax.problems.problem import ControlProblem, checked_points
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.strategies.policy import Policy
+from ruinjax.strategies.strategy import review_feature
+from ruinjax.strategies.surplus_policy import REVIEWS, SurplusPolicy
+from ruinjax.strategies.treaties import Between, Treaties, checked_term
 
 
 def _checked(model: Model, u: Real, treaties: Treaties | None) -> tuple[Model, Real, Treaties | None]:
-    if not checked_model(model).is_levy:
-        raise wrong("model", model, "dynamic control needs Poisson arrivals, a diffusion or a gamma process")
+    if not checked_model(model).is_levy or model.features & RETURNS:
+        raise wrong(
+            "model", model, "dynamic control needs Poisson arrivals, a diffusion or a gamma process, not invested"
+        )
     return model, checked_points("u", u, least=0), checked_cover(model, treaties, (Treaties,), "treaties")
 
 
@@ -50,6 +49,8 @@ class MinimalRuin(TimedProblem, _WithTreaties):
     `invested` of the surplus (a number, a list or a `Between`; by default any) may also be held in `stock`.
     """
 
+    is_probability: ClassVar[bool] = True
+    quantity: ClassVar[str] = "least probability of ruin"
     period: Real
     timing: str | None = eqx.field(static=True)
     stock: Stock | None
@@ -76,8 +77,8 @@ class MinimalRuin(TimedProblem, _WithTreaties):
             whole_periods("review", self.period, self.finite_horizon)
         elif self.finite_horizon is not None:
             raise wrong("horizon", horizon, f"must be infinite for review = {review!r}; a finite one takes a period")
-        if self.timing == "each_claim":
-            require_claim_to_claim(model)
+        if self.timing == "each_claim" and not model.has_separate_claims:
+            raise wrong("review", review, "needs claims that come one by one; use 'continuous'")
         self.stock = instance("stock", stock, (Stock, type(None)), "a Stock, such as LogNormalStock(0.05, 0.2)")
         self.invested = checked_term(
             "invested", (Between(0, 1) if stock else 0) if invested is None else invested, most=1
@@ -89,6 +90,10 @@ class MinimalRuin(TimedProblem, _WithTreaties):
     def review(self) -> Any:
         return self.timing or self.period
 
+    @property
+    def features(self) -> Features:
+        return super().features | {review_feature(self.review)} | when(self.stock is not None, Has.STOCK)
+
     def under(self, policy: Policy) -> RuinProbability:
         return RuinProbability(self.model, self.u, self.horizon, policy, checked_every=self.checked_every)
 
@@ -96,6 +101,8 @@ class MinimalRuin(TimedProblem, _WithTreaties):
 class MaximalDividends(_WithTreaties):
     """The most expected discounted dividends under any strategy, with one of `treaties` chosen continuously."""
 
+    seeks_most: ClassVar[bool] = True
+    quantity: ClassVar[str] = "most that the dividends can be worth"
     discount: Real
 
     def __init__(self, model: Model, u: Real, discount: Real, treaties: Treaties | None = None) -> None:

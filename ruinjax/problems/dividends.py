@@ -1,39 +1,86 @@
-"""A surplus whose excess over a barrier is paid out as dividends."""
+"""A surplus that pays dividends."""
 
+import math
+from typing import ClassVar
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has, when
+from ruinjax.core.spec import number
+from ruinjax.core.types import Real, Scalar
+from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model
-from ruinjax.problems.problem import Problem, checked_cover, checked_model, checked_points
-from ruinjax.reinsurance.surplus_policy import SurplusPolicy
-from ruinjax.reinsurance.treaty import Treaty
-from ruinjax.spec import number
-from ruinjax.tracing import Real
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.surplus import SurplusProblem
+from ruinjax.strategies.payouts import Payout
+from ruinjax.strategies.strategy import Strategy
 
 
-class BarrierProblem(Problem):
-    u: Real
-    barrier: Real
-    reinsurance: Treaty | SurplusPolicy | None
+class BarrierProblem(SurplusProblem):
+    seeks_most: ClassVar[bool] = True
 
-    def __init__(self, model: Model, u: Real, barrier: Real, reinsurance: Treaty | SurplusPolicy | None = None) -> None:
-        self.model, self.u = checked_model(model), checked_points("u", u, least=0)
-        self.barrier = number("barrier", barrier, least=0)
-        self.reinsurance = checked_cover(model, reinsurance, (Treaty, SurplusPolicy))
+    def _require_payout(self) -> None:
+        pays = self.reinsurance is not None and self.reinsurance.features & {Has.RULE, Has.BANDS}
+        if self.payout is None and not pays:
+            raise wrong("barrier", math.inf, "must be finite, unless a rule pays the dividends")
 
 
 class ExpectedRuinTime(BarrierProblem):
-    """The expected time until ruin, which a barrier makes certain."""
+    """The expected time until ruin, which a barrier or lump sums make certain.
+
+    Under a barrier b it is W(u) W(b) / W'(b) less the integral of the scale function W up to u.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.ExpectedRuinTime(model, u=0, barrier=0)).value:.4f}")
+    0.5000
+    """
+
+    quantity: ClassVar[str] = "expected time to ruin"
+
+    def __init__(
+        self, model: Model, u: Real, barrier: Scalar | Payout, reinsurance: Cover | Strategy | None = None
+    ) -> None:
+        self._state(model, u, reinsurance, barrier)
+        self._require_payout()
 
 
 class DividendValue(BarrierProblem):
-    """The expected dividends until ruin, discounted at the force of interest `discount`."""
+    """The expected dividends until ruin, discounted at the force of interest `discount`.
 
-    discount: Real
+    Under a barrier b they are W(u) / W'(b), with W the scale function (Gerber, 1972). With an `injection_cost` the
+    owners make good every deficit at that much for each unit, so ruin never comes, and the value is the dividends
+    less what they pay in, both discounted (Avram, Palmowski and Pistorius, 2007).
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.DividendValue(model, u=2, barrier=10, discount=0.1)).value:.6f}")
+    8.587234
+    """
+
+    quantity: ClassVar[str] = "value of the dividends"
+    injection_cost: Scalar | None
 
     def __init__(
-        self, model: Model, u: Real, barrier: Real, discount: Real, reinsurance: Treaty | SurplusPolicy | None = None
+        self,
+        model: Model,
+        u: Real,
+        barrier: Scalar | Payout,
+        discount: Scalar,
+        reinsurance: Cover | Strategy | None = None,
+        *,
+        injection_cost: Scalar | None = None,
     ) -> None:
-        super().__init__(model, u, barrier, reinsurance)
-        self.discount = number("discount", discount, above=0)
+        self._state(model, u, reinsurance, barrier, discount=number("discount", discount, above=0))
+        self._require_payout()
+        self.injection_cost = None if injection_cost is None else number("injection_cost", injection_cost, least=1)
+
+    @property
+    def features(self) -> Features:
+        return super().features | when(self.injection_cost is not None, Has.INJECTIONS)
+
+    def with_finite_mean(self) -> Problem:
+        return (super() if self.injection_cost is None else super(SurplusProblem, self)).with_finite_mean()
 
     def time_to_ruin(self) -> ExpectedRuinTime:
         """The problem of how long the same process lasts."""
+        if self.injection_cost is not None:
+            raise wrong("injection_cost", self.injection_cost, "means that ruin never comes")
         return ExpectedRuinTime(self.model, self.u, self.barrier, self.reinsurance)

@@ -1,17 +1,18 @@
 """What all problems share."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ruinjax.errors import wrong
-from ruinjax.models.levy import CramerLundberg, Diffusion, Model
-from ruinjax.reinsurance.policy import Policy
-from ruinjax.reinsurance.treaty import Treaty
-from ruinjax.reinsurance.worst_case import WorstCasePolicy
-from ruinjax.spec import Spec, array, instance
-from ruinjax.tracing import Real
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has, when
+from ruinjax.core.spec import Spec, array
+from ruinjax.core.tracing import has_tracers, is_staged
+from ruinjax.core.types import Real
+from ruinjax.covers.cover import Cover
+from ruinjax.models.levy import Model
+from ruinjax.strategies.strategy import Strategy
 
 MAX_POINTS = 100_000
 
@@ -19,6 +20,11 @@ MAX_POINTS = 100_000
 class Problem(Spec):
     """A question about `model`. Its answer has the shape of `points`, the field named by `axis`."""
 
+    seeks_most: ClassVar[bool] = False
+    """Whether a larger answer is the better one."""
+    is_probability: ClassVar[bool] = False
+    quantity: ClassVar[str] = "value"
+    """The answer in plain words."""
     model: Model
 
     @property
@@ -31,13 +37,30 @@ class Problem(Spec):
 
     @property
     def has_policy(self) -> bool:
-        return isinstance(getattr(self, "reinsurance", None), Policy | WorstCasePolicy)
+        return isinstance(getattr(self, "reinsurance", None), Strategy)
 
     @property
-    def treaty(self) -> Treaty | None:
-        """The fixed treaty, if that is the cover."""
+    def features(self) -> Features:
+        parts = (part for part in self.arguments().values() if isinstance(part, Spec))
+        return when(has_tracers(self) or is_staged(), Has.TRACED).union(*(part.features for part in parts))
+
+    def shaped(self, flat: np.ndarray) -> Any:
+        """A flat array of answers in the shape that a result has."""
+        return flat.reshape(np.shape(self.points))[()]
+
+    def with_finite_mean(self) -> "Problem":
+        """A problem with the same answer whose claims have a finite mean."""
+        if self.model is not None and Has.NO_MEAN in self.model.features:
+            raise wrong(
+                "model.claims", self.model.parts()[3], f"have an infinite mean, which {type(self).__name__} needs"
+            )
+        return self
+
+    @property
+    def treaty(self) -> Cover | None:
+        """The cover, if it is a fixed one."""
         cover = getattr(self, "reinsurance", None)
-        return cover if isinstance(cover, Treaty) else None
+        return cover if isinstance(cover, Cover) else None
 
 
 class ControlProblem(Problem):
@@ -48,30 +71,8 @@ class ControlProblem(Problem):
         """The problem of what a given policy achieves."""
 
 
-def checked_model(model: Model) -> Model:
-    return instance("model", model, Model, "a model, such as CramerLundberg(...)")
-
-
 def checked_points(field: str, value: Real, **bounds: Any) -> Real:
     points = array(field, value, **bounds)
     if np.size(points) > MAX_POINTS:
         raise wrong(field, value, f"has more than the limit of {MAX_POINTS:,} points; split the problem")
     return points
-
-
-def require_claim_to_claim(model: Model) -> None:
-    if not isinstance(model, CramerLundberg) or model.parts()[1] is not None:
-        raise wrong("review", "each_claim", "needs a CramerLundberg model without diffusion; use 'continuous'")
-
-
-def checked_cover(model: Model, cover: Any, kinds: tuple[type, ...] = (Treaty,), field: str = "reinsurance") -> Any:
-    if cover is None:
-        return None
-    instance(field, cover, kinds, " or ".join(f"a {kind.__name__}" for kind in kinds))
-    if getattr(cover, "review", None) == "each_claim":
-        require_claim_to_claim(model)
-    if not model.is_levy and not isinstance(cover, Treaty):
-        raise wrong(field, cover, f"a {type(model).__name__} takes a fixed Treaty only")
-    if isinstance(model, Diffusion) and getattr(cover, "bands", None) is None:
-        raise wrong(field, cover, "a Diffusion has no claims to cede; use diffusion_limit(model, treaty)")
-    return cover

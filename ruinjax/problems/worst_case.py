@@ -1,17 +1,18 @@
 """Reinsurance against the worst that bounded claims can do."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
 from ruinjax.claims.light import Constant
-from ruinjax.errors import wrong
-from ruinjax.models.levy import CramerLundberg
-from ruinjax.problems.problem import Problem, checked_cover, checked_points
-from ruinjax.reinsurance.treaty import Treaty
-from ruinjax.reinsurance.worst_case import WorstCasePolicy, WorstCaseTerms
-from ruinjax.spec import instance, known_true
-from ruinjax.tracing import Real
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has, when
+from ruinjax.core.spec import instance, known_true
+from ruinjax.core.types import Real
+from ruinjax.covers.treaty import Treaty
+from ruinjax.models.levy import CramerLundberg, checked_cover
+from ruinjax.problems.problem import Problem, checked_points
+from ruinjax.strategies.worst_case import WorstCasePolicy, WorstCaseTerms
 
 
 class WorstCase(WorstCaseTerms, Problem):
@@ -20,6 +21,8 @@ class WorstCase(WorstCaseTerms, Problem):
     Income comes at the rate `premium` until `horizon`, against at most `max_claims` claims of at most `max_size` each.
     Ceding the fraction p costs p (1 + loading) premium for each unit of time.
     """
+
+    quantity: ClassVar[str] = "guaranteed profit"
 
     def __init__(self, premium: Real, max_size: Real, max_claims: int, horizon: Real, loading: Real = 0.0) -> None:
         super().__init__(premium, max_size, max_claims, horizon, loading)
@@ -41,6 +44,8 @@ class WorstCaseRuin(Problem):
     takes the policy's place, and the simulator gives it the same claims for the same seed.
     """
 
+    is_probability: ClassVar[bool] = True
+    quantity: ClassVar[str] = "probability of ruin"
     bounds: WorstCase
     u: Real
     claims: Law | None
@@ -55,6 +60,11 @@ class WorstCaseRuin(Problem):
         if claims is not None and known_true(claims.tail(bounds.max_size) > 0):
             raise wrong("claims", claims, f"can exceed max_size = {bounds.max_size}, which is outside the guarantee")
         self.reinsurance = checked_cover(self.model, reinsurance)
+
+    @property
+    def features(self) -> Features:
+        is_own = self.claims is not None or self.reinsurance is not None
+        return super().features & {Has.TRACED} | when(is_own, Has.OWN_CLAIMS_OR_COVER)
 
     @property
     def rate(self) -> Any:

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ruinjax.compare import Comparison
-from ruinjax.convergence import Convergence
+from ruinjax.core.results import Result
 from ruinjax.data.bootstrap import Uncertainty
 from ruinjax.data.fitting import Fits
-from ruinjax.optimize.optimum import Frontier, Optimum
-from ruinjax.reinsurance.policy import Policy
-from ruinjax.reinsurance.worst_case import WorstCasePolicy
-from ruinjax.results import Result
-from ruinjax.simulate import Paths
+from ruinjax.strategies.policy import Policy
+from ruinjax.strategies.worst_case import WorstCasePolicy
+from ruinjax.verbs.compare import Comparison
+from ruinjax.verbs.convergence import Convergence
+from ruinjax.verbs.optimize.optimum import Frontier, Optimum
+from ruinjax.verbs.simulate import Paths
 
 
 def _columns(**columns: Any) -> pd.DataFrame:

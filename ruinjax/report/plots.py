@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ruinjax.compare import Comparison
-from ruinjax.convergence import Convergence
+from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.results import Result
+from ruinjax.core.tracing import double_precision
 from ruinjax.data.bootstrap import Uncertainty
 from ruinjax.data.fitting import Fits
-from ruinjax.errors import InputError, wrong
-from ruinjax.optimize.optimum import Frontier, Optimum
-from ruinjax.reinsurance.policy import ReviewPolicy
-from ruinjax.reinsurance.surplus_policy import SurplusPolicy
-from ruinjax.reinsurance.worst_case import WorstCasePolicy
-from ruinjax.results import Result
-from ruinjax.simulate import Paths
-from ruinjax.solve import answer
-from ruinjax.tracing import double_precision
+from ruinjax.strategies.policy import ReviewPolicy
+from ruinjax.strategies.surplus_policy import SurplusPolicy
+from ruinjax.strategies.worst_case import WorstCasePolicy
+from ruinjax.verbs.compare import Comparison
+from ruinjax.verbs.convergence import Convergence
+from ruinjax.verbs.optimize.optimum import Frontier, Optimum
+from ruinjax.verbs.simulate import Paths
+from ruinjax.verbs.solve import answer
 
 _MOST_LINES = 12
 SIZE = (7.5, 4.2)

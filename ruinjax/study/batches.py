@@ -10,17 +10,17 @@ import jax
 import numpy as np
 
 import ruinjax
-from ruinjax.compare import cross_validate
-from ruinjax.devices import in_threads
+from ruinjax.core.devices import in_threads
+from ruinjax.core.results import Result
+from ruinjax.core.spec import Spec
+from ruinjax.core.tracing import compiled
 from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.batch import simulate_together
 from ruinjax.numerics.random import child_seed
-from ruinjax.optimize.search import optimize
 from ruinjax.problems.problem import ControlProblem, Problem
-from ruinjax.results import Result
-from ruinjax.solve import answer, applicable
-from ruinjax.spec import Spec
-from ruinjax.tracing import compiled
+from ruinjax.verbs.compare import cross_validate
+from ruinjax.verbs.optimize.search import optimize
+from ruinjax.verbs.solve import answer, applicable
 
 Row = dict[str, Any]
 

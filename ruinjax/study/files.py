@@ -6,13 +6,13 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.spec import instance
 from ruinjax.data.bootstrap import law_from
 from ruinjax.data.claims import ClaimData, read_claims
 from ruinjax.data.sheets import decode, read_bytes
-from ruinjax.errors import InputError, wrong
 from ruinjax.methods.method import Method
 from ruinjax.problems.problem import Problem
-from ruinjax.spec import instance
 from ruinjax.study.storage import FORMAT
 from ruinjax.study.vocabulary import call, check_keys, from_plain
 

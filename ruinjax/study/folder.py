@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ruinjax.errors import wrong
+from ruinjax.core.errors import wrong
 from ruinjax.study.storage import FORMAT, csv_text, write_whole
 
 _TRAILING = ("value", "error", "method", "status", "verdict", "message", "seed", "ruinjax", "jax")

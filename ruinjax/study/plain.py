@@ -7,15 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ruinjax.results import Result
-from ruinjax.spec import Spec
+from ruinjax.core.functions import fingerprint, name_of
+from ruinjax.core.results import Result
+from ruinjax.core.spec import Spec
 
 
 def to_plain(value: Any) -> Any:
     """Stated objects come back through `from_plain`."""
     if isinstance(value, Spec):
         given = {name: field for name, field in value.arguments().items() if field is not None}
-        return {"type": type(value).__name__, **to_plain(given)}
+        given = {name: field for name, field in given.items() if name not in value.stored_if_set or np.any(field)}
+        is_own = not type(value).__module__.startswith("ruinjax.")
+        return {
+            "type": type(value).__name__,
+            **to_plain(given),
+            **({"code": fingerprint(type(value))} if is_own else {}),
+        }
+    if callable(value):
+        return {"type": "function", "name": name_of(value), "code": fingerprint(value)}
     if dataclasses.is_dataclass(value):
         fields = (field.name for field in dataclasses.fields(value))
         plain = {name: to_plain(getattr(value, name)) for name in fields}

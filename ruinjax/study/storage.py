@@ -6,8 +6,8 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from ruinjax.errors import wrong
-from ruinjax.presentable import Presentable
+from ruinjax.core.errors import wrong
+from ruinjax.core.presentable import Presentable
 
 FORMAT = 1
 

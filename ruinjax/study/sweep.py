@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ruinjax.errors import nearest, wrong
+from ruinjax.core.errors import nearest, wrong
+from ruinjax.core.progress import progress_bar
+from ruinjax.core.spec import Spec, choice, instance
 from ruinjax.methods.method import Method
 from ruinjax.problems.problem import Problem
-from ruinjax.progress import progress_bar
-from ruinjax.spec import Spec, choice, instance
 from ruinjax.study.batches import Job, Row, run_chunk
 from ruinjax.study.folder import Folder, tidy
 from ruinjax.study.plain import to_plain

@@ -5,11 +5,19 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ruinjax import api
-from ruinjax.errors import InputError, nearest, wrong
-from ruinjax.spec import Spec
+import ruinjax
+from ruinjax.core.errors import InputError, nearest, wrong
+from ruinjax.core.spec import Spec
 
-TYPES = {name: kind for name in api.__all__ if inspect.isclass(kind := getattr(api, name)) and issubclass(kind, Spec)}
+
+def stated_type(name: object) -> type[Spec] | None:
+    """The public class of this name, if a study file can state one."""
+    kind = getattr(ruinjax, str(name)) if name in ruinjax.__all__ else None
+    return kind if inspect.isclass(kind) and issubclass(kind, Spec) and kind.is_plain_data else None
+
+
+def stated_types() -> dict[str, type[Spec]]:
+    return {name: kind for name in ruinjax.__all__ if (kind := stated_type(name))}
 
 
 def check_keys(path: str, table: dict[str, Any], valid: Iterable[str], owner: str) -> None:
@@ -51,9 +59,11 @@ def from_plain(value: Any, path: str, is_mapping: bool = False) -> Any:
     name = fields.pop("type", None)
     if name is None:
         raise InputError(f'{path}.type is missing; every table needs one, such as type = "CramerLundberg"')
-    if not isinstance(name, str) or name not in TYPES:
-        raise wrong(f"{path}.type", name, f"unknown type; {nearest(name, [*TYPES, 'ClaimFile'])}")
-    return call(TYPES[name], fields, path)
+    if name in ("Rule", "Expected", "Law", "function"):
+        raise wrong(f"{path}.type", name, "holds a function, and a study file never runs code; state it in Python")
+    if (kind := stated_type(name)) is None:
+        raise wrong(f"{path}.type", name, f"unknown type; {nearest(name, [*stated_types(), 'ClaimFile'])}")
+    return call(kind.constructor_for(fields), fields, path)
 
 
 def _flattened(table: dict[str, Any], path: str) -> dict[str, Any]:

@@ -67,8 +67,8 @@ def test_limited_mean_and_stop_loss_add_up(shape, scale, ratio):
     [
         (lambda: rj.Exponential(float("nan")), "mean = nan"),
         (lambda: rj.Exponential("2"), "must be a number"),
-        (lambda: rj.Lomax(1, 2), "infinite mean"),
-        (lambda: rj.Burr(2, 0.4, 1), "infinite mean"),
+        (lambda: rj.CramerLundberg(1, rj.Lomax(1, 2), loading=0.1), "finite mean"),
+        (lambda: rj.CramerLundberg(1, rj.Burr(2, 0.4, 1), loading=0.1), "finite mean"),
         (lambda: rj.Uniform(2, 1), "high = 1"),
         (lambda: rj.Empirical([1, -2]), r"data\[1\] = -2"),
         (lambda: rj.Mixture([rj.Constant(1), rj.Constant(2)], [0.5, 0.6]), "sum to 1"),

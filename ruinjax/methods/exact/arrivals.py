@@ -11,15 +11,16 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
 
-from ruinjax.methods.method import graded
+from ruinjax.core.results import Result
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Real
+from ruinjax.methods.grading import graded
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
+from ruinjax.models.net import NetProcess
 from ruinjax.numerics.linear import inverse, solve_linear
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.numerics.special import propagate
 from ruinjax.problems.ruin import RuinProbability
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.results import Result
-from ruinjax.tracing import Real, compiled
 
 
 def _newton(residual: Callable[[Real], Real], count: int) -> tuple[Real, Real]:
@@ -72,7 +73,7 @@ def _modulated(model: MarkovModulated, premium: Real, starts: Real, generator: R
 def ultimate_ruin(
     problem: RuinProbability, net: NetProcess, phases: list[tuple[Real, Real]], tolerance: Real
 ) -> Result:
-    keeps, model = net.outflow > 0, problem.model
+    keeps, model = net.outflow > 0, problem.model.underwriting
     generator = block_diag(*(rates for _, rates in phases)) / jnp.where(keeps, net.share, 1)
     premium = jnp.where(net.profitable & keeps, net.premium, 2 * model.parts()[2] * net.law.mean)
     if isinstance(model, SparreAndersen):
@@ -81,6 +82,6 @@ def ultimate_ruin(
         ladder, rates, error = _modulated(model, premium, [start for start, _ in phases], generator)  # type: ignore[arg-type]
     value = propagate(ladder, rates, problem.u).sum(-1) * keeps
     error *= value * (1 / ladder.sum() + problem.u * jnp.max(-jnp.diag(generator)))
-    certain = net.doomed(problem.u, problem.barrier)
+    certain = net.doomed(problem.u, problem.level)
     value = jnp.where(certain, 1, value)
     return graded("Exact", net, value, jnp.where(certain, 0, error), tolerance * value)

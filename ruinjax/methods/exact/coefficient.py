@@ -1,21 +1,20 @@
 """The adjustment coefficient as the root of Lundberg's equation."""
 
-import dataclasses
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ruinjax.errors import wrong
-from ruinjax.methods.method import graded
+from ruinjax.core.errors import wrong
+from ruinjax.core.results import Result
+from ruinjax.core.spec import known_true
+from ruinjax.core.tracing import compiled, peek
+from ruinjax.core.types import Real
+from ruinjax.methods.grading import graded
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
 from ruinjax.models.levy import Model
+from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.numerics.roots import positive_root, slope
 from ruinjax.problems.coefficient import AdjustmentCoefficient
-from ruinjax.reinsurance.net import NetProcess, checked_net_process
-from ruinjax.results import Result
-from ruinjax.spec import known_true
-from ruinjax.tracing import Real, compiled, peek
 
 
 class Constants(eqx.Module):
@@ -27,7 +26,7 @@ class Constants(eqx.Module):
 
 def _perron(model: MarkovModulated, net: NetProcess, r: Real) -> tuple[Real, Real]:
     """Each state's rate times growth, and the positive eigenvector, by squaring: eigenvalues do not lower for GPUs."""
-    growth = model.rates * jnp.array([dataclasses.replace(net, law=law).growth(r) for law in model.claims])
+    growth = model.rates * jnp.array([net.of_part(law).growth(r) for law in model.claims])
     growth = jnp.where(model.rates > 0, jnp.minimum(growth, 1e100), 0)
     matrix = model.generator + jnp.diag(r * growth)
     matrix += 2 * lax.stop_gradient(jnp.abs(jnp.diag(matrix)).max() + model.rates.max()) * jnp.eye(len(matrix))
@@ -69,7 +68,7 @@ def require_coefficient(net: NetProcess) -> None:
 def adjustment_coefficient(problem: AdjustmentCoefficient, tolerance: Real) -> Result:
     net = checked_net_process(problem.model, problem.reinsurance)
     require_coefficient(net)
-    result = lundberg_root(problem.model, net, tolerance)
+    result = lundberg_root(problem.model.underwriting, net, tolerance)
     if known_true(jnp.isnan(result.value)):
         raise wrong("premium", float(peek(net.premium)), "covers every claim before it can come, so ruin is impossible")
     return result

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import erfcx, ndtr
 
-from ruinjax.tracing import Real
+from ruinjax.core.types import Real
 
 _ANGLES = np.pi * (np.arange(3 * 2048) + 0.5) / (3 * 2048)
 

@@ -2,14 +2,19 @@
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.scipy.linalg import block_diag
+from jax.scipy.special import gammaincc
 
+from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.methods.barrier import barrier_answer, barrier_points
+from ruinjax.models.net import NetProcess
 from ruinjax.numerics.linear import matrix_exponential, solve_linear
+from ruinjax.numerics.roots import positive_root
 from ruinjax.numerics.special import propagate
 from ruinjax.problems.dividends import BarrierProblem
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real
+from ruinjax.problems.endings import RuinPenalty
+from ruinjax.problems.ruin import RuinProbability
 
 Phases = tuple[Real, Real]
 
@@ -59,3 +64,46 @@ def under_barrier(problem: BarrierProblem, net: NetProcess, phases: Phases) -> t
         system = jnp.pad(plain, (0, 1)).at[1, -1].set(1).at[-1].set(jnp.append(balance, -premium) / diffusion)
         answer = jnp.where(net.sigma > 0, solved(system, count + 2, diffusion), answer)
     return answer[0], answer[1]
+
+
+def penalty(problem: RuinPenalty, net: NetProcess, phases: Phases) -> tuple[Real, Real]:
+    """The discounted ladder heights are of phase type too, and the deficit is what is left of the last one."""
+    start, generator = phases
+    count, diffusion = len(start), 0.0 if net.sigma is None else net.sigma**2 / 2
+    premium = jnp.maximum(net.premium, 1e-14 * net.outflow) if net.sigma is None else net.premium
+
+    def entries(root: Scalar) -> Array:
+        return net.rate * solve_linear(root * jnp.eye(count) - generator.T, start)
+
+    is_plain = (problem.discount == 0) & (net.drift >= 0)
+    discount = jnp.where(is_plain, premium / net.scale + 1e-30, problem.discount)
+    root = positive_root(lambda r: diffusion * r + premium - entries(r).sum() - discount / r, 1 / net.scale)
+    root, exits = jnp.where(is_plain, 0, root), -generator.sum(1)
+    owed = jnp.ones(count) if problem.form == "one" else solve_linear(-generator, jnp.ones(count))
+
+    def mean(first: Vector, rates: Matrix, owed: Vector) -> Array:
+        value = propagate(first, rates, problem.u) @ owed
+        return jnp.array([value, 2e-14 * value * (len(first) + problem.u * jnp.max(-jnp.diag(rates)))])
+
+    ladder = entries(root) / jnp.where(premium > 0, premium, 1)
+    answer = mean(ladder, generator + jnp.outer(exits, ladder), owed)
+    if net.sigma is not None:
+        diffusion = jnp.where(diffusion > 0, diffusion, 1)
+        rates = block_diag(-(premium / diffusion + root)[None, None], generator)
+        rates = rates.at[0, 1:].set(entries(root) / diffusion).at[1:, 0].set(exits)
+        answer = jnp.where(
+            net.sigma > 0, mean(jnp.eye(count + 1)[0], rates, jnp.append(problem.form == "one", owed)), answer
+        )
+    return answer[0], answer[1]
+
+
+def with_interest(problem: RuinProbability, net: NetProcess, phases: Phases) -> tuple[Real, Real]:
+    """Segerdahl's (1942) ratio of incomplete gamma functions, for exponential claims."""
+    shape, start = net.rate / net.interest, net.premium / (net.interest * net.scale)
+    # Far beyond this the functions underflow, and take ever longer to say so.
+    is_usable = (shape < 1e7) & (start < 1e8) & (net.outflow > 0)
+    shape, start = jnp.where(is_usable, shape, 1), jnp.where(is_usable, start, 1)
+    end, whole = start + problem.u / net.scale, gammaincc(shape + 1, start)
+    value = gammaincc(shape, end) / whole * (net.outflow > 0)
+    error = 1e-14 * value * (4 + end + shape * jnp.log1p(end))
+    return value, jnp.where((is_usable & (whole > 1e-250)) | (net.outflow == 0), error, jnp.inf)

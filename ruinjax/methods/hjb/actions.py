@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Real
 from ruinjax.models.levy import Model
-from ruinjax.reinsurance.net import NetProcess, net_processes
-from ruinjax.reinsurance.surplus_policy import SurplusPolicy
-from ruinjax.reinsurance.treaties import Between, Menu, Treaties
-from ruinjax.tracing import Real, compiled
+from ruinjax.models.net import NetProcess, net_processes
+from ruinjax.strategies.surplus_policy import SurplusPolicy
+from ruinjax.strategies.treaties import Between, Menu, Treaties
 
 _MAX_CLAIM_SIZES = 3000
 

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Real
 from ruinjax.methods.hjb.actions import stop_losses
+from ruinjax.models.net import NetProcess
 from ruinjax.models.stock import Stock
 from ruinjax.numerics.quadrature import gauss
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real, compiled
 
 _NORMALS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 

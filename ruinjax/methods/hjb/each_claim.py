@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ruinjax.errors import wrong
+from ruinjax.core.errors import wrong
+from ruinjax.core.results import Result
 from ruinjax.methods.hjb import claim_step
 from ruinjax.methods.hjb.actions import Escape, grid_menu, policy_menu, ruin_extent
 from ruinjax.methods.hjb.levels import PILOT_SIZE, SIZES, Solved, extrapolated
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.problems.ruin import RuinProbability
-from ruinjax.reinsurance.surplus_policy import SurplusPolicy
-from ruinjax.reinsurance.treaties import Between
-from ruinjax.results import Result
+from ruinjax.strategies.surplus_policy import SurplusPolicy
+from ruinjax.strategies.treaties import Between
 
 _MAX_IMPROVEMENTS = 40
 _TIE = 1e-13

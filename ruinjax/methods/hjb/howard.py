@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ruinjax.errors import wrong
+from ruinjax.core.errors import wrong
+from ruinjax.core.results import Result
+from ruinjax.core.spec import instance, number
+from ruinjax.core.tracing import double_precision, to_numpy
+from ruinjax.core.types import Real
+from ruinjax.covers.treaty import Treaty
 from ruinjax.methods.hjb.each_claim import Choices, evaluated, extent_for, solve_each_claim
 from ruinjax.methods.hjb.levels import SIZES, Solved, extrapolated
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.problems.ruin import RuinProbability
-from ruinjax.reinsurance.surplus_policy import SurplusPolicy
-from ruinjax.reinsurance.treaty import Treaty
-from ruinjax.results import Result
-from ruinjax.spec import instance, number
-from ruinjax.tracing import Real, double_precision, to_numpy
+from ruinjax.strategies.surplus_policy import SurplusPolicy
 
 
 @dataclasses.dataclass(frozen=True)

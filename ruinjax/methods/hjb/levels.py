@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ruinjax.core.results import Result
+from ruinjax.core.types import Real
+from ruinjax.methods.grading import Grid, refine, status_code
 from ruinjax.methods.lattice.extrapolation import richardson
 from ruinjax.methods.lattice.period import interpolate
-from ruinjax.methods.method import Grid, refine, status_code
-from ruinjax.results import Result
-from ruinjax.tracing import Real
 
 SIZES: tuple[int, ...] = (1024, 2048)
 PILOT_SIZE = 256

@@ -2,25 +2,26 @@
 
 import dataclasses
 from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
 
+from ruinjax.core.features import LEVY, NONE, Has
+from ruinjax.core.results import Result
+from ruinjax.core.spec import number, whole
+from ruinjax.core.types import Real
+from ruinjax.methods.game.schemes import indifference, solve_game
 from ruinjax.methods.hjb.actions import Escape, grid_menu, policy_menu, ruin_extent
 from ruinjax.methods.hjb.levels import PILOT_SIZE, SIZES, Solved, extrapolated
 from ruinjax.methods.hjb.scheme import best_bands, march, rows_of
-from ruinjax.methods.method import Method
-from ruinjax.methods.worst_case.game import indifference, solve_game
+from ruinjax.methods.method import Method, Route
+from ruinjax.models.net import checked_net_process
 from ruinjax.problems.control import MaximalDividends, MinimalRuin
-from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.worst_case import WorstCase
-from ruinjax.reinsurance.net import checked_net_process
-from ruinjax.reinsurance.surplus_policy import SurplusPolicy
-from ruinjax.reinsurance.treaties import Menu
-from ruinjax.results import Result
-from ruinjax.spec import number, whole
-from ruinjax.tracing import Real, has_tracers
+from ruinjax.strategies.surplus_policy import SurplusPolicy
+from ruinjax.strategies.treaties import Menu
 
 
 class HJB(Method):
@@ -37,24 +38,20 @@ class HJB(Method):
         self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
         self.steps = None if steps is None else -(-whole("steps", steps, 256, 8192) // 4) * 4
 
-    def obstacle(self, problem: Problem) -> str | None:
-        if has_tracers(problem):
-            return "policies cannot be traced by jit, grad or vmap"
-        if isinstance(problem, MaximalDividends | WorstCase) or surplus_review(problem) == "continuous":
-            return None
-        return "it needs MaximalDividends, or ultimate ruin under continuous review"
+    def _game(self, problem: WorstCase) -> Result:
+        return solve_game(self.name, indifference, problem, self.tolerance, self.steps)
 
-    def run(self, problem: MinimalRuin | MaximalDividends | RuinProbability | WorstCase) -> Result:
-        if isinstance(problem, WorstCase):
-            return solve_game(self.name, indifference, problem, self.tolerance, self.steps)
+    def _most_dividends(self, problem: MaximalDividends) -> Result:
         sizes = SIZES if self.steps is None else (self.steps,)
-        if isinstance(problem, MaximalDividends):
-            extent = _dividend_extent(problem)
-            within = np.minimum(problem.u, extent)
-            solve = partial(_dividends, problem, extent, [])
-            solve(sizes[0] // 4), solve(sizes[0] // 2)
-            result = extrapolated(self.name, solve, within, lambda value: self.tolerance * value + 1e-9, sizes)
-            return dataclasses.replace(result, value=result.value + (problem.u - within))
+        extent = _dividend_extent(problem)
+        within = np.minimum(problem.u, extent)
+        solve = partial(_dividends, problem, extent, [])
+        solve(sizes[0] // 4), solve(sizes[0] // 2)
+        result = extrapolated(self.name, solve, within, lambda value: self.tolerance * value + 1e-9, sizes)
+        return dataclasses.replace(result, value=result.value + (problem.u - within))
+
+    def _least_ruin(self, problem: MinimalRuin | RuinProbability) -> Result:
+        sizes = SIZES if self.steps is None else (self.steps,)
         scale = float(checked_net_process(problem.model, None).scale)
         extent = ruin_extent(lambda top: _ruin(problem, top, PILOT_SIZE)[0], problem.u, scale, self.tolerance)
 
@@ -67,15 +64,12 @@ class HJB(Method):
         sizes = (*sizes, 4096) if self.steps is None and not is_wide else sizes
         return extrapolated(self.name, solve_ruin, problem.u, lambda _: self.tolerance, sizes)
 
-
-def surplus_review(problem: Problem) -> str | None:
-    """How the control is reviewed, if this is ultimate ruin under a control of the surplus."""
-    if isinstance(problem, MinimalRuin):
-        return problem.review if isinstance(problem.review, str) else None
-    if isinstance(problem, RuinProbability) and isinstance(policy := problem.reinsurance, SurplusPolicy):
-        extras = (problem.finite_horizon, problem.finite_barrier, problem.check_period, policy.bands)
-        return policy.review if all(extra is None for extra in extras) else None
-    return None
+    routes: ClassVar[tuple[Route, ...]] = (
+        Route(MinimalRuin, _least_ruin, frozenset({Has.CONTINUOUS_REVIEW}), LEVY - {Has.TRACED}),
+        Route(RuinProbability, _least_ruin, frozenset({Has.CONTINUOUS_REVIEW}), LEVY - {Has.TRACED}),
+        Route(MaximalDividends, _most_dividends, NONE, LEVY - {Has.TRACED}),
+        Route(WorstCase, _game),
+    )
 
 
 def _policy(

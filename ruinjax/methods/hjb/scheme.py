@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Real
 from ruinjax.methods.hjb.actions import stop_losses
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real, compiled
+from ruinjax.models.net import NetProcess
 
 _MAX_IMPROVEMENTS = 600
 

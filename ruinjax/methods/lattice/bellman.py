@@ -1,53 +1,36 @@
 """The `Bellman` method."""
 
-import dataclasses
-import functools
-import math
-from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
 
-from ruinjax.errors import InputError, wrong
+from ruinjax.core.features import FIXED_COVER, LEVY, Has
+from ruinjax.core.results import Result
+from ruinjax.core.spec import choice, number, whole
+from ruinjax.core.types import Real
+from ruinjax.methods.game.schemes import max_min, solve_game
 from ruinjax.methods.hjb.each_claim import solve_each_claim
-from ruinjax.methods.hjb.method import surplus_review
-from ruinjax.methods.lattice.extrapolation import extrapolate
-from ruinjax.methods.lattice.recursion import Level, Setting, on_lattice, on_pde_grid
-from ruinjax.methods.method import Grid, Method, graded, refine, status_code
-from ruinjax.methods.worst_case.game import max_min, solve_game
+from ruinjax.methods.lattice.periods import MAX_STEPS, least_ruin, ruin_at_dates, ruin_under_policy, uneven_dates
+from ruinjax.methods.method import Method, Route
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.problems.problem import Problem
-from ruinjax.problems.ruin import RuinProbability, whole_periods
+from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.worst_case import WorstCase
-from ruinjax.reinsurance.approximations import as_gamma_processes
-from ruinjax.reinsurance.net import NetProcess, checked_net_process
-from ruinjax.reinsurance.policy import ReviewPolicy
-from ruinjax.reinsurance.surplus_policy import SurplusPolicy
-from ruinjax.reinsurance.worst_case import WorstCasePolicy
-from ruinjax.results import Result
-from ruinjax.spec import choice, number, whole
-from ruinjax.tracing import Real, has_hidden_values, has_tracers, peek
 
-MAX_STEPS = 2**18
-# Treaties times lattice nodes; at 16 bytes an entry and three transforms, this keeps memory under 1 GB.
-_MAX_ENTRIES = 2**24
-_FIRST_SIZE, _TRACED_SIZE = 2048, 8192
+_FINITE, _REVIEWED = frozenset({Has.FINITE_HORIZON}), frozenset({Has.FINITE_HORIZON, Has.PERIODIC_REVIEW})
+_UNTRACED = LEVY - {Has.TRACED}
 
 
-class Strategies(eqx.Module):
-    """The dynamic optimum by remaining term, 1 first, and for each u the best treaty to keep throughout."""
+def _each_claim(method: "Bellman", problem: MinimalRuin | RuinProbability) -> Result:
+    return solve_each_claim(problem, method.tolerance, method.steps)
 
-    steps: Real
-    step: Real
-    by_term: Real
-    by_term_error: Real
-    static_value: Real
-    static_error: Real
-    static_share: Real
-    static_retention: Real
-    truncation_bound: Real
+
+def _game(method: "Bellman", problem: WorstCase) -> Result:
+    return solve_game(method.name, max_min, problem, method.tolerance, method.steps)
+
+
+def _approximated(method: "Bellman", problem: Problem) -> str | None:
+    return None if method.approximation == "exact" else "the approximations are for review periods"
 
 
 class Bellman(Method):
@@ -62,6 +45,14 @@ class Bellman(Method):
     The lattice is refined until the absolute error is at most `tolerance`, unless `steps` fixes it.
     """
 
+    routes: ClassVar[tuple[Route, ...]] = (
+        Route(RuinProbability, ruin_at_dates, _FINITE | {Has.CHECK_DATES}, LEVY, uneven_dates),
+        Route(RuinProbability, ruin_under_policy, _REVIEWED, _UNTRACED | {Has.CHECK_DATES}, uneven_dates),
+        Route(MinimalRuin, least_ruin, _REVIEWED, _UNTRACED | {Has.CHECK_DATES}, uneven_dates),
+        Route(RuinProbability, _each_claim, frozenset({Has.CLAIM_REVIEW}), FIXED_COVER | {Has.STOCK}, _approximated),
+        Route(MinimalRuin, _each_claim, frozenset({Has.CLAIM_REVIEW}), FIXED_COVER | {Has.STOCK}, _approximated),
+        Route(WorstCase, _game),
+    )
     tolerance: Real
     truncation: Real
     approximation: str = eqx.field(static=True)
@@ -74,163 +65,3 @@ class Bellman(Method):
         self.approximation = choice("approximation", approximation, ("exact", "distribution", "process"))
         self.truncation = number("truncation", truncation, least=0, most=0.01)
         self.steps = None if steps is None else -(-whole("steps", steps, 256, MAX_STEPS) // 4) * 4
-
-    def obstacle(self, problem: Problem) -> str | None:
-        if isinstance(problem, WorstCase) and not has_tracers(problem):
-            return None
-        if not isinstance(problem, RuinProbability | MinimalRuin):
-            return f"it does not solve {type(problem).__name__}"
-        if surplus_review(problem) == "each_claim" and not has_tracers(problem):
-            return None if self.approximation == "exact" else "the approximations are for review periods"
-        if isinstance(getattr(problem, "reinsurance", None), SurplusPolicy | WorstCasePolicy):
-            return "it evaluates review policies, and on an infinite horizon those from claim to claim"
-        if problem.finite_horizon is None or getattr(problem, "finite_barrier", None) is not None:
-            return "it needs a finite horizon and no barrier"
-        if _review_period(problem) is None:
-            return "it needs check dates or a review period"
-        if (isinstance(problem, MinimalRuin) or problem.has_policy) and has_tracers(problem):
-            return "policies cannot be traced by jit, grad or vmap"
-        try:
-            _schedule(problem)
-        except InputError as error:
-            return str(error)
-        return None
-
-    def run(self, problem: RuinProbability | MinimalRuin | WorstCase) -> Result:
-        if isinstance(problem, WorstCase):
-            return solve_game(self.name, max_min, problem, self.tolerance, self.steps)
-        if surplus_review(problem):
-            return solve_each_claim(problem, self.tolerance, self.steps)
-        if isinstance(problem, MinimalRuin):
-            return self._optimum(problem)
-        policy = problem.reinsurance
-        if isinstance(policy, ReviewPolicy):
-            nets, forced = policy.net_processes(problem.model)
-            return self._recursion(problem, nets, forced[-1:] if policy.rolling else forced, policy.step)[0]
-        net = checked_net_process(problem.model, problem.treaty)
-        return self._recursion(problem, jax.tree.map(lambda leaf: leaf[None], net))[0]
-
-    def _optimum(self, problem: MinimalRuin) -> Result:
-        menu = problem.choices.menu(problem.model)
-        result, levels = self._recursion(problem, menu.nets, rough=menu.every_other)
-        shape, fine = np.shape(problem.u), levels[0]
-        by_term, static = (extrapolate(*(level[part][:, :-1] for level in levels)) for part in (0, 1))
-        best = np.argmin(static[0], axis=0)
-        bound = (2 * len(fine.dynamic) - 1) * self.truncation
-        extra = result.error.ravel() - by_term[1][-1]
-        value, error = (np.take_along_axis(np.asarray(part), best[None], 0)[0] for part in static)
-        terms = (np.reshape(part, (-1, *shape)) for part in (by_term[0], by_term[1] + extra))
-        fixed = (
-            np.reshape(part, shape)[()] for part in (value, error + extra, menu.shares[best], menu.retentions[best])
-        )
-        strategies = Strategies(result.diagnostics.steps, fine.step, *terms, *fixed, bound)  # type: ignore[call-arg]
-        chosen = np.asarray(fine.choice)
-        policy = ReviewPolicy(
-            problem.review, fine.step, menu.shares[chosen], menu.retentions[chosen], problem.choices.price
-        )
-        return Result(result.value, result.error, result.code, self.name, strategies, policy)
-
-    def _recursion(
-        self,
-        problem: RuinProbability | MinimalRuin,
-        nets: NetProcess,
-        forced: Real = None,
-        spacing: Real = None,
-        rough: Real = None,
-    ) -> tuple[Result, list[Level]]:
-        periods, checks = _schedule(problem)
-        length, floors = problem.horizon / periods / max(checks, 1), None
-        if self.approximation != "exact":
-            nets, shifts = as_gamma_processes(nets)
-            floors = jnp.maximum(-shifts, 0) if self.approximation == "distribution" else None
-        setting = Setting(nets, floors, jnp.ravel(problem.u), length, None, self.truncation, forced, spacing)
-        solve, sizes = _solver(nets, length, periods, checks)
-        extent, cut = self._extent(setting, solve, problem.horizon, sizes[0] // 4)
-        setting = setting._replace(extent=extent)
-        level = functools.cache(functools.partial(solve, setting))
-        bound = (2 * periods - 1) * self.truncation
-        # What a continuous range of terms loses to its grid is at most what thinning that grid loses.
-        menu_error = 0.0
-        if rough is not None:
-            thinned = jax.tree.map(lambda leaf: leaf[rough], (nets, floors))
-            coarser = solve(setting._replace(nets=thinned[0], floors=thinned[1]), sizes[0] // 2).dynamic[-1, :-1]
-            menu_error = np.abs(coarser - level(sizes[0] // 2).dynamic[-1, :-1])
-        used: list[Level] = []
-
-        def on(size: int) -> Result:
-            used[:] = [level(size // coarser) for coarser in (1, 2, 4)]
-            value, error = extrapolate(*(one.dynamic[-1, :-1] for one in used))
-            beyond = cut * jnp.maximum(used[0].dynamic[-1, -1], 0)
-            total, shape = error + beyond + bound + menu_error, jnp.shape(problem.u)
-            allowed = jnp.broadcast_to(self.tolerance + bound + menu_error, value.shape)
-            first = jax.tree.map(lambda leaf: leaf[0], nets)
-            value, total, allowed = (part.reshape(shape) for part in (value, total, allowed))
-            return graded(self.name, first, value, total, allowed, Grid(size, used[0].step))
-
-        result = refine(on, sizes, min(_TRACED_SIZE, sizes[-1])) if self.steps is None else on(self.steps)
-        if isinstance(problem, MinimalRuin):
-            # A finer lattice cannot shrink the menu's error, but the status must still count it.
-            result = dataclasses.replace(result, code=status_code(result.error, self.tolerance + bound))
-            inside = int(extent / used[0].step)
-            used[0] = used[0]._replace(choice=used[0].choice[:, :inside])
-        return result, used
-
-    def _extent(
-        self, setting: Setting, solve: Callable[[Setting, int], Level], horizon: Real, size: int
-    ) -> tuple[Real, bool]:
-        """A surplus above which ruin is negligible, found on a coarse grid, and whether any path can get above it."""
-        nets, start = jax.lax.stop_gradient((setting.nets, setting.u.max()))
-        reach = jax.lax.stop_gradient(nets.reach(horizon).max())
-        unreachable = 1.05 * (start + reach) + nets.scale.max()
-        if has_hidden_values(setting):
-            return unreachable, False
-        extent = 1.4 * start + 8 * nets.scale.max() * (
-            1 + np.sqrt(peek(nets.outflow / nets.scale * setting.length).max())
-        )
-        while extent < unreachable:
-            pilot = jax.lax.stop_gradient(solve(setting._replace(extent=extent), size))
-            best_static = pilot.static[jnp.argmin(pilot.static[:, :-1], axis=0), -1].max()
-            if max(pilot.dynamic[-1, -1], best_static) <= max(self.tolerance / 10, self.truncation):
-                return extent, True
-            extent *= 1.6
-        return unreachable, False
-
-
-def _review_period(problem: RuinProbability | MinimalRuin) -> Real:
-    if isinstance(problem, MinimalRuin):
-        return problem.review
-    return problem.reinsurance.review if isinstance(problem.reinsurance, ReviewPolicy) else problem.check_period
-
-
-def _schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:
-    """The number of review periods, and of checks in each; 0 checks means continuously."""
-    review = _review_period(problem)
-    periods = whole_periods("review", review, problem.horizon)
-    if problem.check_period is None:
-        return periods, 0
-    checks = round(review / problem.check_period)
-    if checks < 1 or not math.isclose(checks * problem.check_period, review):
-        raise wrong("checked_every", problem.check_period, f"must divide the review period of {review:g}")
-    return periods, checks
-
-
-def _solver(
-    nets: NetProcess, length: Real, periods: int, checks: int
-) -> tuple[Callable[[Setting, int], Level], list[int]]:
-    """The recursion as a function of a grid size, and the sizes that fit in memory and time."""
-    count = len(nets.premium)
-    if not checks and nets.sigma is not None:
-        sizes = [size for size in (256, 512, 1024) if size == 256 or count * size**2 <= 4 * _MAX_ENTRIES]
-        return lambda setting, size: on_pde_grid(setting, periods, size), sizes
-
-    def solve(setting: Setting, size: int) -> Level:
-        reach = jax.lax.stop_gradient(nets.reach(length).max())
-        span = 1.05 * (setting.extent + reach)
-        # Round amounts fall on nodes, so that the policy at them is not a neighbour's.
-        unit = 10 ** jnp.floor(jnp.log10(span / 30))
-        span = _FIRST_SIZE * unit / jnp.floor(_FIRST_SIZE * unit / span)
-        ticks = None if checks else min(size, 1 << int(size * float(reach / span) + 2).bit_length())
-        return on_lattice(setting, periods, max(checks, 1), size, ticks, span)
-
-    largest = min(_MAX_ENTRIES // count, MAX_STEPS if checks else 2**14)
-    return solve, [_FIRST_SIZE << k for k in range(8) if k == 0 or _FIRST_SIZE << k <= largest]

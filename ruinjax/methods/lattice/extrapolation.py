@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Real
 from ruinjax.methods.lattice.period import ROUNDING
-from ruinjax.tracing import Real, compiled
 
 
 @compiled()

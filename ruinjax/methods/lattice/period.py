@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammainc
 
+from ruinjax.core.types import Real
+from ruinjax.models.net import NetProcess
 from ruinjax.numerics.quadrature import panels
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real
 
 # Damping over twice the lattice: wrap-around is exp(-23), and rounding grows by at most exp(23 / 2).
 _DAMPING = 23.0

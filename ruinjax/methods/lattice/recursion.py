@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Real
 from ruinjax.methods.lattice.period import interpolate, period_of, survive
 from ruinjax.methods.pde.generator import transition
 from ruinjax.methods.pde.grid import nodes_for
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real, compiled
+from ruinjax.models.net import NetProcess
 
 # Treaties this close tie, and the earlier one stays, so that rounding does not pick the policy where ruin is remote.
 _TIE = 1e-11

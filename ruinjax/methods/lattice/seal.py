@@ -1,20 +1,24 @@
 """The `Seal` method."""
 
 import functools
-from typing import Any
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
+from ruinjax.core.features import LEVY, Has
+from ruinjax.core.results import Result
+from ruinjax.core.spec import known_true, number, whole
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Real
+from ruinjax.methods.grading import MANY_CLAIMS, Grid, graded, rare_tolerance, refine
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.period import interpolate, period_of, survive
-from ruinjax.methods.method import Grid, Method, continuous_ruin_obstacle, graded, refine
+from ruinjax.methods.method import Method, Route
+from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
-from ruinjax.reinsurance.net import NetProcess, checked_net_process
-from ruinjax.results import Result
-from ruinjax.spec import number, whole
-from ruinjax.tracing import Real, compiled
 
 _SIZES = (2048, 4096, 8192, 16384, 32768)
 
@@ -32,14 +36,10 @@ class Seal(Method):
         self.tolerance = number("tolerance", tolerance, above=0, most=0.1)
         self.steps = None if steps is None else -(-whole("steps", steps, 128, _SIZES[-1]) // 4) * 4
 
-    def obstacle(self, problem: Any) -> str | None:
-        if reason := continuous_ruin_obstacle(problem):
-            return reason
-        if problem.finite_barrier is not None or problem.model.parts()[1] is not None:
-            return "the formulae hold without diffusion and without a barrier"
-        return None
+    def is_worth_running(self, problem: Problem) -> bool:
+        return not known_true(problem.model.parts()[2] * getattr(problem, "horizon", 0) > MANY_CLAIMS)
 
-    def run(self, problem: RuinProbability) -> Result:
+    def _ruin(self, problem: RuinProbability) -> Result:
         net = checked_net_process(problem.model, problem.treaty)
         level = functools.cache(
             functools.partial(ruin_on, net, problem.u, problem.horizon, (self.steps or _SIZES[0]) // 4)
@@ -50,9 +50,15 @@ class Seal(Method):
         def on(size: int) -> Result:
             (fine, step), (middle, _), (coarse, _) = (level(size // coarser) for coarser in (1, 2, 4))
             value, error = extrapolate(fine, middle, coarse)
-            return graded(self.name, net, value, margin * error, self.tolerance, Grid(size, step))
+            return graded(
+                self.name, net, value, margin * error, rare_tolerance(self.tolerance, value), Grid(size, step)
+            )
 
         return refine(on, _SIZES, _SIZES[1]) if self.steps is None else on(self.steps)
+
+    routes: ClassVar[tuple[Route, ...]] = (
+        Route(RuinProbability, _ruin, frozenset({Has.FINITE_HORIZON}), LEVY - {Has.DIFFUSION}),
+    )
 
 
 @compiled("coarsest", "size")

@@ -1,1 +1,1 @@
-"""The simulator: one driver and a small walker for each estimator."""
+"""The simulator: dynamics times a score times an estimator, run by one driver."""

@@ -6,31 +6,35 @@ from typing import Any
 import jax
 import numpy as np
 
-from ruinjax.methods.montecarlo.driver import Tally, simulate_until
+from ruinjax.core.features import Has
+from ruinjax.core.results import Result
+from ruinjax.methods.montecarlo.driver import simulate_until
 from ruinjax.methods.montecarlo.method import MonteCarlo
-from ruinjax.results import Result
+from ruinjax.methods.montecarlo.tally import Tally
 
 
 def simulate_together(stated: dict[int, tuple[Any, MonteCarlo]]) -> dict[int, Result]:
     """The answers of the points with a fixed number of paths. Those that stop by themselves, or fail, are left out."""
     plans, groups = {}, defaultdict(list)
     for number, (problem, method) in stated.items():
-        if method.paths is None or method.rtol is not None or method.obstacle(problem):
+        if method.paths is None or method.rtol is not None or method.obstacle(problem) or Has.RULE in problem.features:
             continue
         try:
             plans[number] = method.planned(problem)
         except (ValueError, ArithmeticError):
             # Solved alone, it fails again and is recorded.
             continue
-        for index, run in enumerate(plans[number][1]):
+        for index, run in enumerate(plans[number].runs):
             leaves, structure = jax.tree.flatten(run.walker)
             settings = method.paths, method.max_steps, method.precision == "double"
-            groups[structure, tuple(map(np.shape, leaves)), settings].append((number, index, run.walker))
+            groups[structure, tuple(map(np.shape, (*leaves, run.levels))), settings].append((number, index, run))
     tallies = {}
     for (_, _, (paths, max_steps, double)), members in groups.items():
-        walkers = jax.tree.map(lambda *leaves: np.array(leaves), *(walker for _, _, walker in members))
+        walkers, levels = jax.tree.map(
+            lambda *leaves: np.array(leaves), *((run.walker, run.levels) for _, _, run in members)
+        )
         seeds = [stated[number][1].seed for number, _, _ in members]
-        together = simulate_until(walkers, paths, None, seeds, max_steps, double)
+        together = simulate_until(walkers, levels, paths, None, seeds, max_steps, double)
         for row, (number, index, _) in enumerate(members):
             tallies[number, index] = Tally(*(part[row] for part in together))
     return {

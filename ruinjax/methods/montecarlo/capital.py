@@ -1,26 +1,31 @@
 """`RequiredCapital` by simulation: a quantile of the highest loss."""
 
+import math
+
 import numpy as np
 
+from ruinjax.core.results import Result, Status
 from ruinjax.methods.capital import capital_process
-from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
+from ruinjax.methods.method import Method
 from ruinjax.problems.ruin import RequiredCapital
-from ruinjax.results import Result, Status
 
 _POINTS = 9
 _MAX_ROUNDS = 30
 
 
-def simulated_capital(problem: RequiredCapital, method: MonteCarlo) -> Result:
-    scale = float(capital_process(problem).scale)
-    found = [_quantile(problem, method, float(target), scale) for target in np.ravel(problem.target)]
+def simulated_capital(problem: RequiredCapital, method: Method, paths: int) -> Result:
+    net = capital_process(problem)
+    scale = float(net.scale) * max(math.sqrt(float(net.rate) * (problem.finite_horizon or 0.0)) / 3, 1)
+    short = method.replace({"paths": min(paths, 10_000), "rtol": None})
+    found = [_quantile(problem, method, short, float(target), scale) for target in np.ravel(problem.target)]
     value, error, code = (np.reshape(part, np.shape(problem.target))[()] for part in zip(*found, strict=True))
     return Result(value, error, int(code.max()), method.name, statistical=True)
 
 
-def _quantile(problem: RequiredCapital, method: MonteCarlo, target: float, scale: float) -> tuple[float, float, int]:
+def _quantile(
+    problem: RequiredCapital, method: Method, sampler: Method, target: float, scale: float
+) -> tuple[float, float, int]:
     """Short runs find the neighbourhood. The full run then gives the crossing, and the slope that scales its error."""
-    sampler = method.replace({"paths": min(method.paths or DEFAULT_PATHS, 10_000), "rtol": None})
     final, low, high = False, 0.0, 8 * scale
     for _ in range(_MAX_ROUNDS):
         u = np.linspace(low, high, _POINTS)

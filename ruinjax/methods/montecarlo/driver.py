@@ -1,169 +1,238 @@
-"""The one simulation loop: lanes, blocks, threads, devices, moments and progress."""
+"""The one simulation loop: lanes, blocks, threads, devices and progress."""
 
-import abc
 import functools
 import itertools
+import operator
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import PyTree
 
-from ruinjax.devices import core_count, local_devices
+from ruinjax.core.devices import core_count, local_devices
+from ruinjax.core.progress import progress_bar
+from ruinjax.core.tracing import chosen, compiled
+from ruinjax.methods.montecarlo.tally import Tally, tally_of
+from ruinjax.methods.montecarlo.walker import Walker
 from ruinjax.numerics.random import Source, advance, path_states
-from ruinjax.progress import progress_bar
-from ruinjax.tracing import Real
 
-_PATHS_PER_LANE = 128
 _LEAST_BLOCKS = 8
 _BLOCKS_PER_PROCESS = 8
+_POINTS_AT_ONCE = 8
+_OUTCOME_SHARE = 0.1
 
 
-class Walker(eqx.Module):
-    """One estimator. States are pytrees whose last axis is the lane; steps past a path's end must leave its score."""
+class Shape(NamedTuple):
+    """How the loop is laid out for a platform."""
 
-    @property
-    def stride(self) -> int:
-        """How many steps are drawn at once, between looks at which paths have ended."""
-        return 16
-
-    @abc.abstractmethod
-    def start(self, source: Source) -> Any: ...
-
-    @abc.abstractmethod
-    def draw(self, source: Source) -> Any:
-        """The variates of `stride` steps."""
-
-    @abc.abstractmethod
-    def step(self, state: Any, draws: Any) -> Any: ...
-
-    def settle(self, state: Any) -> Any:
-        """Work that is too rare or too slow for every step, done once in each stride."""
-        return state
-
-    @abc.abstractmethod
-    def finished(self, state: Any) -> Real: ...
-
-    @abc.abstractmethod
-    def score(self, state: Any) -> Real:
-        """What a finished path adds to each estimate, with shape (estimates, lanes)."""
-
-
-class Tally(NamedTuple):
-    paths: Real
-    unfinished: Real
-    steps: Real
-    total: Real
-    squares: Real
-    hits: Real
+    lanes: int
+    paths_per_lane: int
+    is_fused: bool
+    """On a GPU every kernel launch and every look at the lanes costs more than a step. So a stride is unrolled into a
+    few large kernels, and a lane's paths are fixed in advance. A CPU does better with small loops that stay in its
+    cache, and hands the next path to whichever lane is free."""
 
     @property
-    def mean(self) -> Real:
-        return self.total / self.paths
-
-    @property
-    def standard_error(self) -> Real:
-        return np.sqrt(np.maximum(self.squares / self.paths - self.mean**2, 0) / max(self.paths - 1, 1))
+    def capacity(self) -> int:
+        return self.lanes * self.paths_per_lane
 
 
-def run_block(walker: Walker, seed: Real, first: Real, last: Real, max_steps: Real, lanes: int, double: bool) -> Tally:
-    """Paths `first` up to `last`. A lane takes its next path as soon as one ends, so short paths cost little."""
+CPU, GPU = Shape(512, 64, False), Shape(262_144, 16, True)
 
-    def fresh(path: Real) -> tuple[Any, Real, Real]:
-        source = Source(path_states(seed, path), 1, double)
-        state = jax.tree.map(lambda leaf: leaf + jnp.zeros(lanes, leaf.dtype), walker.start(source))
-        return state, source.states + advance(source.words_used), jnp.zeros(lanes, int)
 
-    def stride(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        path, (state, position, age), tally = carry
-        source = Source(position, walker.stride, double)
+class _Lanes(NamedTuple):
+    path: Array
+    """The number, within the block, of each lane's path."""
+    state: PyTree
+    position: Array
+    age: Array
+
+
+class Block(NamedTuple):
+    outcomes: PyTree
+    ages: Array
+    """The steps that each path took; negative if it was cut off."""
+
+
+def _advanced(walker: Walker, state: PyTree, position: Array, double: bool, is_fused: bool) -> tuple[PyTree, Array]:
+    """One stride on."""
+    source = Source(position, walker.stride, double)
+    draws = walker.draw(state, source)
+    if is_fused:
+        for step in range(walker.stride):
+            state = walker.step(state, jax.tree.map(operator.itemgetter(step), draws))
+    else:
         # The barrier keeps XLA from recomputing the variates inside each of their consumers.
-        draws = lax.optimization_barrier(walker.draw(source))
-        state = walker.settle(lax.scan(lambda now, drawn: (walker.step(now, drawn), None), state, draws)[0])
-        age += walker.stride
-        finished = walker.finished(state)
-        ended = (finished | (age >= max_steps)) & (path < last)
-        score = jnp.where(ended & finished, walker.score(state), 0)
-        added = Tally(ended, ended & ~finished, jnp.where(ended, age, 0), score, score**2, score != 0)
-        path = jnp.where(ended, path + lanes, path)
-        walking = (state, position + advance(source.words_used), age)
-        walking = jax.tree.map(lambda new, old: jnp.where(ended, new, old), fresh(path), walking)
-        return path, walking, jax.tree.map(jnp.add, tally, added)
-
-    path = first + jnp.arange(lanes)
-    walking = fresh(path)
-    counts, sums = jnp.zeros(lanes), jnp.zeros(jax.eval_shape(walker.score, walking[0]).shape)
-    empty = Tally(counts, counts, counts, sums, sums, sums)
-    tally = lax.while_loop(lambda carry: jnp.any(carry[0] < last), stride, (path, walking, empty))[2]
-    return jax.tree.map(lambda leaf: leaf.sum(-1), tally)
+        state = lax.scan(lambda now, drawn: (walker.step(now, drawn), None), state, lax.optimization_barrier(draws))[0]
+    source = Source(position + advance(source.words_used), 1, double)
+    return walker.settle(state, source), source.states + advance(source.words_used)
 
 
-def run_batch(
-    walkers: Walker, seeds: Real, first: Real, last: Real, max_steps: Real, lanes: int, double: bool
-) -> Tally:
-    """`run_block` for walkers of one shape, stacked on a first axis, each with its seed."""
-    return jax.vmap(lambda walker, seed: run_block(walker, seed, first, last, max_steps, lanes, double))(walkers, seeds)
+def _started(walker: Walker, seed: Array, numbers: Array, double: bool) -> tuple[PyTree, Array]:
+    source = Source(path_states(seed, numbers), 1, double)
+    state = jax.tree.map(lambda leaf: leaf + jnp.zeros(len(numbers), jnp.result_type(leaf)), walker.start(source))
+    return state, source.states + advance(source.words_used)
+
+
+def walk_block(
+    walker: Walker, seed: Array, first: Array, count: Array, max_steps: Array, shape: Shape, double: bool
+) -> Block:
+    """The outcomes of `count` paths from number `first` on. A lane takes another path as soon as one ends.
+
+    With a vector of seeds, `walker` is a batch of walkers of one shape, stacked on a first axis.
+    """
+
+    def fresh(walker: Walker, seed: Array, path: Array) -> _Lanes:
+        return _Lanes(path, *_started(walker, seed, first + path, double), jnp.zeros(shape.lanes, jnp.int32))
+
+    def begin(walker: Walker, seed: Array) -> tuple[_Lanes, Block]:
+        lanes = fresh(walker, seed, jnp.arange(shape.lanes, dtype=jnp.int32))
+        kept = jax.eval_shape(lambda: Block(walker.outcome(lanes.state), lanes.age))
+        return lanes, jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], shape.capacity), leaf.dtype), kept)
+
+    def turn(walker: Walker, seed: Array, lanes: _Lanes, block: Block) -> tuple[_Lanes, Block]:
+        state, position = _advanced(walker, lanes.state, lanes.position, double, shape.is_fused)
+        age, finished = lanes.age + walker.stride, walker.finished(state)
+        ended = (finished | (age >= max_steps)) & (lanes.path < count)
+        place, kept = (
+            jnp.where(ended, lanes.path, shape.capacity),
+            Block(walker.outcome(state), jnp.where(finished, age, -age)),
+        )
+        block = jax.tree.map(lambda old, new: old.at[..., place].set(new, mode="drop"), block, kept)
+        following = (
+            lanes.path + shape.lanes if shape.is_fused else lanes.path.max() + jnp.cumsum(ended, dtype=jnp.int32)
+        )
+        return chosen(ended, fresh(walker, seed, following), _Lanes(lanes.path, state, position, age)), block
+
+    each: Callable[[Any], Any] = jax.vmap if seed.ndim else lambda function: function
+    start = each(begin)(walker, seed)
+    return lax.while_loop(lambda now: jnp.any(now[0].path < count), lambda now: each(turn)(walker, seed, *now), start)[
+        1
+    ]
 
 
 @functools.cache
-def compiled_block(platform: str, batched: bool) -> Callable[..., Tally]:
-    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
-    return jax.jit(run_batch if batched else run_block, static_argnames=("lanes", "double"), compiler_options=options)
+def _kernels(is_cpu: bool, is_batch: bool) -> tuple[Callable[..., Block], Callable[..., Tally]]:
+    options = {"xla_cpu_prefer_vector_width": 512} if is_cpu else None
+    tally = jax.vmap(tally_of, (0, 0, 0, None, 0)) if is_batch else tally_of
+    return jax.jit(walk_block, static_argnames=("shape", "double"), compiler_options=options), compiled()(tally)
 
 
-def _blocks(paths: int, lanes: int, open_ended: bool) -> Iterator[tuple[int, int]]:
+def _blocks(paths: int, shape: Shape, open_ended: bool) -> Iterator[tuple[int, int]]:
     """Ranges of paths. They depend on the request alone, so the sums are the same on any number of devices."""
-    per_lane = min(-(-paths // (lanes * _LEAST_BLOCKS)), _PATHS_PER_LANE)
+    per_lane = min(max(-(-paths // (shape.lanes * _LEAST_BLOCKS)), 2), shape.paths_per_lane)
     first = 0
     for count in itertools.count():
-        last = min(first + lanes * (min(per_lane, 4 << min(count // 2, 8)) if open_ended else per_lane), paths)
+        last = min(first + shape.lanes * (min(per_lane, 4 << min(count // 2, 8)) if open_ended else per_lane), paths)
         yield first, last
         if (first := last) == paths:
             return
 
 
+def _shape_for(device: Any, copies: int) -> Shape:
+    """On a GPU, as many lanes as leave the outcomes a small part of its memory."""
+    if device.platform == "cpu":
+        return CPU
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
+    lanes = int(_OUTCOME_SHARE * memory / (copies * GPU.paths_per_lane * 8 * 24))
+    return GPU._replace(lanes=min(GPU.lanes, 1 << max(lanes.bit_length() - 1, 9)))
+
+
 def simulate_until(
-    walker: Walker, paths: int, enough: Callable[[Tally], bool] | None, seed: Real, max_steps: int, double: bool
+    walker: Walker,
+    points: np.ndarray,
+    paths: int,
+    enough: Callable[[Tally], bool] | None,
+    seed: int | list[int],
+    max_steps: int,
+    double: bool,
 ) -> Tally:
     """The tally of `paths` paths, or of the first whole blocks that are `enough`. A list of seeds means a batch."""
+    shape = _shape_for(local_devices()[0], np.size(seed))
+    while True:
+        try:
+            return _simulated(walker, points, paths, enough, np.asarray(seed, np.uint64), max_steps, shape, double)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error) or shape.lanes <= CPU.lanes:
+                raise
+            shape = shape._replace(lanes=max(shape.lanes // 4, CPU.lanes))
+
+
+def _simulated(
+    walker: Walker,
+    points: np.ndarray,
+    paths: int,
+    enough: Callable[[Tally], bool] | None,
+    seed: np.ndarray,
+    max_steps: int,
+    shape: Shape,
+    double: bool,
+) -> Tally:
     devices = local_devices()
-    on_cpu = devices[0].platform == "cpu"
-    lanes, kernel = 512 if on_cpu else 65536, compiled_block(devices[0].platform, np.ndim(seed) > 0)
-    workers = max(core_count(), len(devices)) if on_cpu else len(devices)
+    walk, tally = _kernels(devices[0].platform == "cpu", seed.ndim > 0)
+    workers = max(core_count(), len(devices)) if devices[0].platform == "cpu" else len(devices)
     copies = [jax.device_put(jax.tree.map(np.asarray, walker), device) for device in devices]
+    count = points.shape[-1]
+    width = 1 if count == 1 else _POINTS_AT_ONCE
+    groups = np.split(
+        np.pad(points, [(0, 0)] * seed.ndim + [(0, -count % width)], mode="edge"), -(-count // width), axis=-1
+    )
 
     def block(number: int, first: int, last: int) -> Tally:
+        copy = copies[number % len(copies)]
         with jax.enable_x64(True):
-            tally = kernel(
-                copies[number % len(copies)],
-                np.asarray(seed, np.uint64),
-                first,
-                last,
-                max_steps,
-                lanes=lanes,
-                double=double,
-            )
-            return jax.tree.map(np.asarray, tally)
+            outcomes, ages = walk(copy, seed, first, last - first, max_steps, shape=shape, double=double)
+            parts = [tally(copy, outcomes, ages, last - first, group) for group in groups]
+            if not seed.ndim:
+                walker.refuse_faults(outcomes)
+            rows = [np.concatenate(part, axis=-1) for part in list(zip(*parts, strict=True))[3:]]
+            return Tally(*map(np.asarray, parts[0][:3]), *(row[..., :count] if count > 1 else row for row in rows))
 
-    # An empty block compiles the kernel once, before the threads race to.
-    total = block(0, 0, 0)
-    ranges = enumerate(_blocks(paths, lanes, enough is not None))
     with ThreadPoolExecutor(workers) as pool, progress_bar("simulating", None if enough else paths) as report:
         try:
+            # An empty block compiles the kernels once, before the threads race to.
+            total = block(0, 0, 0)
+            ranges = enumerate(_blocks(paths, shape, enough is not None))
             spread = _in_order if jax.process_count() == 1 else _across_processes
-            for tally in spread(lambda number, ends: pool.submit(block, number, *ends), ranges, workers):
-                total = Tally(*map(np.add, total, tally))
+            for found in spread(lambda number, ends: pool.submit(block, number, *ends), ranges, workers):
+                total = total.plus(found)
                 report(int(np.max(total.paths)))
                 if enough is not None and enough(total):
                     break
         finally:
             pool.shutdown(cancel_futures=True)
     return total
+
+
+def traced_paths(
+    walker: Walker, read: Callable[[PyTree], PyTree], paths: int, seed: int
+) -> Iterator[tuple[PyTree, PyTree]]:
+    """The state of `paths` paths after each stride until all have ended, with what `read` makes of every step."""
+    walker = jax.tree.map(jnp.asarray, walker)
+    state, position = _first_states(walker, np.uint64(seed), paths)
+    yield state, jax.tree.map(lambda leaf: leaf[None], read(state))
+    while not np.all(walker.finished(state)):
+        (state, position), events = _traced_stride(walker, state, position, read)
+        yield state, events
+
+
+@compiled("paths")
+def _first_states(walker: Walker, seed: Array, paths: int) -> tuple[PyTree, Array]:
+    return _started(walker, seed, jnp.arange(paths), True)
+
+
+@compiled("read")
+def _traced_stride(walker: Walker, state: PyTree, position: Array, read: Callable[[PyTree], PyTree]) -> PyTree:
+    def step(now: tuple[PyTree, Array], _: None) -> PyTree:
+        after = _advanced(walker, *now, True, True)
+        return after, read(after[0])
+
+    return lax.scan(step, (state, position), length=16)
 
 
 def _in_order(submit: Callable[..., Future[Tally]], ranges: Iterator[Any], workers: int) -> Iterator[Tally]:

@@ -1,5 +1,7 @@
 """Simulated derivatives, with standard errors."""
 
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,83 +11,38 @@ import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.claims.sampling import cells
-from ruinjax.errors import InputError, NotApplicableError, nearest, wrong
+from ruinjax.core.errors import InputError, NotApplicableError, wrong
+from ruinjax.core.features import FIXED_COVER, OTHER_ARRIVALS, Has
+from ruinjax.core.results import Result, Status
+from ruinjax.core.spec import field_value, instance
+from ruinjax.core.tracing import compiled, double_precision
+from ruinjax.covers.treaty import Treaty
 from ruinjax.methods.capital import capital_process
-from ruinjax.methods.montecarlo.driver import Walker
-from ruinjax.methods.montecarlo.flow import as_compound_poisson, plain_flow
-from ruinjax.methods.montecarlo.grazing import Grazing, grazing
+from ruinjax.methods.montecarlo.dynamics.arrivals import Poisson
+from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, stream_of
+from ruinjax.methods.montecarlo.dynamics.stream import Stream
+from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
+from ruinjax.methods.montecarlo.escape import BURSTS, escape_level
+from ruinjax.methods.montecarlo.estimators.smoothed.derivatives import Differenced, Differentiated
+from ruinjax.methods.montecarlo.estimators.smoothed.grazing import Grazing, grazing
+from ruinjax.methods.montecarlo.estimators.smoothed.knobs import Knobs, Smooth
+from ruinjax.methods.montecarlo.estimators.smoothed.survival import Descending, WithDiffusion, WithoutDiffusion
+from ruinjax.methods.montecarlo.estimators.smoothed.tracks import Tracked
+from ruinjax.methods.montecarlo.estimators.tilted import tilted_arrivals
 from ruinjax.methods.montecarlo.method import MonteCarlo
-from ruinjax.methods.montecarlo.smooth import Descending, Knobs, Smooth, WithDiffusion, WithoutDiffusion
-from ruinjax.methods.montecarlo.tracks import tracked
-from ruinjax.numerics.random import Source
-from ruinjax.problems.dividends import BarrierProblem, ExpectedRuinTime
+from ruinjax.methods.montecarlo.plan import plain_run
+from ruinjax.methods.montecarlo.walker import Walker
+from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
-from ruinjax.reinsurance.net import NetProcess, checked_net_process
-from ruinjax.results import Result, Status
-from ruinjax.spec import instance
-from ruinjax.tracing import Real, compiled, double_precision
+from ruinjax.problems.surplus import SurplusProblem
 
+# The fields with unbiased estimators, in a problem that has nothing beyond these features.
 FIELDS = ("barrier", "reinsurance.share", "reinsurance.retention", "model.premium", "u")
-# Where atoms make the answer a staircase, its slope is a central difference over this part of the field's value.
+_SMOOTH = FIXED_COVER | OTHER_ARRIVALS | {Has.FINITE_HORIZON, Has.CHECK_DATES, Has.DISCOUNT, Has.DIFFUSION, Has.BARRIER}
+# Any other slope is a central difference, on common paths, over this part of the field's value.
 _NUDGE = 0.02
 _CAPITAL_ROUNDS = 12
-
-
-class Differentiated(Walker):
-    """Carries forward derivatives along each of `directions` beside the state. Scores the value and then those."""
-
-    walker: Smooth | Grazing
-    directions: Knobs
-
-    def _along(self, function: Callable[[Any, Any], Any], state: Any) -> tuple[Any, Any]:
-        def at(knobs: Knobs, state: Any) -> Any:
-            return function(eqx.tree_at(lambda walker: walker.knobs, self.walker, knobs), state)
-
-        def push(direction: Knobs, tangent: Any) -> tuple[Any, Any]:
-            return jax.jvp(at, (self.walker.knobs, state[0]), (direction, tangent))
-
-        return jax.vmap(push, out_axes=(None, 0))(self.directions, state[1])
-
-    def start(self, source: Source) -> Any:
-        return self._along(lambda walker, _: walker.start(source), (None, None))
-
-    def draw(self, source: Source) -> Any:
-        return self.walker.draw(source)
-
-    def step(self, state: Any, draws: Any) -> Any:
-        return self._along(lambda walker, now: walker.step(now, draws), state)
-
-    def finished(self, state: Any) -> Real:
-        return self.walker.finished(state[0])
-
-    def score(self, state: Any) -> Real:
-        value, slopes = self._along(lambda walker, now: walker.score(now), state)
-        return jnp.concatenate([value, *slopes])
-
-
-class Differenced(Walker):
-    """Walkers on the same variates, one at the point and two around it for each field."""
-
-    walkers: tuple[Walker, ...]
-    gaps: Real
-
-    def start(self, source: Source) -> Any:
-        # Each starts from the same variates, so each reads a copy of the source but the last.
-        sources = [*(Source(source.states, source.steps, source.double) for _ in self.walkers[1:]), source]
-        return [walker.start(own) for walker, own in zip(self.walkers, sources, strict=True)]
-
-    def draw(self, source: Source) -> Any:
-        return self.walkers[0].draw(source)
-
-    def step(self, state: Any, draws: Any) -> Any:
-        return [walker.step(now, draws) for walker, now in zip(self.walkers, state, strict=True)]
-
-    def finished(self, state: Any) -> Real:
-        return jnp.all(jnp.array([walker.finished(now) for walker, now in zip(self.walkers, state, strict=True)]), 0)
-
-    def score(self, state: Any) -> Real:
-        scores = jnp.array([walker.score(now) for walker, now in zip(self.walkers, state, strict=True)])
-        return jnp.concatenate([scores[0], *((scores[2::2] - scores[1::2]) / self.gaps[:, None, None])])
+_NEGLIGIBLE = 1e-5
 
 
 @compiled()
@@ -95,62 +52,93 @@ def _direction(problem: Any, above: Any, below: Any) -> Knobs:
     return jax.jvp(Knobs.of, (jax.tree.map(lambda leaf: jnp.asarray(leaf, float), problem),), (tangent,))[1]
 
 
-def _smooth_walker(problem: Any, net: NetProcess) -> Smooth:
-    knobs = Knobs.of(problem)
-    if isinstance(problem, RuinProbability) and problem.finite_horizon is None:
-        rate, least, _ = as_compound_poisson(net)
-        gross = cells(net.law.tail, float(net.law.mean), np.asarray(net.law.breaks()), least)
+def _surviving(problem: SurplusProblem, stream: Stream, dynamics: Dynamics) -> Smooth | None:
+    knobs, net = Knobs.of(problem), stream.net
+    if problem.is_probability and problem.finite_horizon is None:
+        gross = cells(net.law.tail, float(net.law.mean), np.asarray(net.law.breaks()), stream.least / float(net.share))
         mass = gross.mass * np.minimum(
-            np.minimum(float(net.share) * gross.centre, float(net.ceiling)), max(np.max(problem.u), 1e-100)
+            np.minimum(float(net.share) * gross.centre, float(net.ceiling)), max(float(knobs.u), 1e-100)
         )
-        return Descending(knobs, net, gross._replace(mass=mass).alias_table(), rate * mass.sum())
-    pays_time = isinstance(problem, ExpectedRuinTime)
-    horizon, discount = getattr(problem, "horizon", np.inf), getattr(problem, "discount", 0.0 if pays_time else None)
-    flow = plain_flow(net, 10 * discount if discount else 1 / horizon)
+        return Descending(knobs, net, gross._replace(mass=mass).alias_table(), stream.rate * mass.sum())
+    pays_time = not problem.is_probability and problem.discount_rate is None
+    discount = 0.0 if pays_time else problem.discount_rate
+    arrivals = dataclasses.replace(dynamics.arrivals, rate=stream.event_rate + (discount or 0.0))
+    free = dataclasses.replace(dynamics, arrivals=arrivals, level=None, horizon=math.inf)
     if net.sigma is None:
-        return WithoutDiffusion(knobs, flow, horizon, discount, pays_time, net)
-    if pays_time:
-        raise NotApplicableError("problem: the time to ruin under diffusion has no simulated slope; use a solver")
-    return WithDiffusion(knobs, flow, horizon, discount, pays_time)
+        return WithoutDiffusion(knobs, free, stream.event_rate, problem.horizon, discount, pays_time, net)
+    return None if pays_time else WithDiffusion(knobs, free, stream.event_rate, problem.horizon, discount, pays_time)
 
 
-def _differentiable(problem: Any, net: NetProcess) -> tuple[Smooth | Grazing | None, float]:
-    """A walker whose score has an unbiased derivative, if there is one, and the chance of ruin that it leaves out."""
-    is_forever = isinstance(problem, RuinProbability) and problem.finite_horizon is None
-    if is_forever and net.doomed(1.0, problem.barrier):
+def _tracked(problem: SurplusProblem, stream: Stream, dynamics: Dynamics) -> tuple[Tracked, float]:
+    """The walker, and the estimated ruin probability of the tracks that escape."""
+    knobs = Knobs.of(problem)
+    if not problem.is_probability:
+        return Tracked(
+            knobs, dynamics, "time" if problem.discount_rate is None else "dividends", problem.discount_rate
+        ), 0.0
+    if problem.finite_horizon is not None:
+        return Tracked(knobs, dynamics, "ruin"), 0.0
+    if not stream.net.is_light:
+        level, beyond = escape_level(stream.net, float(knobs.u), _NEGLIGIBLE, BURSTS)
+        return Tracked(knobs, dataclasses.replace(dynamics, escape=level), "ruin"), beyond
+    if (tilted := tilted_arrivals(problem.model, stream)) is None:
+        raise InputError("problem: the premium always covers a claim before it can come, so ruin has no slope")
+    return Tracked(knobs, dataclasses.replace(dynamics, arrivals=tilted[0]), "ruin", tilt=tilted[1]), 0.0
+
+
+def differentiable(problem: SurplusProblem) -> tuple[Smooth | Grazing | None, float]:
+    """A walker whose value has an unbiased derivative, if there is one, and the chance of ruin that it leaves out."""
+    is_plain = problem.features <= _SMOOTH and isinstance(problem, RuinProbability | BarrierProblem)
+    if not is_plain or not isinstance(problem.reinsurance, Treaty | None):
+        return None, 0.0
+    stream = stream_of(problem)
+    net = stream.net
+    if problem.is_probability and problem.finite_horizon is None and net.doomed(1.0, problem.level):
         raise InputError("problem: ultimate ruin is certain here, so it has no slope; set a horizon")
     if net.sigma is None and not (net.outflow > 0 and net.premium > 0):
         raise InputError("reinsurance: nothing is retained or nothing is earned, so there is no slope to simulate")
-    if problem.model.is_levy and getattr(problem, "check_period", None) is None:
-        return _smooth_walker(problem, net), 0.0
-    walker, beyond = tracked(problem, net)
-    return grazing(walker, problem.model, net), beyond
+    dynamics = dynamics_of(problem, stream, float(np.max(problem.u)))
+    if stream.least:
+        # The knobs apply to gross jumps.
+        gross = cells(net.law.tail, float(net.law.mean), np.zeros(0), stream.least / float(net.share))
+        dynamics = dataclasses.replace(dynamics, arrivals=Poisson(stream.rate, gross.alias_table()))
+    if problem.model.is_levy and problem.check_period is None:
+        return _surviving(problem, stream, dynamics), 0.0
+    walker, beyond = _tracked(problem, stream, dynamics)
+    return grazing(walker, problem.model, stream), beyond
 
 
-def _differenced(problem: Any, fields: Sequence[str], derived: Callable[[Any], Any], scale: float) -> Differenced:
-    around, gaps = [derived(problem)], []
-    if isinstance(around[0], RuinProbability) and around[0].finite_horizon is None:
-        raise NotApplicableError("problem: with atoms in the waits and in the retained claims, set a finite horizon")
-    for name in fields:
+def _differenced(
+    problem: Any, fields: Sequence[str], derived: Callable[[Any], Any], method: MonteCarlo
+) -> tuple[Walker, float]:
+    around, scale = [derived(problem)], float(problem.model.parts()[3].unit)
+    combinations = np.eye(len(fields) + 1, 2 * len(fields) + 1) * np.eye(len(fields) + 1)[0][:, None]
+    for row, name in enumerate(fields, 1):
         value = _field(problem, name)
-        nudge = _NUDGE * (1 if name.endswith("share") else max(np.max(value), scale))
-        below = min(nudge, np.min(value))
-        above = min(nudge, 1 - value) if name.endswith("share") else nudge
-        around += [derived(problem.replace({name: value + change})) for change in (-below, above)]
-        gaps.append(above + below)
-    walkers = (tracked(one, checked_net_process(one.model, one.treaty))[0] for one in around)
-    return Differenced(tuple(walkers), np.array(gaps))
+        is_money = name in FIELDS and not name.endswith("share")
+        nudge, moves = _NUDGE * (max(abs(value), scale * is_money) or 1), []
+        for change in (-nudge, nudge):
+            try:
+                around.append(derived(problem.replace({name: value + change})))
+                moves.append(change)
+            except InputError:
+                around.append(around[0])
+                moves.append(0.0)
+        if not any(moves):
+            raise NotApplicableError(f"field = {name!r} cannot be changed a little, so it has no slope")
+        combinations[row, 2 * row - 1 : 2 * row + 1] = np.array([-1, 1]) / (moves[1] - moves[0])
+    runs = [plain_run(one, method.request()) for one in around]
+    return Differenced.of([run.walker for run in runs], combinations), runs[0].beyond
 
 
-def _field(problem: Any, name: str) -> Real:
-    if name not in FIELDS:
-        raise NotApplicableError(f"field = {name!r} has no simulated derivative; {nearest(name, FIELDS)}")
-    value = problem
-    for part in name.split("."):
-        value = value.arguments().get(part) if hasattr(value, "arguments") else None
-    if value is None or not np.all(np.isfinite(value)):
-        raise NotApplicableError(f"field = {name!r} must be given a finite value in the problem")
-    return value
+def _field(problem: Any, name: str) -> float:
+    try:
+        value = field_value(problem, name)
+    except InputError as error:
+        raise NotApplicableError(f"{error}, so it has no simulated derivative") from None
+    if not eqx.is_array_like(value) or np.size(value) != 1 or not np.all(np.isfinite(value)):
+        raise NotApplicableError(f"field = {name!r} must be given one finite value in the problem")
+    return float(np.ravel(value)[0])
 
 
 def value_and_gradient(
@@ -159,25 +147,34 @@ def value_and_gradient(
     """Means and standard errors for `derived(problem)`: a row for the value and for each field, a column per u."""
     if isinstance(problem, RequiredCapital):
         return _capital(problem, fields, method)
-    if problem.has_policy or not isinstance(problem, RuinProbability | BarrierProblem):
-        raise NotApplicableError("problem: simulated derivatives need a ruin or barrier problem with a fixed treaty")
-    asked = derived(problem)
-    net, values = checked_net_process(asked.model, asked.treaty), [_field(problem, name) for name in fields]
+    if not isinstance(problem, SurplusProblem):
+        raise NotApplicableError(f"problem: a {type(problem).__name__} has no simulated derivative")
+    columns = [_at_one_start(problem.replace({"u": float(u)}), fields, method, derived) for u in np.ravel(problem.u)]
+    means, errors = np.moveaxis(np.array(columns), 0, -1)
+    return means, errors
+
+
+def _at_one_start(
+    problem: SurplusProblem, fields: Sequence[str], method: MonteCarlo, derived: Callable[[Any], Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    asked = derived(problem).with_finite_mean()
+    for name in fields:
+        _field(problem, name)
     if (reason := method.obstacle(asked)) is not None:
         raise NotApplicableError(f"method = MonteCarlo does not apply: {reason}")
-    walker, beyond = _differentiable(asked, net)
-    if walker is None:
-        tally = method.tally(_differenced(problem, fields, derived, float(net.scale)))
+    smooth, beyond = (
+        differentiable(asked) if set(fields) <= set(FIELDS) and Has.NO_MEAN not in asked.features else (None, 0.0)
+    )
+    if smooth is None:
+        walker, beyond = _differenced(problem, fields, derived, method)
     else:
-        directions = []
-        for name, value in zip(fields, values, strict=True):
-            ends = (np.full_like(value, end) for end in (1.0, 0.0))
-            directions.append(_direction(asked, *(derived(problem.replace({name: end})) for end in ends)))
-        tally = method.tally(Differentiated(walker, jax.tree.map(lambda *leaves: jnp.array(leaves), *directions)))
-    means, errors = (part.reshape(len(fields) + 1, -1) for part in (tally.mean, tally.standard_error))
+        ends = ([derived(problem.replace({name: end})) for end in (1.0, 0.0)] for name in fields)
+        directions = [_direction(asked, *pair) for pair in ends]
+        walker = Differentiated(smooth, jax.tree.map(lambda *leaves: np.array(leaves), *directions))
+    tally = method.tally(walker)
     # What the escaping paths leave out is taken to have the same relative slope as the rest.
-    left_out = beyond / np.maximum(means[0], max(beyond, 1e-300)) * np.abs(means)
-    return means, errors + left_out + (np.inf if tally.unfinished else 0)
+    left_out = beyond / max(tally.mean[0], beyond, 1e-300) * np.abs(tally.mean)
+    return tally.mean, tally.standard_error + left_out + (np.inf if tally.unfinished else 0)
 
 
 def _capital(problem: RequiredCapital, fields: Sequence[str], method: MonteCarlo) -> tuple[np.ndarray, np.ndarray]:
@@ -197,8 +194,13 @@ def _capital(problem: RequiredCapital, fields: Sequence[str], method: MonteCarlo
 def simulated_gradient(problem: Any, fields: Sequence[str], method: MonteCarlo | None = None) -> dict[str, Result]:
     """The derivative of the answer in each of `fields`, with its standard error. For a solver's, use `jax.grad`.
 
-    The estimators are unbiased. If claims have atoms and can ruin only at fixed dates, without diffusion, the answer
-    is a staircase; its slope is then a central difference over 2% on common paths.
+    Under a treaty and a barrier the estimators are unbiased for `u`, the premium, the barrier and the treaty's terms.
+    Any other slope is a central difference over 2% on common paths. So is that of a staircase, which the answer is if
+    claims have atoms and can ruin only at fixed dates.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.simulated_gradient(rj.RuinProbability(model, u=10), ['u'])['u'].value:.3f}")
+    -0.021
     """
     method = instance("method", method or MonteCarlo(), MonteCarlo, "a MonteCarlo")
     if not instance("fields", fields, (list, tuple), 'a list of fields, such as ["barrier"]'):

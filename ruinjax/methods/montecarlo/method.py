@@ -1,33 +1,37 @@
 """The `MonteCarlo` method: from tallies to an answer with a standard error."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 
-from ruinjax.errors import InputError, wrong
-from ruinjax.methods.method import Method
-from ruinjax.methods.montecarlo.driver import Tally, simulate_until
-from ruinjax.methods.montecarlo.flow import as_compound_poisson
-from ruinjax.methods.montecarlo.plan import Run, final_process, plan
-from ruinjax.numerics.random import MAX_PATHS
-from ruinjax.problems.dividends import BarrierProblem
-from ruinjax.problems.problem import Problem
-from ruinjax.problems.ruin import RuinProbability
-from ruinjax.problems.worst_case import WorstCaseRuin
-from ruinjax.reinsurance.net import NetProcess, checked_net_process
-from ruinjax.reinsurance.surplus_policy import SurplusPolicy
-from ruinjax.results import Result, Status
-from ruinjax.spec import Spec, choice, number, whole
-from ruinjax.tracing import Real, has_tracers, is_staged
+from ruinjax.core.devices import core_count
+from ruinjax.core.features import NONE, Has
+from ruinjax.core.progress import announce
+from ruinjax.core.results import Result, Status
+from ruinjax.core.spec import choice, number, whole
+from ruinjax.core.types import Real
+from ruinjax.methods.method import Method, Route
+from ruinjax.methods.montecarlo.capital import simulated_capital
+from ruinjax.methods.montecarlo.driver import simulate_until
+from ruinjax.methods.montecarlo.plan import MAX_STEPS, PLANNERS
+from ruinjax.methods.montecarlo.run import LEAST_HITS, Plan, Request, Run, estimate
+from ruinjax.methods.montecarlo.tally import Tally
+from ruinjax.methods.montecarlo.walker import Walker
+from ruinjax.numerics.random import MAX_PATHS, child_seed
+from ruinjax.problems.problem import ControlProblem, Problem
+from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 
 DEFAULT_PATHS = 100_000
 _DEFAULT_STEPS = 3 * 10**8
-MAX_STEPS = 30_000_000
 _PATHS_FOR_RTOL = 10**8
-# Stopping on a variance estimated from fewer nonzero scores would favour runs that underestimate it.
-_LEAST_HITS = 100
+_PILOT_PATHS = 4096
+# A slow machine's pace, for saying how long a run will take.
+_STEPS_A_SECOND_AND_CORE = 4e7
+_ANYTHING = frozenset(Has) - {Has.TRACED}
 
 
 class Sample(eqx.Module):
@@ -43,21 +47,49 @@ class Sample(eqx.Module):
     """A one-sided 95% confidence bound."""
     steps: int
     estimators: tuple[str, ...] = eqx.field(static=True)
+    effective_paths: Real | None = None
+    """How many paths of equal weight the estimate is worth."""
+
+
+def _endless_count(method: "MonteCarlo", problem: Problem) -> str | None:
+    is_endless = isinstance(problem, RuinProbability) and problem.finite_horizon is None and method.estimator == "crude"
+    return "path counting needs a finite horizon; use estimator='auto'" if is_endless else None
+
+
+def _simulated(planner: Callable[[Any, Request], Plan], method: "MonteCarlo", problem: Problem) -> Result:
+    known, runs = planner(problem, method.request())
+    paths = method.paths or (0 if method.rtol else min(DEFAULT_PATHS, 4096))
+    steps = sum(paths * min(run.events, method.max_steps) for run in runs if run.events < math.inf)
+    announce("simulating", steps / _STEPS_A_SECOND_AND_CORE / core_count())
+    return method.assembled(
+        problem, known, runs, [method.tally(run.walker, run.levels, len(run.points)) for run in runs]
+    )
 
 
 class MonteCarlo(Method):
-    """Simulation from claim to claim, with no time step. The error is one standard error.
+    """Simulation from claim to claim. The error is one standard error, plus the estimated bias of any approximation.
 
     It runs `paths` paths: by default 100,000, or fewer once they have taken 3e8 steps. With `rtol` it stops when every
     standard error is at most that part of its value, and `paths`, by default 1e8, is the most it may use. `estimator`
     is "auto", "crude", "tilted" or "conditional".
 
     Variates are drawn in "single" or "double" `precision`; sums are always double. A path that is still going after
-    `max_steps` steps counts as ruined, widens the error and sets the status.
+    `max_steps` steps counts as ruined, widens the error and sets the status. So do weights that amount to
+    too few paths. Reference: Asmussen and Glynn (2007).
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> found = rj.solve(rj.RuinProbability(model, u=100), rj.MonteCarlo(paths=10_000))
+    >>> print(f"{found.value:.0e}", found.diagnostics.estimators)
+    4e-08 ('tilted',)
     """
 
     statistical: ClassVar[bool] = True
-    needs_levy: ClassVar[bool] = False
+    routes: ClassVar[tuple[Route, ...]] = (
+        *(
+            Route(kind, functools.partial(_simulated, planner), NONE, _ANYTHING, _endless_count)
+            for kind, planner in PLANNERS.items()
+        ),
+    )
     paths: int | None = eqx.field(static=True)
     rtol: float | None = eqx.field(static=True)
     seed: int = eqx.field(static=True)
@@ -82,101 +114,72 @@ class MonteCarlo(Method):
         self.precision = choice("precision", precision, ("single", "double"))
         self.max_steps = whole("max_steps", max_steps, 1, MAX_STEPS)
 
-    def obstacle(self, problem: Problem) -> str | None:
-        if not isinstance(problem, RuinProbability | BarrierProblem | WorstCaseRuin):
-            return f"it does not solve {type(problem).__name__}; cross_validate simulates an optimal policy"
-        if has_tracers(problem) or is_staged():
+    def route(self, problem: Problem) -> Route | str:
+        found = super().route(problem)
+        if isinstance(found, str) and Has.TRACED in problem.features:
             return "it cannot run under jit, grad or vmap; simulated_gradient(...) gives its derivatives"
-        has_dates = getattr(problem, "check_period", None) is not None
-        if not problem.model.is_levy and has_dates:
-            return "check dates need Poisson arrivals"
-        if has_dates and isinstance(problem.reinsurance, SurplusPolicy):
-            return "a policy of the surplus needs continuous checking"
-        if isinstance(problem, RuinProbability) and problem.finite_horizon is None and self.estimator == "crude":
-            return "path counting needs a finite horizon; use estimator='auto'"
-        return None
+        return f"{found}; cross_validate simulates an optimal policy" if isinstance(problem, ControlProblem) else found
 
-    def run(self, problem: RuinProbability | BarrierProblem) -> Result:
-        known, runs = self.planned(problem)
-        return self.assembled(problem, known, runs, [self.tally(run.walker) for run in runs])
+    def capital(self, problem: RequiredCapital) -> Result:
+        return simulated_capital(problem, self, self.paths or DEFAULT_PATHS)
 
-    def planned(self, problem: Any) -> tuple[np.ndarray, list[Run]]:
-        """The answers that need no paths, and the runs for the others."""
-        net = checked_net_process(problem.model, problem.treaty)
-        self._refuse_long_paths(problem, net)
-        value, known = _known_answers(problem, net)
+    def request(self) -> Request:
+        def pilot(walker: Walker) -> Tally:
+            paths, seed = min(self.paths or DEFAULT_PATHS, _PILOT_PATHS), child_seed(self.seed, 2**40)
+            return simulate_until(walker, np.zeros(1), paths, None, seed, self.max_steps, self.precision == "double")
+
         # A hundredth of the largest standard error that path counting could have.
         negligible = min(0.005 / math.sqrt(self.paths or DEFAULT_PATHS), 1e-3 * (self.rtol or 1))
-        return value, [] if known.all() else plan(problem, net, self.estimator, np.flatnonzero(~known), negligible)
+        return Request(self.estimator, self.paths or DEFAULT_PATHS, negligible, pilot)
 
-    def assembled(self, problem: Any, known: np.ndarray, runs: list[Run], tallies: list[Tally]) -> Result:
-        value, is_probability = known.copy(), not isinstance(problem, BarrierProblem)
-        error, paths, hits, unfinished = np.zeros((4, value.size))
-        counted, status, steps = np.zeros(value.size, bool), Status.OK, 0
-        for run, tally in zip(runs, tallies, strict=True):
-            at = run.points
-            value[at], error[at], outcome = self._estimate(tally, run, is_probability)
-            paths[at], hits[at], unfinished[at] = tally.paths, tally.hits, tally.unfinished
-            counted[at] = run.estimator == "crude" and is_probability
-            status, steps = max(status, outcome, key=lambda s: s.code), steps + int(tally.steps)
-        upper = np.where(hits > 0, value + 1.645 * error, value + error)
-        parts = [
-            part.reshape(np.shape(problem.u))[()] for part in (value, error, paths, hits, unfinished, counted, upper)
-        ]
-        estimators = tuple(dict.fromkeys(run.estimator for run in runs))
-        sample = Sample(parts[2], parts[3], parts[4], parts[5], parts[6], steps, estimators)
-        return Result(parts[0], parts[1], status.code, self.name, sample, statistical=True)
+    def planned(self, problem: Problem) -> Plan:
+        return PLANNERS[type(problem)](problem.with_finite_mean(), self.request())
 
-    def tally(self, walker: Any) -> Tally:
-        paths = self.paths or (DEFAULT_PATHS if self.rtol is None else _PATHS_FOR_RTOL)
-        enough = None if self.paths and self.rtol is None else self._enough
-        return simulate_until(walker, paths, enough, self.seed, self.max_steps, self.precision == "double")
+    def tally(self, walker: Walker, levels: np.ndarray | None = None, rows: int | None = None) -> Tally:
+        """Only the first `rows` estimates count towards `rtol`."""
 
-    def _enough(self, tally: Tally) -> bool:
-        return tally.unfinished > 0 or (tally.steps > _DEFAULT_STEPS if self.rtol is None else self._precise(tally))
-
-    def _precise(self, tally: Tally) -> bool:
-        close = tally.standard_error <= (self.rtol or np.inf) * np.abs(tally.mean)
-        return bool(np.all(close & (tally.hits >= _LEAST_HITS)))
-
-    def _estimate(self, tally: Tally, run: Run, is_probability: bool) -> tuple[Real, Real, Status]:
-        value, error, lost = tally.mean, tally.standard_error, tally.unfinished / tally.paths
-        status = Status.OK
-        if is_probability:
-            # Scores lie in [0, 1], so if all were 0, or all 1, the mean is within this of them with 95% confidence.
-            unseen = -math.expm1(math.log(0.05) / tally.paths)
-            error = np.where((tally.hits == 0) | ((error == 0) & (value == 1)), unseen, error)
-            status = Status.NO_RUIN_SEEN if (tally.hits == 0).any() else status
-        if self.rtol is not None and not self._precise(tally):
-            status = Status.TOLERANCE_NOT_MET
-        if lost > 0:
-            bounded = is_probability and run.estimator != "conditional"
-            value, error, status = (
-                value + lost * is_probability,
-                error + (lost if bounded else np.inf),
-                Status.STEP_LIMIT,
+        def is_enough(tally: Tally) -> bool:
+            return tally.unfinished > 0 or (
+                tally.steps > _DEFAULT_STEPS if self.rtol is None else self._is_precise(tally, rows)
             )
-        return value * run.factor + (1 - value) * run.beyond, error * run.factor + run.beyond, status
 
-    def _refuse_long_paths(self, problem: Spec, net: NetProcess) -> None:
-        horizon = getattr(problem, "finite_horizon", None)
-        if horizon is not None and (claims := as_compound_poisson(net)[0] * horizon) > MAX_STEPS:
-            raise wrong("horizon", horizon, f"means {claims:.3g} claims on a path, past the limit of {MAX_STEPS:,}")
+        paths = self.paths or (DEFAULT_PATHS if self.rtol is None else _PATHS_FOR_RTOL)
+        enough, points = (
+            None if self.paths and self.rtol is None else is_enough,
+            np.zeros(1) if levels is None else levels,
+        )
+        return simulate_until(walker, points, paths, enough, self.seed, self.max_steps, self.precision == "double")
 
+    def _is_precise(self, tally: Tally, rows: int | None = None) -> bool:
+        close = tally.standard_error <= (self.rtol or np.inf) * np.abs(tally.mean)
+        return bool(np.all((close & (tally.hits >= LEAST_HITS))[:rows]))
 
-def _known_answers(problem: RuinProbability | BarrierProblem, net: NetProcess) -> tuple[np.ndarray, np.ndarray]:
-    """The answers that no finite simulation could give, or needs to, and which points they are for."""
-    u, noisy = np.ravel(problem.u), net.sigma is not None
-    if isinstance(problem, WorstCaseRuin):
-        return np.zeros(u.shape), np.zeros(u.shape, bool)
-    if isinstance(problem, BarrierProblem):
-        if not net.risky and not hasattr(problem, "discount"):
-            raise InputError("reinsurance: everything is ceded, so ruin never comes; retain something")
-        return u * float(hasattr(problem, "discount")), np.full(u.shape, noisy and problem.barrier == 0)
-    certain = noisy & (problem.check_period is None) & ((u == 0) | (problem.barrier == 0))
-    if problem.finite_horizon is None:
-        if isinstance(problem.reinsurance, SurplusPolicy):
-            net, barrier = final_process(problem), min(problem.barrier, problem.reinsurance.barrier)
-            return (doomed := np.asarray(net.doomed(u, barrier))).astype(float), doomed
-        certain = np.asarray(net.doomed(u, problem.barrier))
-    return certain.astype(float), certain | (not net.risky)
+    def assembled(self, problem: Problem, known: np.ndarray, runs: list[Run], tallies: list[Tally]) -> Result:
+        value, is_probability = known.astype(float), problem.is_probability
+        error, paths, hits, unfinished, effective = np.zeros((5, value.size))
+        counted, statuses = np.zeros(value.size, bool), [Status.OK]
+        for run, whole_tally in zip(runs, tallies, strict=True):
+            at, tally, coarser = run.points, run.rows_of(whole_tally), None
+            if run.coarser is not None:
+                again = self.replace({"paths": max(int(tally.paths), 2), "rtol": None})
+                coarser = run.rows_of(again.tally(run.coarser, run.levels))
+            value[at], error[at], status = estimate(run, tally, coarser, is_probability)
+            paths[at], hits[at], unfinished[at], effective[at] = (
+                tally.paths,
+                tally.hits,
+                tally.unfinished,
+                tally.effective_paths,
+            )
+            counted[at] = is_probability and run.estimator == "crude" and run.bias is None and coarser is None
+            statuses += [
+                status,
+                Status.OK if self.rtol is None or self._is_precise(tally) else Status.TOLERANCE_NOT_MET,
+            ]
+        upper = np.where(hits > 0, value + 1.645 * error, value + error)
+        parts = [problem.shaped(part) for part in (value, error, paths, hits, unfinished, counted, upper, effective)]
+        steps, estimators = (
+            sum(int(tally.steps) for tally in tallies),
+            tuple(dict.fromkeys(run.estimator for run in runs)),
+        )
+        sample = Sample(parts[2], parts[3], parts[4], parts[5], parts[6], steps, estimators, parts[7])
+        return Result(parts[0], parts[1], max(status.code for status in statuses), self.name, sample, statistical=True)

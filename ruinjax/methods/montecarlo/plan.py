@@ -1,226 +1,241 @@
-"""Which walker estimates which points of a problem."""
+"""Which estimator answers which points of a problem, for a surplus that is walked from each start in turn."""
 
+import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ruinjax.claims.gamma_jumps import GammaJumps
-from ruinjax.errors import NotApplicableError
-from ruinjax.methods.montecarlo.arrivals import tilted_arrivals, tilted_walker, with_arrivals
-from ruinjax.methods.montecarlo.controlled import Controlled, Table
-from ruinjax.methods.montecarlo.crude import HighestLoss
-from ruinjax.methods.montecarlo.driver import Walker
-from ruinjax.methods.montecarlo.escape import BURSTS, escape_level
-from ruinjax.methods.montecarlo.flow import as_compound_poisson, atomic_mass, plain_flow
-from ruinjax.methods.montecarlo.gamma import GammaIncrements
-from ruinjax.methods.montecarlo.heavy import LargestClaim, PollaczekKhinchine
-from ruinjax.methods.montecarlo.surplus import Reviews, Surplus, Terms
-from ruinjax.methods.montecarlo.tilting import TiltedLadder, Tilts
-from ruinjax.methods.montecarlo.tracks import tracked
-from ruinjax.methods.montecarlo.worst_case import WorstCaseReserve, bounded_counts
-from ruinjax.problems.dividends import BarrierProblem, DividendValue
+from ruinjax.core.errors import InputError, NotApplicableError, wrong
+from ruinjax.core.features import REVIEWS_OF_ANY_KIND, Has
+from ruinjax.methods.montecarlo import shifted
+from ruinjax.methods.montecarlo.dynamics.arrivals import Bounded
+from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, is_shiftable, stream_of
+from ruinjax.methods.montecarlo.dynamics.contracts import FixedTerms, Terms
+from ruinjax.methods.montecarlo.dynamics.stream import Stream
+from ruinjax.methods.montecarlo.escape import escape_for, far_process
+from ruinjax.methods.montecarlo.estimators.crude import Crude, stride_for
+from ruinjax.methods.montecarlo.estimators.exponents import Exponents
+from ruinjax.methods.montecarlo.estimators.mixed import Mixed, Onset, scenarios_for
+from ruinjax.methods.montecarlo.run import RARE, Plan, Request, Run
+from ruinjax.methods.montecarlo.scores.dividends import Dividends
+from ruinjax.methods.montecarlo.scores.payoff import Payoff
+from ruinjax.methods.montecarlo.scores.ruin import Penalty, Ruin, RuinTime
+from ruinjax.methods.montecarlo.scores.score import Score
+from ruinjax.methods.montecarlo.tally import Tally
+from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
+from ruinjax.problems.endings import Expected, RuinPenalty
+from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
+from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.problems.worst_case import WorstCaseRuin
-from ruinjax.reinsurance.net import NetProcess, checked_net_process
-from ruinjax.reinsurance.policy import ReviewPolicy
-from ruinjax.reinsurance.surplus_policy import SurplusPolicy
-from ruinjax.reinsurance.treaty import Treaty
-from ruinjax.reinsurance.worst_case import WorstCasePolicy
-from ruinjax.tracing import Real
 
-# Below about this probability, "auto" leaves path counting for an estimator made for rare events.
-_RARE = 2e-3
-# Tilted paths longer than this go from record to record instead of from claim to claim.
-_MOST_CLAIMS = 1500
+# A book with more claims on a path than this has its small ones stood in for.
+_MANY_CLAIMS = 30_000
+# An endless discounted path ends where the discount factor is exp(-_FORGOTTEN).
+_FORGOTTEN = 18.0
+MAX_STEPS = 30_000_000
 
 
-class Run(NamedTuple):
-    """A walker whose scores, times `factor`, estimate the answers at the indices `points`."""
+def plan_ruin(problem: RuinProbability, request: Request) -> Plan:
+    u, stream = np.ravel(problem.u), stream_of(problem)
+    is_noisy, payout = stream.sigma is not None, problem.all_payouts
+    bound = math.inf if payout is None else payout.bound
+    is_certain = is_noisy & (problem.check_period is None) & ((u == 0) | (bound == 0))
+    is_safe = not stream.net.risky and not problem.features & (REVIEWS_OF_ANY_KIND | {Has.THRESHOLD})
+    if problem.finite_horizon is None:
+        is_certain |= np.asarray(far_process(problem).doomed(u, bound))
+    known, points = is_certain.astype(float), np.flatnonzero(~is_certain & (not is_safe))
+    if not len(points):
+        return Plan(known, [])
+    is_plain = problem.model.is_levy and not problem.has_policy and Has.YEARLY_TERMS not in problem.features
+    if is_plain and is_shiftable(problem):
+        return Plan(known, _plain_runs(problem, stream, points, request))
+    if is_shiftable(problem):
+        return Plan(known, shifted.with_memory(problem, _within_limit(problem, stream), points, request))
+    if is_plain and _is_large_book(problem, stream, request):
+        stream = Stream.thinned(stream.net, problem.horizon)
+    runs = _from_each_start(problem, stream, points, request, Ruin())
+    return Plan(known, _with_bias(runs, problem, stream))
 
-    estimator: str
-    walker: Walker
-    points: np.ndarray
-    factor: Real = 1.0
-    beyond: float = 0.0
-    """The estimated ruin probability of the paths that escape."""
+
+def _is_large_book(problem: RuinProbability, stream: Stream, request: Request) -> bool:
+    claims = stream.net.rate * problem.horizon
+    return bool((_MANY_CLAIMS if request.estimator == "auto" else MAX_STEPS / 20) < claims < math.inf)
 
 
-def plan(
-    problem: RuinProbability | BarrierProblem,
-    net: NetProcess,
-    estimator: str,
+def _with_bias(runs: list[Run], problem: RuinProbability, stream: Stream) -> list[Run]:
+    if not stream.stand_in_rate:
+        return runs
+    u, facts = np.ravel(problem.u), {"horizon": problem.horizon, "has_dates": problem.check_period is not None}
+    return [
+        run._replace(bias=functools.partial(stream.bias, u=np.minimum(u[run.points], problem.level), **facts))
+        for run in runs
+    ]
+
+
+def _plain_runs(problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
+    if problem.finite_horizon is None:
+        return shifted.ultimate(problem, stream, points, request)
+    runs: list[Run] = []
+    if _is_large_book(problem, stream, request):
+        if problem.check_period is None and request.estimator != "crude":
+            runs, points = shifted.as_good_as_ultimate(problem, stream, points, request)
+        if not shifted.has_exact_increments(problem, stream) or request.estimator == "auto":
+            stream = Stream.thinned(stream.net, problem.horizon)
+    if not len(points):
+        return runs
+    if not shifted.has_exact_increments(problem, stream):
+        _within_limit(problem, stream)
+    return runs + _with_bias(shifted.finite(problem, stream, points, request), problem, stream)
+
+
+def _within_limit(problem: SurplusProblem, stream: Stream) -> Stream:
+    if problem.finite_horizon is not None and (claims := stream.event_rate * problem.horizon) > MAX_STEPS:
+        raise wrong("horizon", problem.horizon, f"means {claims:.3g} claims on a path, past the limit of {MAX_STEPS:,}")
+    return stream
+
+
+def plan_dividends(problem: DividendValue, request: Request) -> Plan:
+    u, stream = np.ravel(problem.u), stream_of(problem)
+    if stream.sigma is not None and problem.level == 0:
+        if problem.injection_cost is not None:
+            raise wrong("barrier", 0.0, "needs endless injections under diffusion; raise it above 0")
+        return Plan(u, [])
+    score = Dividends(problem.discount, problem.injection_cost)
+    return Plan(0 * u, _from_each_start(problem, stream, np.arange(len(u)), request, score, may_be_rare=False))
+
+
+def plan_ruin_time(problem: ExpectedRuinTime, request: Request) -> Plan:
+    u, stream = np.ravel(problem.u), stream_of(problem)
+    if not stream.net.risky and not problem.has_policy:
+        raise InputError("reinsurance: everything is ceded, so ruin never comes; retain something")
+    if Has.THRESHOLD in problem.features and far_process(problem).drift >= 0:
+        raise wrong("barrier", problem.barrier, "lets the surplus grow, so the expected time to ruin is infinite")
+    if stream.sigma is not None and problem.level == 0:
+        return Plan(0 * u, [])
+    return Plan(0 * u, _from_each_start(problem, stream, np.arange(len(u)), request, RuinTime(), may_be_rare=False))
+
+
+def plan_payoff(problem: Expected, request: Request) -> Plan:
+    score, stream = Payoff(problem.traced, problem.discount_rate), stream_of(problem)
+    count, size = sum(leaf.size for leaf in jax.tree.leaves(problem.shapes)), np.size(problem.u)
+    runs = _from_each_start(problem, stream, np.arange(size), request, score, may_be_rare=False)
+    return Plan(np.zeros(size * count), [run._replace(points=count * run.points + np.arange(count)) for run in runs])
+
+
+def plan_penalty(problem: RuinPenalty, request: Request) -> Plan:
+    u, stream = np.ravel(problem.u), stream_of(problem)
+    points = np.arange(len(u))
+    if not stream.net.risky and not problem.has_policy:
+        return Plan(0 * u, [])
+    is_plain = problem.model.is_levy and is_shiftable(problem) and not problem.has_policy
+    is_plain &= problem.finite_horizon is None and Has.YEARLY_TERMS not in problem.features
+    if is_plain and (runs := shifted.ultimate_penalty(problem, stream, request)):
+        return Plan(0 * u, runs)
+    return Plan(0 * u, _from_each_start(problem, stream, points, request, Penalty(problem.form, problem.discount)))
+
+
+def plan_worst_case(problem: WorstCaseRuin, request: Request) -> Plan:
+    bounds, u = problem.bounds, np.ravel(problem.u)
+    ruin = RuinProbability(problem.model, u, bounds.horizon, problem.treaty or bounds.policy)
+    stream = stream_of(ruin)
+    arrivals = Bounded.of(problem.rate, bounds.horizon, bounds.max_claims, stream.sampler())
+    dynamics = dataclasses.replace(dynamics_of(ruin, stream, 0.0), arrivals=arrivals)
+    return Plan(0 * u, [shifted.counted(dynamics, stream, u, np.arange(len(u)))])
+
+
+def _from_each_start(
+    problem: SurplusProblem,
+    stream: Stream,
     points: np.ndarray,
-    negligible: float = 1e-5,
+    request: Request,
+    score: Score,
+    may_be_rare: bool = True,
 ) -> list[Run]:
-    u = np.ravel(problem.u)[points]
-    if isinstance(problem, WorstCaseRuin) or isinstance(problem.reinsurance, WorstCasePolicy):
-        return [Run("crude", worst_case_walker(problem, net, u), points)]
-    if isinstance(problem.reinsurance, SurplusPolicy):
-        return [controlled_run(problem, net, points, negligible)]
-    if not problem.model.is_levy:
-        return _other_arrivals(problem, net, estimator, points, negligible)
-    if isinstance(problem, BarrierProblem) or _needs_surplus(problem):
-        if estimator not in ("auto", "crude"):
-            raise NotApplicableError(f"estimator = {estimator!r}: barriers, check dates and policies need 'crude'")
-        return [Run("crude", _counting_walker(problem, net, u), points)]
-    horizon = float(problem.horizon)
-    # A cap beyond every u leaves a heavy tail heavy, as far as these points can tell.
-    heavy = float(net.law.mgf_limit) == 0 and (net.cap is None or float(net.cap) > u.max())
-    if estimator == "tilted" and not net.is_light:
-        raise NotApplicableError("estimator = 'tilted': heavy-tailed claims without a retention cannot be tilted")
-    conditional = estimator == "conditional" or (estimator == "auto" and heavy and net.outflow > 0)
-    if math.isinf(horizon):
-        if conditional:
-            return [Run("conditional", PollaczekKhinchine.of(net, u), points)]
-        return [_tilted_forever(net, u, points)]
-    crude = np.full(len(u), estimator in ("auto", "crude"))
+    """The same seed serves each start, so they see the same claims."""
+    u = np.ravel(problem.u)
+    can_mix = may_be_rare and problem.model.is_levy and not problem.features & {Has.YEARLY_TERMS, Has.WORST_CASE_POLICY}
+    if request.estimator == "conditional" or (request.estimator == "tilted" and not can_mix):
+        raise NotApplicableError(f"estimator = {request.estimator!r} does not suit this problem; use 'auto'")
+    base = dynamics_of(problem, _within_limit(problem, stream), float(u.max()))
+    base = score.prepared(base, stream.event_rate)
     runs = []
-    if conditional and _has_largest_claim(net):
-        crude &= _one_claim_chance(net, u, horizon) > _RARE
-        walker = LargestClaim(plain_flow(net, 1 / horizon), net, u[~crude], horizon)
-        runs = [] if crude.all() else [Run("conditional", walker, points[~crude])]
-    elif estimator == "conditional":
-        raise NotApplicableError("estimator = 'conditional': a finite horizon needs continuous claims and no diffusion")
-    elif estimator != "crude" and not conditional:
-        runs, crude = _tilted_until(Tilts(net), u, points, horizon, crude)
-    if crude.any():
-        runs.append(Run("crude", _counting_walker(problem, net, u[crude]), points[crude]))
+    for point in points:
+        dynamics, beyond = dataclasses.replace(base, start=float(u[point])), 0.0
+        if problem.finite_horizon is None and score.ends_at_ruin_only:
+            if problem.discount_rate is not None:
+                dynamics = dataclasses.replace(dynamics, horizon=_FORGOTTEN / problem.discount)
+            elif may_be_rare or Has.RULE not in problem.features:
+                level, beyond = escape_for(problem, dynamics, request.negligible)
+                dynamics = dataclasses.replace(dynamics, escape=level)
+        walker: Crude = Crude(dynamics, score, steps_at_once=stride_for(dynamics, score, stream.event_rate))
+        run = Run("escape" if beyond else "crude", walker, np.array([point]), beyond=beyond)
+        if (
+            can_mix
+            and request.estimator != "crude"
+            and (request.estimator == "tilted" or _is_rare(request.pilot(walker)))
+        ):
+            run = mixed_run(problem, stream, run, walker, request)
+        if dynamics.stepping is not None:
+            coarser = eqx.tree_at(lambda one: one.dynamics.stepping, run.walker, dynamics.stepping.coarser())
+            run = run._replace(coarser=coarser)
+        runs.append(run._replace(events=stream.event_rate * float(dynamics.horizon)))
     return runs
 
 
-def _other_arrivals(problem: Any, net: NetProcess, estimator: str, points: np.ndarray, negligible: float) -> list[Run]:
-    u, model = np.ravel(problem.u)[points], problem.model
-    is_forever = isinstance(problem, RuinProbability) and problem.finite_horizon is None
-    if estimator not in ("auto", "tilted" if is_forever and net.is_light else "crude"):
-        raise NotApplicableError(f"estimator = {estimator!r} does not suit this {type(model).__name__}; use 'auto'")
-    if isinstance(problem, DividendValue):
-        return [Run("crude", tracked(problem.replace({"u": u}), net)[0], points)]
-    if not is_forever:
-        return [Run("crude", with_arrivals(_counting_walker(problem, net, u), model), points)]
-    if net.is_light:
-        tilted = tilted_arrivals(model, net)
-        return [] if tilted is None else [Run("tilted", tilted_walker(tilted, u), points, np.exp(-tilted.theta * u))]
-    level, beyond = escape_level(net, u.min(), negligible, BURSTS)
-    walker = HighestLoss(plain_flow(net, 1.0), u, np.inf, level - u.min())
-    return [Run("escape", with_arrivals(walker, model), points, beyond=beyond)]
+def _is_rare(pilot: Tally) -> bool:
+    return bool(pilot.hits.max() < max(RARE * pilot.paths, 4) and not pilot.unfinished)
 
 
-def controlled_run(problem: Any, net: NetProcess, points: np.ndarray, negligible: float) -> Run:
-    u, policy = np.ravel(problem.u)[points], problem.reinsurance
-    plain, level, beyond = surplus_walker(problem, net, u), np.inf, 0.0
-    table, is_continuous = Table.of(problem.model, policy, problem.barrier), policy.review == "continuous"
-    if plain.quantity == "ruin" and np.isinf(plain.horizon):
-        if policy.invested[-1]:
-            raise NotApplicableError("invested: ultimate ruin can be simulated only if the table ends on 0")
-        level, beyond = escape_level(final_process(problem), max(table.steady, 0), negligible)
-        level = max(level, 1.5 * u.max())
-    walker = Controlled(
-        plain.flow, table, policy.stock, u, plain.horizon, level, plain.quantity, is_continuous, plain.survival
-    )
-    return Run("escape" if beyond else "crude", walker, points, beyond=beyond)
+def mixed_run(problem: SurplusProblem, stream: Stream, run: Run, crude: Crude, request: Request) -> Run:
+    """The scenarios take the terms that are in force at four surpluses on the way down."""
+    dynamics, net = crude.dynamics, stream.net
+    distance = float(min(dynamics.start, problem.level))
+    levels, gross = distance * np.array([1, 0.6, 0.3, 0.6]), Exponents.of(stream, 1e-280 if net.is_light else 1e-40)
+    if not problem.has_policy:
+        # The table holds retained claims.
+        dynamics = dataclasses.replace(dynamics, contract=FixedTerms(Terms(stream.premium, 1.0, math.inf)))
+    dynamics_there = jax.tree.map(jnp.asarray, dynamics)
+    contract, flow, payout = dynamics_there.contract, dynamics_there.flow, dynamics_there.payout
+    found = contract.in_force(contract.reviewed(None, np.zeros(4), levels).terms, levels)
+    speed = flow.speed(levels, found.premium)
+    outflow = None if payout is None else payout.rate_at(levels, speed)
+    columns = np.broadcast_arrays(levels, speed - (0.0 if outflow is None else outflow), found.share, found.cap)[1:]
+    terms = [Terms(*map(float, row)) for row in zip(*columns, strict=True)]
+    is_heavy = float(net.law.mgf_limit) == 0 and min(net.ceiling, max(one.cap for one in terms)) > distance / 4
+    scenarios, log_size = scenarios_for(gross, terms, distance, float(dynamics.horizon), problem.check_period, is_heavy)
+    if dynamics.escape is not None:
+        level, beyond = escape_for(problem, dynamics, request.negligible * min(math.exp(log_size), RARE))
+        dynamics, run = dataclasses.replace(dynamics, escape=level), run._replace(beyond=beyond)
+    soon = min(scenario.duration for scenario in scenarios)
+    end = float(dynamics.horizon) if dynamics.horizon < math.inf else 100 * soon
+    onset = Onset(0.2 if problem.all_payouts else 0.5, soon, end)
+    walker = Mixed.of(dynamics, crude.score, gross, scenarios, onset, 0.0 if is_heavy else log_size)
+    return run._replace(estimator="mixed", walker=walker, factor=math.exp(walker.log_bound))
 
 
-def final_process(problem: Any) -> NetProcess:
-    """The net process under the last entry of a policy of the surplus."""
-    policy = problem.reinsurance
-    return checked_net_process(problem.model, Treaty(policy.share[-1], policy.retention[-1], price=policy.price))
+def plain_run(problem: SurplusProblem, request: Request) -> Run:
+    """The unweighted walk from a problem's one start, whose shape no small change of the problem alters."""
+    problem, request = problem.with_finite_mean(), request._replace(estimator="crude")
+    if problem.is_probability:
+        return _from_each_start(problem, stream_of(problem), np.arange(1), request, Ruin())[0]
+    runs = PLANNERS[type(problem)](problem, request).runs
+    if not runs or len(runs[0].points) > 1:
+        raise NotApplicableError("problem: needs one number that varies from path to path")
+    return runs[0]
 
 
-def worst_case_walker(problem: Any, net: NetProcess, u: np.ndarray) -> WorstCaseReserve:
-    flow = plain_flow(net, float(problem.model.rate))
-    if not isinstance(problem, WorstCaseRuin):
-        return WorstCaseReserve(flow, problem.reinsurance, u, problem.horizon)
-    bounds = problem.bounds
-    counts = bounded_counts(problem.rate * bounds.horizon, bounds.max_claims)
-    return WorstCaseReserve(flow, None if problem.treaty else bounds.policy, u, bounds.horizon, counts)
-
-
-def _counting_walker(problem: RuinProbability | BarrierProblem, net: NetProcess, u: np.ndarray) -> Walker:
-    """The cheapest walker that follows the process as it is."""
-    if isinstance(problem, BarrierProblem) or problem.has_policy or problem.finite_barrier is not None:
-        return surplus_walker(problem, net, u)
-    if isinstance(net.law, GammaJumps) and net.cap is None:
-        return GammaIncrements(
-            net.rate, net.law.scale * net.share, net.premium, u, problem.horizon, problem.check_period
-        )
-    if problem.check_period is not None:
-        return surplus_walker(problem, net, u)
-    return HighestLoss(plain_flow(net, 1 / problem.horizon), u, problem.horizon)
-
-
-def _needs_surplus(problem: RuinProbability) -> bool:
-    return problem.has_policy or problem.finite_barrier is not None or problem.check_period is not None
-
-
-def _has_largest_claim(net: NetProcess) -> bool:
-    return net.sigma is None and not atomic_mass(net.law) and not isinstance(net.law, GammaJumps)
-
-
-def _one_claim_chance(net: NetProcess, u: np.ndarray, horizon: float) -> np.ndarray:
-    """A rough size of the ruin probability: that of one ruinous claim, or a normal one if that is more."""
-    gain = max(float(net.drift), 0) * horizon * np.linspace(0, 1, 33)
-    jump = float(net.rate) * horizon * np.asarray(net.tail(u[:, None] + gain)).mean(1)
-    variance = float(net.rate * net.share**2) * np.asarray(net.law.limited_moment((u + net.scale) / net.share / 4, 2))
-    return np.maximum(
-        jump, np.exp(-((u[:, None] + gain[1:]) ** 2) / (2 * np.outer(variance, np.arange(1, 33)) * horizon / 32)).max(1)
-    )
-
-
-def _tilted_forever(net: NetProcess, u: np.ndarray, points: np.ndarray) -> Run:
-    tilts = Tilts(net)
-    theta = tilts.best(0.0, math.inf)
-    if net.outflow == 0:
-        # At the adjustment coefficient every Brownian path would score the closed form, and check nothing.
-        theta *= 1 - 0.1 / (1 + math.sqrt(theta * u.max()))
-    is_slow = tilts.rate * (u.max() + 10 * float(net.scale)) > _MOST_CLAIMS * tilts.speed(theta)
-    walker = TiltedLadder.of(net, u) if is_slow else tilts.walker(theta, u, math.inf)
-    return Run("tilted", walker, points, np.exp(walker.log_bound))
-
-
-def _tilted_until(
-    tilts: Tilts, u: np.ndarray, points: np.ndarray, horizon: float, may_count: np.ndarray
-) -> tuple[list[Run], np.ndarray]:
-    """Runs from the largest u down, each shared by the points whose Chernoff bound it nearly attains."""
-    runs, left = [], np.ones(len(u), bool)
-    while left.any():
-        top = u[left].max()
-        theta = tilts.best(top, horizon)
-        kappa = tilts.kappa(theta)
-        if may_count.all() and kappa * horizon - theta * top > math.log(10 * _RARE):
-            break
-        rivals = theta * np.linspace(0, 1, 41)
-        credits = np.array([max(tilts.kappa(rival), 0) for rival in rivals]) * horizon
-        bounds = credits - np.outer(u, rivals)
-        served = left & ((bounds[:, -1] <= bounds.min(1) + 1.5) | (u == top))
-        walker = tilts.walker(theta, u[served], horizon)
-        runs.append(Run("tilted", walker, points[served], np.exp(walker.log_bound)))
-        left &= ~served
-    return runs, left
-
-
-def surplus_walker(problem: RuinProbability | BarrierProblem, net: NetProcess, u: np.ndarray) -> Surplus:
-    if isinstance(problem, RuinProbability):
-        reviews = _reviews(problem, problem.reinsurance) if isinstance(problem.reinsurance, ReviewPolicy) else None
-        flow, slack = plain_flow(net, 1 / min(problem.horizon, 1e100)), 1e-6 * net.scale
-        return Surplus(
-            flow, u, problem.horizon, "ruin", problem.finite_barrier, problem.check_period, reviews, slack=slack
-        )
-    if not isinstance(problem, DividendValue):
-        return Surplus(
-            plain_flow(net, float((abs(net.premium) + net.scale) / net.scale)), u, np.inf, "time", problem.barrier
-        )
-    flow = plain_flow(net, 10 * problem.discount)
-    mortal = eqx.tree_at(lambda f: f.rate, flow, flow.rate + problem.discount)
-    return Surplus(mortal, u, np.inf, "dividends", problem.barrier, survival=flow.rate / mortal.rate)
-
-
-def _reviews(problem: RuinProbability, policy: ReviewPolicy) -> Reviews:
-    nets, choice = policy.net_processes(problem.model)
-    gross = checked_net_process(problem.model, None)
-    small_jumps = as_compound_poisson(gross)[2] * nets.share * (nets.outflow > 0)
-    periods = np.inf if policy.rolling else math.ceil(problem.horizon / policy.review - 1e-9)
-    terms = Terms(nets.premium - small_jumps, nets.share, nets.cap)
-    return Reviews(policy.review, policy.step, choice, jax.tree.map(np.asarray, terms), float(periods))
+PLANNERS: dict[type[Problem], Callable[[Any, Request], Plan]] = {
+    RuinProbability: plan_ruin,
+    DividendValue: plan_dividends,
+    ExpectedRuinTime: plan_ruin_time,
+    RuinPenalty: plan_penalty,
+    Expected: plan_payoff,
+    WorstCaseRuin: plan_worst_case,
+}

@@ -4,45 +4,18 @@ The survival probability obeys  d phi / dt = c phi' + D phi'' - n(u) phi(0) - in
 with n(y) = rate P(Y > y) and D = sigma^2 / 2. Its slope is 0 at the top, as it is at a dividend barrier.
 """
 
-import math
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from ruinjax.core.types import Matrix, Real
+from ruinjax.methods.claim_table import stop_loss_table
 from ruinjax.methods.pde.grid import POWERS, Nodes
-from ruinjax.numerics.linear import inverse
+from ruinjax.models.net import NetProcess
+from ruinjax.numerics.linear import rational_exponential
 from ruinjax.numerics.quadrature import gauss
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real
 
 _TABLE_ROWS_PER_NODE = 24
-# With this pole, five solves of one matrix make an L-stable approximation of exp of order five.
-_POLE = 0.2780538411364523
-_PARTIAL_FRACTIONS = np.linalg.solve(
-    [[math.comb(k + n - 1, n) * _POLE**n for k in range(1, 6)] for n in range(5)],
-    [1 / math.factorial(n) for n in range(5)],
-)
-
-
-def _stop_loss_table(net: NetProcess, top: Real, size: int) -> Callable[[Real], Real]:
-    """rate E (Y - y)+ from a cubic table of the gross law, since the matrix needs it millions of times."""
-    reach = jnp.minimum(top, net.ceiling) / net.share
-    unit = lax.stop_gradient(1e-8 * jnp.minimum(net.law.mean, top / net.share))
-    spacing = lax.stop_gradient(jnp.log1p((reach + unit) / unit)) / (size - 2)
-    x = unit * jnp.expm1(spacing * np.arange(size))
-    values, slopes, gaps = net.law.stop_loss(x), -net.law.tail(jnp.maximum(x, x[1] / 2)), jnp.diff(x)
-    left, right, rise = slopes[:-1] * gaps, slopes[1:] * gaps, jnp.diff(values)
-    columns = (x[:-1], 1 / gaps, values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise)
-
-    def gross(z: Real) -> Real:
-        index = jnp.clip((jnp.log1p(z / unit) / spacing).astype(jnp.int32), 0, size - 2)
-        start, per_width, a, b, c, d = (column[index] for column in columns)
-        t = (z - start) * per_width
-        return a + t * (b + t * (c + t * d))
-
-    return lambda y: net.rate * net.share * (gross(jnp.clip(y / net.share, 0, reach)) - gross(reach))
 
 
 def _claim_moments(net: NetProcess, nodes: Nodes) -> Real:
@@ -52,7 +25,11 @@ def _claim_moments(net: NetProcess, nodes: Nodes) -> Real:
     """
     x, widths = nodes.x, jnp.diff(nodes.x)[:, None]
     top = x[nodes.active]
-    stop_loss, (points, weights) = _stop_loss_table(net, top, _TABLE_ROWS_PER_NODE * len(x)), gauss(4)
+    table, (points, weights) = stop_loss_table(net, top, _TABLE_ROWS_PER_NODE * len(x)), gauss(4)
+
+    def stop_loss(y: Real) -> Array:
+        return net.rate * table(y)
+
     distance = jnp.clip(x - x[:, None], 0, top)
 
     def averages(near: Real, far: Real, offset: Real, width: Real) -> list[Real]:
@@ -105,15 +82,9 @@ def alive(net: NetProcess, nodes: Nodes) -> Real:
 
 def transition(net: NetProcess, nodes: Nodes, time: Real, halvings: Real, most_halvings: int) -> Real:
     """exp(generator * time), in 2^halvings steps."""
-    identity = jnp.eye(len(nodes.x))
-    system = identity - _POLE * time / 2.0**halvings * generator(net, nodes)
-    row_sizes = lax.stop_gradient(jnp.abs(system).max(1))
-    resolvent = inverse(system / row_sizes[:, None]) / row_sizes
-    matrix = _PARTIAL_FRACTIONS[-1] * resolvent
-    for weight in _PARTIAL_FRACTIONS[-2::-1]:
-        matrix = resolvent @ (matrix + weight * identity)
+    step = rational_exponential(jnp.eye(len(nodes.x)), time / 2.0**halvings * generator(net, nodes))
 
-    def square(matrix: Real, count: Real) -> tuple[Real, None]:
+    def square(matrix: Matrix, count: Array) -> tuple[Matrix, None]:
         return lax.cond(count < halvings, lambda m: m @ m, lambda m: m, matrix), None
 
-    return lax.scan(square, matrix, jnp.arange(most_halvings))[0] * alive(net, nodes)
+    return lax.scan(square, step, jnp.arange(most_halvings))[0] * alive(net, nodes)

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.claims.gamma_jumps import GammaJumps
+from ruinjax.core.types import Real
+from ruinjax.models.net import NetProcess
 from ruinjax.numerics.linear import lagrange_coefficients
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real
 
 POWERS = np.arange(6)
 _UNIFORM_WEIGHT = 8.0
@@ -40,7 +39,7 @@ def nodes_for(
 
     The solution has a kink at the anchor, so no stencil crosses it.
     """
-    finest = jnp.minimum(net.scale, top) * (1e-6 if isinstance(net.law, GammaJumps) else 0.03)
+    finest = jnp.minimum(net.scale, top) * (1e-6 if net.law.has_infinite_mass else 0.03)
     echo: Real = 0.0
     if net.sigma is not None:
         layer = jnp.minimum(net.sigma**2 / (2 * jnp.abs(net.premium) + 1e-100), net.sigma * jnp.sqrt(horizon) / 4)

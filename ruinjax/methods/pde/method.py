@@ -8,40 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.methods.method import Method, continuous_ruin_obstacle, graded, level_error, refine
+from ruinjax.core.features import LEVY, Has
+from ruinjax.core.results import Result
+from ruinjax.core.spec import known_true, number, whole
+from ruinjax.core.tracing import compiled, peek
+from ruinjax.core.types import Real
+from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
+from ruinjax.methods.grading import MANY_CLAIMS, closer, graded, level_error, rare_tolerance, refine
+from ruinjax.methods.method import Method, Route
 from ruinjax.methods.pde.generator import transition
+from ruinjax.methods.pde.graded import evolve_graded
 from ruinjax.methods.pde.grid import nodes_for
-from ruinjax.problems.problem import Problem
+from ruinjax.methods.pde.surface import Surface
+from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.ruin import RuinProbability
-from ruinjax.reinsurance.net import NetProcess, checked_net_process
-from ruinjax.results import Result
-from ruinjax.spec import number, whole
-from ruinjax.tracing import Real, compiled
+from ruinjax.problems.surplus import SurplusProblem
 
 MAX_STEPS = 2048
 _AROUND = np.array([1, 0.95, 0.98, 1.02, 1.05])[:, None]
 _SIZES = (256, 640, 1536)
 
 
-class Surface(eqx.Module):
-    """psi(u, t): `ruin` and `error` have `times` on their first axis and the shape of `u` after it."""
-
-    steps: Real
-    times: Real
-    ruin: Real
-    error: Real
-
-    @property
-    def ruin_time_distribution(self) -> Real:
-        """P(time of ruin <= t), given ruin by the horizon."""
-        return self.ruin / self.ruin[-1]
-
-
 class PDE(Method):
     """The integro-differential equation in time and surplus, for ruin on a finite horizon.
 
     Quintic differences on a stretched grid and a fifth-order implicit rule in time. The grid is refined until the
-    absolute error is at most `tolerance`, unless `steps` fixes it. The diagnostics hold psi(u, t) at
+    absolute error is at most `tolerance` and 1% of a value down to 1e-9, unless `steps` fixes it. The diagnostics hold psi(u, t) at
     `times` equal steps up to the horizon.
     """
 
@@ -59,13 +52,34 @@ class PDE(Method):
     def for_search(self, finer: bool) -> Method:
         return _OneLevel(self.tolerance, self.steps or (384 if finer else 128), 16)
 
-    def obstacle(self, problem: Problem) -> str | None:
-        return continuous_ruin_obstacle(problem)
-
-    def run(self, problem: RuinProbability) -> Result:
+    def _ruin(self, problem: RuinProbability) -> Result:
+        """Differences suit atoms best. Blocks take over for rare ruin and large books."""
         net = checked_net_process(problem.model, problem.treaty)
         run = partial(solve_on, problem, net, self.tolerance, self.times)
-        return refine(run, _SIZES, _SIZES[0]) if self.steps is None else run(self.steps, self._levels)
+        if self.steps is not None:
+            return run(self.steps, self._levels)
+        is_large = known_true(net.rate * problem.horizon > MANY_CLAIMS)
+        first = self._on_graded_blocks(problem) if is_large else run(_SIZES[0])
+        if peek(first.code) is None or known_true(first.ok):
+            return first
+        if is_large:
+            return (
+                first
+                if known_true(net.rate * problem.horizon > 10 * MANY_CLAIMS)
+                else closer(first, refine(run, _SIZES, 0))
+            )
+        if known_true(first.value < 1e-6):
+            first = closer(first, self._on_graded_blocks(problem))
+        return first if known_true(first.ok) else closer(first, refine(run, _SIZES[1:], 0))
+
+    def _on_graded_blocks(self, problem: SurplusProblem) -> Result:
+        return evolve_graded(problem, self.tolerance, self.times, self.steps, self._levels)
+
+    routes: ClassVar[tuple[Route, ...]] = (
+        Route(RuinProbability, _ruin, frozenset({Has.FINITE_HORIZON}), LEVY | {Has.BARRIER}),
+        Route(RuinProbability, _on_graded_blocks, frozenset({Has.FINITE_HORIZON}), FEATURES, beyond_blocks),
+        Route(RuinPenalty, _on_graded_blocks, frozenset({Has.FINITE_HORIZON}), FEATURES | PENALTIES, beyond_blocks),
+    )
 
 
 class _OneLevel(PDE):
@@ -76,10 +90,10 @@ class _OneLevel(PDE):
 def solve_on(
     problem: RuinProbability, net: NetProcess, tolerance: Real, times: int, steps: int, count: int = 3
 ) -> Result:
-    u = jnp.ravel(jnp.where(problem.u < problem.barrier, problem.u, problem.barrier))
+    u = jnp.ravel(jnp.where(problem.u < problem.level, problem.u, problem.level))
     # No path from u gets as high as this, so a barrier there changes nothing.
     highest = lax.stop_gradient(1.1 * u.max() + net.reach(problem.horizon) + net.scale)
-    top = jnp.where(problem.barrier < highest, jnp.maximum(problem.barrier, 1e-9 * net.scale), highest)
+    top = jnp.where(problem.level < highest, jnp.maximum(problem.level, 1e-9 * net.scale), highest)
     # Two grids can agree at one point by chance, so the error looks at its neighbours too.
     points = jnp.where(u * _AROUND <= top, u * _AROUND, top).ravel()
     halvings = max(int(np.ceil(np.log2(steps / times))), 2)
@@ -99,8 +113,8 @@ def solve_on(
 
     levels = lax.map(level, jnp.arange(count))
     errors = level_error(levels, 2 if len(net.law.breaks()) else 5)
-    at_once = ((problem.u == 0) | (problem.barrier == 0)) & (False if net.sigma is None else net.sigma > 0)
+    at_once = ((problem.u == 0) | (problem.level == 0)) & (False if net.sigma is None else net.sigma > 0)
     ruin = jnp.where(at_once, 1, jnp.clip(levels[0, :, 0], 0, 1)) * net.risky
     error = jnp.where(at_once, 0, jnp.maximum(errors[:, 0], errors.max(1) / 2) + 1e-10) * net.risky
     surface = Surface(steps, problem.horizon * np.linspace(0, 1, times + 1), ruin, error)
-    return graded("PDE", net, ruin[-1], error[-1], tolerance, surface)
+    return graded("PDE", net, ruin[-1], error[-1], rare_tolerance(tolerance, ruin[-1]), surface)

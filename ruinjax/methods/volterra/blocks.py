@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.tracing import Real
+from ruinjax.core.types import Real
 
 # From a cell's moments of t^p to the weights of a block's three nodes, in its first and its second cell.
 _FIRST_CELL = np.linalg.inv(np.vander([0.0, 1, 2], increasing=True))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from ruinjax.core.types import Real
 from ruinjax.methods.volterra.blocks import solve_blocks
 from ruinjax.methods.volterra.mesh import Mesh, Profile
-from ruinjax.reinsurance.net import NetProcess
-from ruinjax.tracing import Real
+from ruinjax.models.net import NetProcess
 
 
 class Scale(NamedTuple):

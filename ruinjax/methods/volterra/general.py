@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.methods.method import Grid, level_error, refine, status_code, warn_if_short
+from ruinjax.core.results import Result
+from ruinjax.core.spec import array, number, whole
+from ruinjax.core.tracing import compiled, double_precision
+from ruinjax.core.types import Real
+from ruinjax.methods.grading import Grid, level_error, refine, status_code, warn_if_short
 from ruinjax.methods.volterra.blocks import Nodal
-from ruinjax.results import Result
-from ruinjax.spec import array, number, whole
-from ruinjax.tracing import Real, compiled, double_precision
 
 Kernel = Callable[[Real, Real], Real]
 _SIZES = (256, 2048, 16384)

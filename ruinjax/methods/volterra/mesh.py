@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ruinjax.core.types import Real
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.numerics.special import phi_functions
-from ruinjax.tracing import Real
 
 _TERMS = 5
 _NODES = gauss(_TERMS)[0]

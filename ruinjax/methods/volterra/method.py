@@ -8,17 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.errors import wrong
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import LEVY, NONE, Has
+from ruinjax.core.results import Result
+from ruinjax.core.spec import known_true, number, whole
+from ruinjax.core.tracing import compiled, peek
+from ruinjax.core.types import Real
 from ruinjax.methods.barrier import barrier_answer, barrier_points
-from ruinjax.methods.method import Grid, Method, graded, level_error, refine
+from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
+from ruinjax.methods.grading import Grid, graded, level_error, refine
+from ruinjax.methods.method import Method, Route
 from ruinjax.methods.volterra import equations
+from ruinjax.methods.volterra.graded import solve_graded
+from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.dividends import BarrierProblem
-from ruinjax.problems.problem import Problem
+from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.ruin import RuinProbability
-from ruinjax.reinsurance.net import NetProcess, checked_net_process
-from ruinjax.results import Result
-from ruinjax.spec import known_true, number, whole
-from ruinjax.tracing import Real, compiled, peek
+from ruinjax.problems.surplus import SurplusProblem
 
 MAX_STEPS = 2**21
 MAX_CLAIM_SIZES = 1e7
@@ -34,6 +40,8 @@ class BlockByBlock(Method):
     The grid is refined until the error is at most `tolerance` times the value. `steps` fixes it instead, and the
     status still says whether the tolerance was met. Under `jit` and `vmap` the default is 2,048 steps.
 
+    With returns, a threshold, lump sums, injections, a penalty or arrivals with states, the blocks are graded and of
+    order six, a block stands for 16 steps, and the tolerance is no tighter than 1e-6.
     Reference: Kasumo (2019), section 3.6, after Linz (1969).
     """
 
@@ -53,21 +61,10 @@ class BlockByBlock(Method):
     def for_search(self, finer: bool) -> Method:
         return _OneLevel(self.tolerance, self.steps or (16384 if finer else 1024))
 
-    def obstacle(self, problem: Problem) -> str | None:
-        if problem.has_policy:
-            return "it needs a fixed treaty"
-        if isinstance(problem, BarrierProblem):
-            return None
-        if not isinstance(problem, RuinProbability):
-            return f"it does not solve {type(problem).__name__}"
-        if problem.finite_horizon is not None or problem.check_period is not None:
-            return "it needs an infinite horizon and continuous checking"
-        return None
-
-    def run(self, problem: RuinProbability | BarrierProblem) -> Result:
+    def _by_convolution(self, problem: RuinProbability | BarrierProblem) -> Result:
         is_ruin = isinstance(problem, RuinProbability)
         net = checked_net_process(problem.model, problem.treaty)
-        _refuse_vast("u" if is_ruin else "barrier", problem.u if is_ruin else problem.barrier, net, is_ruin)
+        _refuse_vast("u" if is_ruin else "barrier", problem.u if is_ruin else problem.level, net, is_ruin)
         if self.steps is not None:
             return solve_on(problem, net, self.tolerance, self.steps, self._levels)
         sizes = _SIZES if known_true(self.tolerance >= 1e-5) else _SIZES[1:]
@@ -93,6 +90,17 @@ class BlockByBlock(Method):
             value, error = jnp.where(short, again.value, best.value), jnp.where(short, again.error, best.error)
             best = graded(self.name, net, value, error, self.tolerance * jnp.abs(value) + _SMALLEST, again.diagnostics)
         return best
+
+    def _on_graded_blocks(self, problem: SurplusProblem) -> Result:
+        return solve_graded(problem, self.tolerance, self.steps, self._levels)
+
+    routes: ClassVar[tuple[Route, ...]] = (
+        Route(RuinProbability, _by_convolution, NONE, LEVY | {Has.BARRIER}),
+        Route(BarrierProblem, _by_convolution, frozenset({Has.BARRIER}), LEVY | {Has.DISCOUNT}),
+        Route(RuinProbability, _on_graded_blocks, NONE, FEATURES, beyond_blocks),
+        Route(BarrierProblem, _on_graded_blocks, NONE, FEATURES | {Has.INJECTIONS}, beyond_blocks),
+        Route(RuinPenalty, _on_graded_blocks, NONE, FEATURES | PENALTIES, beyond_blocks),
+    )
 
 
 class _OneLevel(BlockByBlock):
@@ -131,6 +139,6 @@ def solve_on(
     margin = 2 if len(net.breaks()) else 1
     error = margin * level_error(levels, 3) + rounding[0] + jnp.abs(value) * (1e-11 + 4e-15 * extent / net.scale)
     if isinstance(problem, RuinProbability):
-        certain = net.doomed(problem.u, problem.barrier)
+        certain = net.doomed(problem.u, problem.level)
         value, error = jnp.where(certain, 1, jnp.clip(value, 0, 1)), jnp.where(certain, 0, error)
     return graded("BlockByBlock", net, value, error, tolerance * jnp.abs(value) + _SMALLEST, Grid(steps, step))

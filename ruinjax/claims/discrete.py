@@ -1,0 +1,57 @@
+"""A few sizes, each with its probability."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ruinjax.claims.law import Law
+from ruinjax.claims.sampling import Cells, Sampler
+from ruinjax.core.errors import wrong
+from ruinjax.core.spec import array, known_true, probabilities
+from ruinjax.core.types import Real, Vector
+
+
+class Discrete(Law):
+    """The claim is `values[i]` with probability `weights[i]`.
+
+    >>> float(rj.Discrete([1000, 5000], [0.75, 0.25]).mean)
+    2000.0
+    """
+
+    values: Vector
+    weights: Vector
+
+    def __init__(self, values: Vector | Sequence[float], weights: Vector | Sequence[float]) -> None:
+        sizes, chances = array("values", values, least=0), probabilities("weights", weights)
+        if sizes.shape != chances.shape:
+            raise wrong("weights", weights, f"must have one entry for each of the {sizes.size} values")
+        if known_true(sizes @ chances == 0):
+            raise wrong("values", values, "needs a size above 0 that has some weight")
+        order = sizes.argsort()
+        self.values, self.weights = sizes[order], chances[order]
+
+    def _sum_above(self, terms: Vector, x: Real) -> Array:
+        return jnp.append(jnp.cumsum(terms[::-1])[::-1], 0)[jnp.searchsorted(self.values, x, side="right")]
+
+    def _tail(self, x: Real) -> Real:
+        return self._sum_above(self.weights, x)
+
+    def _stop_loss(self, x: Real) -> Real:
+        return self._sum_above(self.weights * self.values, x) - x * self._tail(x)
+
+    def _moment(self, order: Real) -> Real:
+        return self.weights @ self.values**order
+
+    def _mgf_limit(self) -> Real:
+        return jnp.inf
+
+    def breaks(self) -> Vector:
+        return self.values
+
+    def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
+        return self.weights @ function(jnp.minimum(self.values, limit))
+
+    def sampler(self) -> Sampler:
+        return Cells(np.asarray(self.weights), np.asarray(self.values), np.zeros(len(self.values))).alias_table()

@@ -1,0 +1,233 @@
+"""Laws that actuaries fit to large claims."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from ruinjax.claims.frozen import as_law
+from ruinjax.claims.heavy import Burr
+from ruinjax.claims.law import Law
+from ruinjax.claims.light import InvertibleLaw
+from ruinjax.claims.truncated import Truncated
+from ruinjax.core.errors import wrong
+from ruinjax.core.spec import known_true, number
+from ruinjax.core.tracing import stacked
+from ruinjax.core.types import Real, Scalar, Vector
+from ruinjax.numerics.quadrature import integral_above, panels
+from ruinjax.numerics.roots import first_failure
+from ruinjax.numerics.special import scaled_erfc
+
+
+class GeneralizedPareto(InvertibleLaw):
+    """P(X > x) = (1 + shape (x - location) / scale)^(-1 / shape) from `location` on (Pickands, 1975).
+
+    A shape of 0 is the exponential law, a negative one is bounded, and from 1 on the mean is infinite.
+
+    >>> float(rj.GeneralizedPareto(shape=0.5, scale=1, location=10).mean.round(12))
+    12.0
+    """
+
+    shape: Scalar
+    scale: Scalar
+    location: Scalar
+
+    def __init__(self, shape: Scalar, scale: Scalar, location: Scalar = 0.0) -> None:
+        self.shape, self.scale = number("shape", shape), number("scale", scale, above=0)
+        self.location = number("location", location, least=0)
+
+    @staticmethod
+    def matching_moments(mean: float, ratio: float) -> tuple[float, float]:
+        shape = (1 - 1 / ratio**2) / 2
+        return shape, mean * (1 - shape)
+
+    @property
+    def has_mean(self) -> bool:
+        return not known_true(self.shape >= 1)
+
+    def _tail(self, x: Real) -> Real:
+        z = jnp.maximum(x - self.location, 0) / self.scale
+        bend = self.shape * z
+        safe = jnp.where((jnp.abs(bend) < 1e-8) | (bend <= -1), 1, bend)
+        return jnp.where(
+            bend <= -1, 0, jnp.exp(-z * jnp.where(jnp.abs(bend) < 1e-8, 1 - bend / 2, jnp.log1p(safe) / safe))
+        )
+
+    def _stop_loss(self, x: Real) -> Real:
+        top = jnp.maximum(x, self.location)
+        excess = (self.scale + self.shape * (top - self.location)) / jnp.maximum(1 - self.shape, 0)
+        return top - x + excess * self._tail(x)
+
+    def _moment(self, order: Real) -> Real:
+        # The binomial sum over the moments of the excess, each of which follows from the one before.
+        k, exists = np.arange(1.0, 17), self.shape * order < 1
+        ratios = jnp.where(
+            exists & (k <= order), (order - k + 1) * self.scale / jnp.maximum(1 - k * self.shape, 1e-100), 0
+        )
+        terms = jnp.append(1, jnp.cumprod(ratios))
+        powers = jnp.maximum(self.location, 1e-100) ** jnp.maximum(order - np.r_[0, k], 0)
+        return jnp.where(exists, jnp.where((order % 1 == 0) & (order <= k[-1]), terms @ powers, jnp.nan), jnp.inf)
+
+    def _mgf_limit(self) -> Real:
+        return jnp.where(self.shape < 0, jnp.inf, jnp.where(self.shape == 0, 1 / self.scale, 0.0))
+
+    def breaks(self) -> Vector:
+        return stacked(self.location, self.location + (self.shape < 0) * self.scale / (abs(self.shape) + 1e-300))
+
+    def inverse_tail(self, p: Real) -> Real:
+        power = -self.shape * jnp.log(p)
+        return self.location - self.scale * jnp.log(p) * jnp.where(power == 0, 1, jnp.expm1(power) / power)
+
+
+class LogLogistic(InvertibleLaw):
+    """P(X > x) = 1 / (1 + (x / scale)^shape), whose median is `scale`.
+
+    >>> float(rj.LogLogistic(shape=3, scale=10).tail(10).round(12))
+    0.5
+    """
+
+    burr: Burr
+
+    def __init__(self, shape: Scalar, scale: Scalar) -> None:
+        self.burr = Burr(1.0, number("shape", shape, above=0), scale)
+
+    @staticmethod
+    def matching_moments(mean: float, ratio: float) -> tuple[float, float]:
+        angle = first_failure(lambda a: a < math.pi / 2 and math.tan(a) < a * (1 + ratio**2), 1.0)
+        return math.pi / angle, mean * math.sin(angle) / angle
+
+    @property
+    def shape(self) -> Scalar:
+        return self.burr.power
+
+    @property
+    def scale(self) -> Scalar:
+        return self.burr.scale
+
+    @property
+    def has_mean(self) -> bool:
+        return self.burr.has_mean
+
+    def _tail(self, x: Real) -> Real:
+        return self.burr._tail(x)
+
+    def _stop_loss(self, x: Real) -> Real:
+        return self.burr._stop_loss(x)
+
+    def _moment(self, order: Real) -> Real:
+        return self.burr._moment(order)
+
+    def inverse_tail(self, p: Real) -> Real:
+        return self.burr.inverse_tail(p)
+
+
+class InverseGaussian(Law):
+    """The time that Brownian motion with drift takes to a level. Its variance is mean^3 / shape (Tweedie, 1957).
+
+    >>> float(rj.InverseGaussian(mean=2, shape=4).moment(2).round(12))
+    6.0
+    """
+
+    centre: Scalar
+    shape: Scalar
+
+    def __init__(self, mean: Scalar, shape: Scalar) -> None:
+        self.centre, self.shape = number("mean", mean, above=0), number("shape", shape, above=0)
+
+    @staticmethod
+    def matching_moments(mean: float, ratio: float) -> tuple[float, float]:
+        return mean, mean / ratio**2
+
+    @property
+    def mean(self) -> Scalar:
+        return self.centre
+
+    def _terms(self, x: Real) -> tuple[Array, Array]:
+        """The chance that the motion is still short of the level, and that it is short but has been there."""
+        root = jnp.sqrt(self.shape / x)
+        direct, mirrored = root * (x / self.centre - 1), root * (x / self.centre + 1)
+        return ndtr(-direct), jnp.exp(-(direct**2) / 2) * scaled_erfc(mirrored / math.sqrt(2)) / 2
+
+    def _tail(self, x: Real) -> Real:
+        short, returned = self._terms(x)
+        return jnp.maximum(short - returned, 0)
+
+    def _stop_loss(self, x: Real) -> Real:
+        short, returned = self._terms(x)
+        return (self.centre - x) * short + (self.centre + x) * returned
+
+    def _moment(self, order: Real) -> Real:
+        k = np.arange(1.0, 17)
+        ratios = jnp.where(k < order, (order - 1 + k) * (order - k) / k * self.centre / (2 * self.shape), 0)
+        value = self.centre**order * (1 + jnp.cumprod(ratios).sum())
+        return jnp.where((order % 1 == 0) & (order <= k[-1]), value, jnp.nan)
+
+    def _mgf_limit(self) -> Real:
+        return self.shape / (2 * self.centre**2)
+
+    def _growth(self, r: Real) -> Real:
+        return jnp.expm1(2 * self.centre * r / (1 + jnp.sqrt(1 - r / self._mgf_limit()))) / r
+
+
+class Spliced(Law):
+    """With probability `weight_above` a claim from `above`, given that it exceeds `threshold`; otherwise one from
+    `below`, given that it does not. For a generalized Pareto tail, make the threshold its location.
+
+    >>> law = rj.Spliced(rj.LogNormal(0, 1), rj.GeneralizedPareto(0.4, 3, location=5), threshold=5, weight_above=0.1)
+    >>> float(law.tail(5).round(12))
+    0.1
+    """
+
+    below: Law
+    above: Law
+    threshold: Scalar
+    weight_above: Scalar
+
+    def __init__(self, below: Law, above: Law, threshold: Scalar, weight_above: Scalar) -> None:
+        self.below, self.above = as_law("below", below), as_law("above", above)
+        self.threshold = number("threshold", threshold, above=0)
+        self.weight_above = number("weight_above", weight_above, above=0, most=1)
+        if known_true(self.below.tail(self.threshold) > 1 - 1e-9):
+            raise wrong("threshold", threshold, "leaves no claims of the law `below` under it")
+        if known_true(self.above.tail(self.threshold) < 1e-200):
+            raise wrong("threshold", threshold, "leaves no claims of the law `above` over it")
+
+    @property
+    def has_mean(self) -> bool:
+        return self.above.has_mean
+
+    def _body(self, x: Real) -> Real:
+        """The tail up to the threshold."""
+        cut = self.below.tail(self.threshold)
+        return self.weight_above + (1 - self.weight_above) * (self.below.tail(x) - cut) / (1 - cut)
+
+    def _edges(self) -> Vector:
+        inner = jnp.concatenate([self.below.landmarks(), self.below.breaks()])
+        return jnp.concatenate([jnp.zeros(1), jnp.sort(jnp.minimum(inner, self.threshold)), jnp.ravel(self.threshold)])
+
+    def _tail(self, x: Real) -> Real:
+        far = self.weight_above * self.above.tail(x) / self.above.tail(self.threshold)
+        return jnp.where(x < self.threshold, self._body(x), far)
+
+    def _stop_loss(self, x: Real) -> Real:
+        far = self.above.stop_loss(jnp.maximum(x, self.threshold)) / self.above.tail(self.threshold)
+        return integral_above(self._body, self._edges(), x) + self.weight_above * far
+
+    def _moment(self, order: Real) -> Real:
+        body = panels(lambda x: order * x ** (order - 1) * self._body(x), self._edges(), 8).sum()
+        return body + self.weight_above * (Truncated(self.above, self.threshold)._moment(order) - self.threshold**order)
+
+    def _mgf_limit(self) -> Real:
+        return self.above.mgf_limit
+
+    def _median(self) -> Real:
+        return self.threshold
+
+    def breaks(self) -> Vector:
+        below, above = (
+            jnp.minimum(self.below.breaks(), self.threshold),
+            jnp.maximum(self.above.breaks(), self.threshold),
+        )
+        return stacked(below, above, self.threshold)

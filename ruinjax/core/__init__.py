@@ -1,0 +1,1 @@
+"""Checked pytrees, errors, results, precision, devices and progress."""

@@ -1,0 +1,57 @@
+"""Where kernels run."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.spec import choice
+
+T = TypeVar("T")
+
+
+def local_devices(kind: str | None = None) -> list[Any]:
+    """This process's devices of one kind, by default the kind in use."""
+    if kind is None:
+        default = jax.config.values["jax_default_device"]
+        return jax.local_devices(backend=getattr(default, "platform", default))
+    try:
+        return jax.local_devices(backend=choice("device", kind, ("cpu", "gpu")))
+    except RuntimeError:
+        advice = "JAX finds no such device here; for a GPU, install the cuda extra on a machine with an NVIDIA driver"
+        raise wrong("device", kind, advice) from None
+
+
+@contextlib.contextmanager
+def use_device(kind: str) -> Iterator[None]:
+    """Run what is inside on the "cpu" or the "gpu", or fail if there is none."""
+    with jax.default_device(local_devices(kind)[0]):
+        yield
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """Runs tasks side by side, in double precision on the current device. The last stays here, to be interruptible."""
+    device = jax.config.values["jax_default_device"]
+
+    def run(task: Callable[[], T]) -> T:
+        with jax.enable_x64(True), jax.default_device(device):
+            return task()
+
+    with ThreadPoolExecutor(max(core_count() - 1, 1)) as pool:
+        others = [pool.submit(run, task) for task in tasks[: len(tasks) - max(len(tasks) // core_count(), 1)]]
+        own = [task() for task in tasks[len(others) :]]
+        return [future.result() for future in others] + own
+
+
+def device_name() -> str:
+    devices = local_devices()
+    name = devices[0].device_kind if len(devices) == 1 else f"{len(devices)} x {devices[0].device_kind}"
+    return name if jax.process_count() == 1 else f"{name} on each of {jax.process_count()} processes"

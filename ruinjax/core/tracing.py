@@ -1,0 +1,121 @@
+"""Compiling and double precision without touching JAX's settings, and telling numbers from tracers."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ruinjax.core.errors import InputError
+from ruinjax.core.types import Real, Truth, Vector
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def has_tracers(tree: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staged() -> bool:
+    """Whether a caller's jit is recording, so that even constants come back as tracers."""
+    return has_tracers(jnp.negative(np.int32(0)))
+
+
+def peek(value: Real) -> Any:
+    """The NumPy value if it is known, as it is under a plain `grad`; None under `jit` or `vmap`."""
+    try:
+        return np.asarray(jax.lax.stop_gradient(value) if has_tracers(value) else value)
+    except jax.errors.TracerArrayConversionError:
+        return None
+
+
+def has_hidden_values(tree: object) -> bool:
+    """Whether `jit` or `vmap` keeps Python from steering by these values."""
+    return is_staged() or any(peek(leaf) is None for leaf in jax.tree.leaves(tree))
+
+
+def to_numpy(tree: T) -> T:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def double_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Run in float64. With x64 off, a plain call returns NumPy arrays and a traced one is refused."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if jax.enable_x64.value:
+            return function(*args, **kwargs)
+        if has_tracers((args, kwargs)) or is_staged():
+            raise InputError(
+                "ruinjax needs double precision under jit, grad and vmap: "
+                'call jax.config.update("jax_enable_x64", True) when your program starts'
+            )
+        with jax.enable_x64(True):
+            return to_numpy(function(*args, **kwargs))
+
+    return wrapped
+
+
+@functools.cache
+def _quick_compilation() -> dict[str, bool] | None:
+    """XLA's plain CPU code generator compiles the solvers in half the time, and they run as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with these arguments static. Only an outermost jit may have compiler options, so there are two."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @functools.cache
+        def jitted(is_nested: bool) -> Callable[..., T]:
+            options = None if is_nested else _quick_compilation()
+            return jax.jit(function, static_argnames=static, compiler_options=options)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> T:
+            return jitted(has_tracers((args, kwargs)) or is_staged())(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def formula(function: Callable[..., Real]) -> Callable[..., Real]:
+    """A jitted float64 method of a pytree whose other arguments are numbers or lists of numbers."""
+    kernel = compiled()(function)
+
+    def as_floats(value: Real) -> Real:
+        return jnp.asarray(value, float) if has_tracers(value) else np.asarray(value, float)
+
+    @double_precision
+    @functools.wraps(function)
+    def wrapped(self: object, *args: Real, **kwargs: Real) -> Real:
+        return kernel(self, *map(as_floats, args), **{name: as_floats(value) for name, value in kwargs.items()})
+
+    return wrapped
+
+
+def in_pieces(function: Callable[[np.ndarray], Real], x: Real, size: int = 4096) -> np.ndarray:
+    """An entrywise jitted `function` on any array, in pieces of one size so that it compiles once."""
+    flat = np.ravel(x)
+    padded = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size) if flat.size else []
+    return np.concatenate([np.zeros(0), *(function(piece) for piece in padded)])[: flat.size].reshape(np.shape(x))
+
+
+def stacked(*values: Real) -> Vector:
+    """One flat array of these, which is NumPy's unless a value is traced, so that a plain call compiles nothing."""
+    library: Any = jnp if has_tracers(values) else np
+    return library.concatenate([library.ravel(library.asarray(value, float)) for value in values])
+
+
+def chosen(condition: Truth, new: T, old: T) -> T:
+    """`jnp.where` on each leaf of two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

@@ -1,0 +1,19 @@
+"""Names for arrays. Whether one is NumPy's or JAX's depends on the caller's transformation and x64 setting."""
+
+from typing import TypeAlias
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Shaped
+
+Scalar: TypeAlias = Float[Array, ""] | Float[np.ndarray, ""] | float
+Vector: TypeAlias = Shaped[Array, " n"] | Shaped[np.ndarray, " n"]
+Matrix: TypeAlias = Shaped[Array, "rows columns"] | Shaped[np.ndarray, "rows columns"]
+Tensor: TypeAlias = Shaped[Array, "..."] | Shaped[np.ndarray, "..."]
+"""An array of any shape, such as that of `u`."""
+Real: TypeAlias = Tensor | float
+"""A number or an array, for formulas that work entry by entry."""
+Truth: TypeAlias = Bool[Array, "..."] | Bool[np.ndarray, "..."] | bool
+Lanes: TypeAlias = Float[Array, "*steps lanes"]
+"""One number for each path in flight; variates have a leading axis of steps until they are used."""
+LaneFlags: TypeAlias = Bool[Array, " lanes"]

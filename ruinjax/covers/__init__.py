@@ -1,0 +1,1 @@
+"""Reinsurance contracts and their prices."""

@@ -1,0 +1,126 @@
+"""Premium principles. Each prices S, the claims ceded in one unit of time."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from ruinjax.claims.law import Law
+from ruinjax.core.spec import Spec, number
+from ruinjax.core.types import Real, Scalar
+
+
+class Ceded(NamedTuple):
+    """Claims at `rate`, of which the reinsurer pays Z = X - min(share X, retention); no retention is None."""
+
+    rate: Real
+    law: Law
+    share: Real
+    retention: Real
+
+    def _layer(self) -> tuple[Real, Real, Real]:
+        """Whether the cap can bind, the claim size d at which it starts to, and the cap, both kept finite."""
+        binds = jnp.isfinite(self.retention) & (self.share > 0)
+        cap = jnp.where(binds, self.retention, self.law.mean)
+        return binds, cap / jnp.where(binds, self.share, 1), cap
+
+    def mean(self) -> Real:
+        quota = (1 - self.share) * self.law.mean
+        if self.retention is None:
+            return self.rate * quota
+        binds, start, _ = self._layer()
+        return self.rate * (quota + jnp.where(binds, self.share * self.law.stop_loss(start), 0))
+
+    def variance(self) -> Real:
+        second = self.law.moment(2)
+        finite = jnp.isfinite(second)
+        second = jnp.where(finite, second, 0)
+        square, cedes = (1 - self.share) ** 2 * second, self.share < 1
+        if self.retention is not None:
+            binds, start, cap = self._layer()
+            below, excess = self.law.limited_moment(start, 2), self.law.stop_loss(start)
+            excess_square = jnp.maximum(second - below - 2 * start * excess, 0)
+            layered = (1 - self.share) ** 2 * below + 2 * (start - cap) * excess + excess_square
+            square, cedes = jnp.where(binds, layered, square), cedes | binds
+        return jnp.where(finite | ~cedes, self.rate * square, jnp.inf)
+
+    def growth(self, r: Real) -> Real:
+        """log E exp(r S) / r."""
+        ceded = 1 - self.share
+        if self.retention is None:
+            return self.rate * ceded * self.law.growth(r * ceded)
+        binds, start, cap = self._layer()
+        below = ceded * self.law.growth(r * ceded, jnp.where(binds, start, jnp.inf))
+        gross = jnp.where(binds, r, 0)
+        above = self.law.growth(gross) - self.law.growth(gross, start)
+        return self.rate * (below + jnp.where(binds, jnp.exp(-gross * cap) * jnp.maximum(above, 0), 0))
+
+
+class Price(Spec):
+    follows_terms: ClassVar[bool] = True
+    """Whether it can price other terms than those it was given for."""
+
+    @abc.abstractmethod
+    def premium(self, ceded: Ceded) -> Real:
+        """Infinite where the ceded claims lack the moment that the principle needs."""
+
+
+class _Loaded(Price):
+    loading: Real
+
+    def __init__(self, loading: Real) -> None:
+        self.loading = number("loading", loading, least=0)
+
+
+class ExpectedValue(_Loaded):
+    """(1 + loading) E S."""
+
+    def premium(self, ceded: Ceded) -> Real:
+        return (1 + self.loading) * ceded.mean()
+
+
+class Variance(_Loaded):
+    """E S + loading Var S."""
+
+    def premium(self, ceded: Ceded) -> Real:
+        return ceded.mean() + self.loading * ceded.variance()
+
+
+class StandardDeviation(_Loaded):
+    """E S + loading sqrt(Var S)."""
+
+    def premium(self, ceded: Ceded) -> Real:
+        return ceded.mean() + self.loading * jnp.sqrt(jnp.maximum(ceded.variance(), 1e-200))
+
+
+class ModifiedVariance(_Loaded):
+    """E S + loading Var S / E S."""
+
+    def premium(self, ceded: Ceded) -> Real:
+        mean = ceded.mean()
+        return mean + jnp.where(mean > 0, self.loading * ceded.variance() / jnp.where(mean > 0, mean, 1), 0)
+
+
+class ExponentialPremium(Price):
+    """log E exp(aversion S) / aversion."""
+
+    aversion: Real
+
+    def __init__(self, aversion: Real) -> None:
+        self.aversion = number("aversion", aversion, above=0)
+
+    def premium(self, ceded: Ceded) -> Real:
+        return ceded.growth(self.aversion)
+
+
+class Quote(Price):
+    """A price of `amount` a year, paid evenly like the premium. It holds for the terms that it was quoted on."""
+
+    follows_terms: ClassVar[bool] = False
+    amount: Scalar
+
+    def __init__(self, amount: Scalar) -> None:
+        self.amount = number("amount", amount, least=0)
+
+    def premium(self, ceded: Ceded) -> Real:
+        return self.amount

@@ -1,0 +1,48 @@
+"""One fixed reinsurance treaty."""
+
+import math
+
+import jax.numpy as jnp
+
+from ruinjax.claims.law import Law
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has, when
+from ruinjax.core.spec import instance, known_true, number, unless
+from ruinjax.core.types import Real, Scalar
+from ruinjax.covers.cover import Cover, Retained
+from ruinjax.covers.prices import Ceded, Price
+
+
+def checked_price(price: Price) -> Price:
+    return instance("price", price, Price, "a price of cover, such as ExpectedValue(loading=0.2)")
+
+
+class Treaty(Cover):
+    """The insurer pays min(share * X, retention) of each claim X and buys the rest at `price`. Sigma is not ceded."""
+
+    share: Real
+    cap: Real
+    price: Price
+
+    def __init__(self, share: Real = 1.0, retention: Real = math.inf, *, price: Price) -> None:
+        self.share = number("share", share, least=0, most=1)
+        self.cap = unless(number("retention", retention, least=0, infinite=True), math.inf)
+        self.price = checked_price(price)
+
+    @property
+    def retention(self) -> Real:
+        return math.inf if self.cap is None else self.cap
+
+    @property
+    def features(self) -> Features:
+        return when(self.cap is not None, Has.RETENTION)
+
+    def retained(self, rate: Scalar, law: Law) -> Retained:
+        ceded = Ceded(rate, law, self.share, self.cap)
+        mean = jnp.where((self.share > 0) & (self.retention > 0), law.mean - ceded.mean() / rate, 0)
+        return Retained(law, self.share, self.cap, mean, self.price.premium(ceded))
+
+    def beyond_reach(self) -> tuple[Scalar, Scalar]:
+        if self.price.follows_terms and (self.cap is not None or known_true(self.share < 1)):
+            raise wrong("reinsurance.price", self.price, "is infinite for claims with an infinite mean; use a Quote")
+        return 0.0 if self.cap is None else self.cap, jnp.maximum(self.share, 1e-6)

@@ -1,0 +1,119 @@
+"""Blocks of graded width. On each, the slope v of the unknown V is the quintic through six Lobatto nodes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ruinjax.core.types import Real, Scalar, Vector
+from ruinjax.numerics.quadrature import gauss, lobatto
+
+ORDER = 6
+NODES, WEIGHTS = lobatto(ORDER)
+_TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
+_POWERS = np.arange(ORDER)
+_SLOPES = _TO_POWERS[1:] * _POWERS[1:, None]
+DIFFERENCES = np.vander(NODES, ORDER - 1, increasing=True) @ _SLOPES
+_PROJECTION = np.linalg.inv(_TO_POWERS.T @ (1 / (np.add.outer(_POWERS, _POWERS) + 1)) @ _TO_POWERS)
+# How many e-folds of geometric blocks the even part of the mesh is worth.
+_EVEN = 30.0
+
+
+class Blocks(NamedTuple):
+    edges: Vector
+
+    @classmethod
+    def graded(
+        cls, count: int, finest: Scalar, focus: Scalar, top: Scalar, layers: Vector, anchors: Vector, used: Scalar
+    ) -> "Blocks":
+        """Geometric from `finest` to `top`, about even up to `focus`, and with an edge at each of the `anchors`.
+
+        `layers` are a place and the width of a boundary layer there. Only the part `used` of the blocks does any work:
+        the rest crowd near 0, so that coarser meshes share one kernel.
+        """
+        finest, focus, end, (place, width) = lax.stop_gradient((finest, focus, top, layers))
+
+        def spread(x: Real) -> Array:
+            layer = jnp.arcsinh((x - place) / width) + jnp.arcsinh(place / width)
+            return jnp.log1p(x / finest) + _EVEN * x / (x + focus) + layer / 2
+
+        def stretch(x: Real) -> Array:
+            return used * spread(x) / spread(end) + (1 - used) * jnp.minimum(x / finest, 1)
+
+        def halve(step: Array, low: Array) -> Array:
+            trial = low + jnp.log1p(end / finest) * 0.5 ** (step + 1)
+            return jnp.where(stretch(finest * jnp.expm1(trial)) * count <= np.arange(count + 1), trial, low)
+
+        edges = finest * jnp.expm1(lax.fori_loop(0, 44, halve, jnp.zeros(count + 1))) * (top / end)
+        nearest = jnp.clip(jnp.round(count * stretch(jnp.minimum(lax.stop_gradient(anchors), end))), 1, count - 1)
+        is_inside = (anchors > 0) & (anchors < end * (1 - 1e-9))
+        # An edge goes to the first anchor that asks for it.
+        asks = is_inside & (nearest == np.arange(count + 1)[:, None])
+        edges = jnp.where(asks.any(1), anchors[jnp.argmax(asks, axis=1)], edges)
+        return cls(edges.at[0].set(0).at[-1].set(top))
+
+    @property
+    def widths(self) -> Array:
+        return jnp.diff(self.edges)
+
+    def points(self, inset: float = 0.0) -> Array:
+        """The nodes, by block. An `inset` moves the outer ones off the edges, where coefficients may jump."""
+        return self.edges[:-1, None] + self.widths[:, None] * np.clip(NODES, inset, 1 - inset)
+
+    def integral_to(self, x: Vector) -> Array:
+        """A row for each x, which turns the nodal slopes into V(x) - V(0)."""
+        t = jnp.clip((x[:, None] - self.edges[:-1]) / self.widths, 0, 1)
+        # A point on an edge belongs to one block, so that a derivative in it is not counted twice.
+        t = jnp.where(x[:, None] >= self.edges[1:], 1, jnp.where(x[:, None] <= self.edges[:-1], 0, t))[..., None]
+        integrals = t * jnp.polyval((_TO_POWERS / (_POWERS[:, None] + 1))[::-1], t)
+        return (self.widths[:, None] * integrals).reshape(len(x), -1)
+
+    def projected_tail(self, stop_loss: Callable[[Real], Array], cap: Scalar) -> Array:
+        """At the nodes, the quintics nearest to the tail. They keep its mass where it jumps inside a block."""
+        left, widths = self.edges[:-1], self.widths
+        cuts = jnp.clip(cap - left, 0, widths)[:, None] * np.r_[0, 2.0 ** np.arange(-8, 1)]
+        nodes, weights = gauss(ORDER)
+        t = (cuts[:, :-1, None] + jnp.diff(cuts)[..., None] * nodes) / widths[:, None, None]
+        falls = stop_loss(left[:, None, None] + widths[:, None, None] * t) * weights * jnp.diff(cuts)[..., None]
+        inner = _against_slopes(falls / widths[:, None, None], t, (1, 2))
+        moments = inner.at[:, 0].add(stop_loss(left)).at[:, -1].add(-stop_loss(self.edges[1:]))
+        return moments @ _PROJECTION / widths[:, None]
+
+    def convolution(self, stop_loss: Callable[[Real], Array], cap: Scalar, kink: Scalar) -> Array:
+        """A row for each node x, which turns the nodal slopes into the integral of P(Y > x - z) v(z) up to x.
+
+        Integration by parts leaves only the stop-loss function to the quadrature. It is 0 from `cap` on.
+        """
+        x, count = self.points().ravel(), len(self.widths)
+        own = np.repeat(np.arange(count), ORDER)
+        nodes, weights = gauss(ORDER)
+
+        def by_parts(offset: Array, width: Array, fractions: np.ndarray) -> Array:
+            near, far = jnp.clip(offset - width, 0, cap), jnp.clip(offset, 0, cap)
+            cuts = near[..., None] + (far - near)[..., None] * fractions
+            split = jnp.clip(kink, near, far)[..., None]
+            cuts = (
+                jnp.sort(jnp.concatenate([cuts, split], -1))
+                if len(fractions) > 2
+                else jnp.insert(cuts, 1, split[..., 0], -1)
+            )
+            y = cuts[..., :-1, None] + jnp.diff(cuts)[..., None] * nodes
+            weighted = stop_loss(y) * weights * (jnp.diff(cuts) / width[..., None])[..., None]
+            inner = _against_slopes(weighted, (offset[..., None, None] - y) / width[..., None, None], (-2, -1))
+            reached = jnp.polyval(_TO_POWERS[::-1], jnp.clip(offset / width, 0, 1)[..., None])
+            return reached * stop_loss(near)[..., None] - np.eye(ORDER)[0] * stop_loss(far)[..., None] - inner
+
+        rows = by_parts(x[:, None] - self.edges[:-1], self.widths + jnp.zeros((len(x), 1)), np.array([0.0, 1.0]))
+        # The node's own block and the one before may be far wider than a claim, so they get shrinking panels.
+        close = np.maximum(own[:, None] - np.arange(2), 0)
+        fine = by_parts(x[:, None] - self.edges[close], self.widths[close], np.r_[0, 2.0 ** np.arange(-26, 1)])
+        lag = (own[:, None] - np.arange(count))[..., None]
+        rows = jnp.where(lag > 1, rows, jnp.where(lag == 1, fine[:, 1:], jnp.where(lag == 0, fine[:, :1], 0)))
+        return rows.reshape(len(x), -1)
+
+
+def _against_slopes(weighted: Array, t: Array, axes: tuple[int, int]) -> Array:
+    """The sum of `weighted` times the derivative at t of each node's polynomial."""
+    return jnp.stack([(weighted * t**power).sum(axes) for power in range(ORDER - 1)], axis=-1) @ _SLOPES

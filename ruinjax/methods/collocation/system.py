@@ -1,0 +1,228 @@
+"""The equation of `setting` as a matrix. Each state has the unknowns V(0), v(0), v(top) and the nodal slopes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ruinjax.core.features import Has
+from ruinjax.core.types import Matrix, Real, Scalar, Vector
+from ruinjax.methods.claim_table import stop_loss_table
+from ruinjax.methods.collocation.blocks import DIFFERENCES, ORDER, WEIGHTS, Blocks
+from ruinjax.methods.collocation.penalty import expected_penalty, jumps_in_surplus
+from ruinjax.methods.collocation.setting import Rewards, chain_of, far_from_payouts, is_doomed, rewards_of
+from ruinjax.methods.grading import level_error
+from ruinjax.models.net import NetProcess
+from ruinjax.problems.endings import penalty_of
+from ruinjax.problems.surplus import SurplusProblem
+
+_TABLE_ROWS = 16384
+_HEAD = 3
+# The coarser meshes use these parts of the blocks, and a nearer top, so that the error sees both.
+USED = np.array([1.0, 0.6, 0.4])
+
+
+class System(NamedTuple):
+    """mass y' = matrix y + forcing, and the answers are reading y + offset."""
+
+    mass: Matrix
+    matrix: Matrix
+    forcing: Vector
+    reading: Matrix
+    offset: Vector
+
+
+def _half_variance(net: NetProcess, x: Real) -> Array:
+    own, market = (0.0 if part is None else part for part in (net.sigma, net.volatility))
+    return (own**2 + (market * jnp.asarray(x)) ** 2) / 2
+
+
+def _top(problem: SurplusProblem, net: NetProcess, focus: Scalar, used: Scalar) -> Array:
+    """A surplus so high that what is assumed there has no weight at the focus.
+
+    The chance of climbing a distance before the discount or the horizon strikes falls at the rate that solves
+    Lundberg's equation, of which this finds the order of magnitude.
+    """
+    far, horizon = far_from_payouts(net, problem.payout), problem.finite_horizon
+    distances = focus * 2.0 ** np.arange(-30, 26)
+    absorbed = net.outflow - net.rate * net.stop_loss(distances)
+    pace = problem.discount + (0.0 if horizon is None else 10 / horizon)
+    is_reached = _half_variance(net, 0.0) / distances + far.premium - absorbed - pace * distances > 0
+    length = jnp.where(is_reached, distances, distances[0]).max() * 2
+    if net.interest is not None and horizon is None:
+        length = distances[-1]
+    elif net.interest is not None:
+        noise = 0.0 if net.volatility is None else 7 * net.volatility * jnp.sqrt(horizon)
+        return (focus + net.reach(horizon)) * jnp.exp(jnp.minimum(net.interest * horizon + noise, 60))
+    top = focus + length * 50 * jnp.where(length > 1e6 * focus, used**4, jnp.sqrt(used))
+    return top if horizon is None else jnp.minimum(top, focus + net.reach(horizon))
+
+
+def _blocks(problem: SurplusProblem, net: NetProcess, rewards: Rewards, count: int, used: Scalar) -> Blocks:
+    payout, scale = problem.payout, net.scale
+    level = 0.0 if payout is None else payout.top
+    focus = 1.3 * jnp.maximum(jnp.minimum(jnp.max(problem.u), problem.level), level) + 4 * jnp.minimum(
+        scale, _noise_length(problem, net)
+    )
+    if net.interest is not None:
+        focus += jnp.clip(-net.drift / (net.interest + 1e-100), 0, 10 * focus)
+    is_open = payout is None or payout.is_abrupt
+    top = lax.stop_gradient(_top(problem, net, focus, used)) if is_open else jnp.maximum(level, 1e-9 * scale)
+    finest = jnp.minimum(scale, top) * (1e-4 if net.law.has_infinite_mass else 3e-3)
+    kink, width = net.main_break(top), 1e6 * top
+    place = level if payout is not None and payout.is_abrupt else kink
+    if net.sigma is not None:
+        layer = jnp.minimum(net.sigma**2 / (2 * jnp.abs(net.premium) + 1e-100), _noise_length(problem, net) / 8)
+        finest = jnp.where(layer > 0, jnp.clip(layer / 2, 1e-7 * finest, finest), finest)
+        width = jnp.where((layer > 0) & (place > 0), jnp.maximum(layer, 1e-6 * scale), width)
+    # The slope jumps where the drift does and at an atom, and each claim carries that on, a derivative higher.
+    starts = jnp.array([level * is_open, 0.0])
+    others = jnp.sort(net.breaks())[:4]
+    own = [] if rewards.penalty is None else [jumps_in_surplus(rewards.penalty, scale)]
+    anchors = jnp.concatenate(
+        [starts[:1], kink[None], *own, (starts + kink * np.arange(1, 5)[:, None]).ravel(), others, others + kink]
+    )
+    return Blocks.graded(count, finest, focus, top, jnp.array([place, width]), anchors, used)
+
+
+def _noise_length(problem: SurplusProblem, net: NetProcess) -> Real:
+    """For a diffusion alone, how far it spreads before the horizon or the discount."""
+    if Has.CLAIMS in problem.model.features:
+        return jnp.inf
+    return net.sigma / jnp.sqrt(problem.discount + 1 / problem.horizon + 1e-100)
+
+
+def _motion(blocks: Blocks, diffusion: Array, drift: Array) -> tuple[Array, Array, Array]:
+    """a v' + b v as rows over v(0), the nodal slopes and v(top), and the slope from below and from above at the turn.
+
+    Each block takes its jump of v from the side on which a boundary layer decays: the left, until the `turn` from
+    which the drift stays negative.
+    """
+    count, size = len(drift), drift.size
+    is_back = jnp.cumprod((drift.max(1) < 0)[::-1])[::-1] > 0
+    place, own = np.arange(size).reshape(count, ORDER) + 1, np.repeat(np.arange(count), ORDER)
+    lift = diffusion / (blocks.widths[:, None] * WEIGHTS[0])
+    rows = jnp.pad(
+        np.kron(np.eye(count), DIFFERENCES) * (diffusion / blocks.widths[:, None]).reshape(-1, 1), ((0, 0), (1, 1))
+    )
+    rows = rows.at[np.arange(size), place.ravel()].add(drift.ravel())
+    first, last = jnp.where(is_back, 0, lift[:, 0]), jnp.where(is_back, lift[:, -1], 0)
+    rows = rows.at[place[:, 0] - 1, place[:, 0]].add(first).at[place[:, 0] - 1, place[:, 0] - 1].add(-first)
+    rows = rows.at[place[:, -1] - 1, place[:, -1]].add(-last).at[place[:, -1] - 1, place[:, -1] + 1].add(last)
+    turn = jnp.sum(~is_back[own])
+    return rows, 1.0 * (jnp.arange(size + 2) == turn), 1.0 * (jnp.arange(size + 2) == turn + 1)
+
+
+def system_of(problem: SurplusProblem, net: NetProcess, count: int, used: Scalar) -> System:
+    chain, rewards, payout = chain_of(problem.model.underwriting, net), rewards_of(problem), problem.payout
+    blocks = _blocks(problem, net, rewards, count, used)
+    x, top, size = blocks.points(1e-10), blocks.edges[-1], count * ORDER
+
+    def values(at: Vector) -> Array:
+        return jnp.concatenate([jnp.ones((len(at), 1)), jnp.pad(blocks.integral_to(at), ((0, 0), (1, 1)))], axis=1)
+
+    income = net.premium + (0.0 if net.interest is None else net.interest) * x + 0 * x
+    paid = None if payout is None else payout.rate_at(x, income)
+    paid = jnp.zeros_like(x) if paid is None else paid
+    motion, below, above = _motion(blocks, _half_variance(net, x), income - paid)
+    nodal = values(blocks.points().ravel())
+    claims, losses = zip(*(_claims(part, blocks, rewards) for part in chain.nets), strict=True)
+    states = len(chain.start)
+    claims, losses = (jnp.stack(parts * (states // len(parts))) for parts in (claims, losses))
+    forcing = chain.claim_rates.sum(1)[:, None] * losses + (rewards.time + rewards.dividends * paid).ravel()
+
+    identity, unit = jnp.eye(states), np.eye(size + _HEAD)
+    free = jnp.pad(motion, ((0, 0), (1, 0))) - problem.discount * nodal
+    inner = (
+        _spread(identity, free)
+        + _spread(chain.generator, nodal)
+        + chain.claim_rates[:, None, :, None] * claims[:, :, None]
+    )
+
+    # At 0: ruin or an injection under noise, and otherwise nothing but a name for the first slope.
+    is_noisy, low = _half_variance(net, 0.0) > 0, (unit[0], 0.0)
+    if rewards.injection_cost is not None:
+        low = unit[1], rewards.injection_cost
+    elif rewards.penalty is not None:
+        low = unit[0], penalty_of(rewards.penalty, 0.0, 0.0)
+    low = jnp.where(is_noisy, low[0], unit[1] - unit[2]), jnp.where(is_noisy, low[1], 0)
+    # Without noise a negative drift holds the surplus at the turn, as a barrier does.
+    is_held = (_half_variance(net, top) == 0) & (above[-1] == 0)
+    below, above = jnp.append(0, below), jnp.append(0, above)
+    turn = jnp.where(is_held, below, below - above), jnp.where(is_held, rewards.dividends, 0)
+    high = _at_top(problem, net, rewards, values, top, forcing.sum(0)[-ORDER:], x[-1])
+    high = jnp.where(is_held, unit[-1], high[0]), jnp.where(is_held, 0, high[1])
+    ends, wanted = (
+        jnp.stack([jnp.asarray(part, float) for part in column]) for column in zip(low, turn, high, strict=True)
+    )
+
+    matrix = jnp.concatenate([_spread(identity, ends), inner], axis=1).reshape(states * (size + _HEAD), -1)
+    mass = _spread(identity, jnp.pad(nodal, ((_HEAD, 0), (0, 0)))).reshape(matrix.shape)
+    u = jnp.ravel(problem.u)
+    left, lump = (u, 0.0) if payout is None else payout.paid(u)
+    reading = _spread(chain.start[None], values(left)).reshape(len(u), -1)
+    forcing = jnp.concatenate([-wanted + jnp.zeros((states, 1)), forcing], axis=1).ravel()
+    return System(mass, matrix, forcing, reading, rewards.dividends * lump + 0 * u)
+
+
+def _spread(weights: Matrix, block: Matrix) -> Array:
+    """The Kronecker product, with its four axes kept apart."""
+    return jnp.asarray(weights)[:, None, :, None] * jnp.asarray(block)[None, :, None, :]
+
+
+def _claims(net: NetProcess, blocks: Blocks, rewards: Rewards) -> tuple[Array, Array]:
+    """For claims at unit rate: the rows of E[V(x - Y); Y <= x] - V(x), and what the other claims earn."""
+    top, x = blocks.edges[-1], blocks.points(1e-10).ravel()
+    stop_loss = stop_loss_table(net, top, _TABLE_ROWS)
+    tail = blocks.projected_tail(stop_loss, net.ceiling).ravel()
+    convolved = jnp.pad(blocks.convolution(stop_loss, net.ceiling, net.main_break(top)), ((0, 0), (2, 1)))
+    if rewards.injection_cost is not None:
+        return -convolved, -rewards.injection_cost * stop_loss(x)
+    earned = 0 * tail if rewards.penalty is None else expected_penalty(rewards.penalty, net, x, tail)
+    return -convolved.at[:, 0].set(tail), earned
+
+
+def _at_top(
+    problem: SurplusProblem,
+    net: NetProcess,
+    rewards: Rewards,
+    values: Callable[[Vector], Array],
+    top: Scalar,
+    forcing: Vector,
+    x: Vector,
+) -> tuple[Array, Real]:
+    payout, here = problem.payout, values(jnp.reshape(top, 1))[0]
+    slope = jnp.zeros_like(here).at[-1].set(1)
+    if payout is not None and payout.reflects:
+        return slope, rewards.dividends
+    if payout is not None and not payout.is_abrupt:
+        left, lump = payout.paid(jnp.reshape(top, 1))
+        return here - values(left)[0], rewards.dividends * jnp.reshape(lump, ())
+    if problem.finite_horizon is not None or problem.discount_rate is not None:
+        return slope, 0.0
+    if rewards.time:
+        return slope, -1 / far_from_payouts(net, payout).drift
+    # Far out the answer falls as a power of the surplus: that of the claims' tail, or of risky returns.
+    is_seen = (forcing[0] > 1e-200) & (forcing[-1] > 1e-200)
+    fall = jnp.log(jnp.where(is_seen, forcing[0] / jnp.where(is_seen, forcing[-1], 1), 1e30)) / jnp.log(x[-1] / x[0])
+    power = fall - (net.interest is None)
+    if net.volatility is not None:
+        power = jnp.minimum(power, 2 * net.interest / (net.volatility**2 + 1e-100) - 1)
+    power = lax.stop_gradient(jnp.where(far_from_payouts(net, payout).profitable, jnp.clip(power, 1e-3, 50), 0))
+    return power * here + top * slope, 0.0
+
+
+def judged(problem: SurplusProblem, net: NetProcess, levels: Array) -> tuple[Array, Array]:
+    """The value and its error from the answers on each mesh, with the cases that need no equation put right."""
+    value = levels[0]
+    error = (2 if len(net.breaks()) else 1) * level_error(levels, 3) + 2e-10 * jnp.abs(value)
+    if rewards_of(problem).penalty is not None:
+        error += 1e-15
+    if problem.is_probability:
+        value = jnp.clip(value, 0, 1)
+        if problem.finite_horizon is None:
+            certain = jnp.ravel(is_doomed(problem, net) | jnp.zeros(jnp.shape(problem.u), bool))
+            value, error = jnp.where(certain, 1, value), jnp.where(certain, 0, error)
+    return value, jnp.where(jnp.isfinite(value) & jnp.isfinite(error), error, jnp.inf)

@@ -1,0 +1,62 @@
+"""The guaranteed profit, and the probability of ruin when every claim has the worst size."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import logsumexp
+from jax.scipy.stats import poisson
+
+from ruinjax.core.results import Result
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Real
+from ruinjax.methods.grading import status_code
+from ruinjax.problems.worst_case import WorstCase, WorstCaseRuin
+
+
+class PrintedFormula(eqx.Module):
+    """What Example 6.2 of Korn, Menkens and Steffensen (2012) gives. It is not the probability of ruin."""
+
+    printed_formula: Real
+
+
+def guaranteed_profit(problem: WorstCase, tolerance: Real) -> Result:
+    policy = problem.policy
+    error = 4e-15 * (8 + problem.max_claims) * policy.capital
+    code = status_code(error, tolerance * problem.premium * problem.horizon)
+    return Result(policy.profit, error, code, "Exact", policy=policy)
+
+
+def worst_case_ruin(problem: WorstCaseRuin, tolerance: Real) -> Result:
+    lines = problem.bounds.policy.zero_lines(jnp.ravel(problem.u))[:, ::-1]
+    value, printed = (
+        part.reshape(jnp.shape(problem.u)) for part in _crossing(lines, problem.rate, problem.bounds.horizon)
+    )
+    error = jnp.where((value == 0) | (value == 1), 0, 1e-13 * (8 + lines.shape[1]))
+    return Result(value, error, status_code(error, tolerance), "Exact", PrintedFormula(printed))
+
+
+@compiled()
+@partial(jax.vmap, in_axes=(0, None, None))
+def _crossing(lines: Real, rate: Real, horizon: Real) -> tuple[Real, Real]:
+    """Ruin is the j-th claim coming before `lines[j - 1]`. The law of the count is carried from line to line."""
+    most, insolvent = len(lines), jnp.isinf(lines[0])
+    count, lines = jnp.arange(most + 1), jnp.minimum(lines, horizon)
+    # Given their number the claims are uniform at any rate, so use one at which the likely numbers do not underflow.
+    used = jnp.minimum(rate, most / horizon)
+
+    def advance(law: Real, stretch: tuple[Real, Real]) -> tuple[Real, None]:
+        more = jnp.fft.rfft(poisson.pmf(count, used * jnp.maximum(stretch[0], 0)), 2 * most + 2)
+        return jnp.fft.irfft(more * jnp.fft.rfft(law, 2 * most + 2))[: most + 1] * (count <= stretch[1]), None
+
+    safe = lax.scan(advance, 1.0 * (count == 0), (jnp.diff(lines, prepend=0, append=horizon), count))[0]
+    weights = (used / rate) ** (most - count)
+    value = jnp.clip(1 - weights @ safe / (weights @ poisson.pmf(count, used * horizon)), 0, 1)
+    terms, total = (
+        poisson.logpmf(count[1:], rate * lines) + rate * lines,
+        poisson.logpmf(count, rate * horizon) + rate * horizon,
+    )
+    printed = jnp.exp(logsumexp(terms) - logsumexp(total))
+    return jnp.where(insolvent, 1, value * (lines[-1] > 0)), jnp.where(insolvent, jnp.nan, printed)

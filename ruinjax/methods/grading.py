@@ -1,0 +1,109 @@
+"""The steps that deterministic methods share: refining a grid, and turning an error into a status."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ruinjax.core.errors import AccuracyWarning
+from ruinjax.core.results import Result, Status
+from ruinjax.core.spec import known_true
+from ruinjax.core.tracing import has_tracers, peek
+from ruinjax.core.types import Real, Scalar
+from ruinjax.models.net import NetProcess, net_process
+from ruinjax.problems.problem import Problem
+
+RAREST = 1e-9
+# No grid can mend a law's table, so its error sets the status only from this part of the value on.
+_TABLE_TOLERANCE = 1e-6
+# A book with more claims than this before the horizon is too large for a grid that resolves each one.
+MANY_CLAIMS = 20_000
+
+
+class Grid(eqx.Module):
+    """The finest grid that a solver used."""
+
+    steps: Real
+    step: Real
+
+
+def level_error(levels: Real, order: int) -> Real:
+    """An error estimate for the first of three answers on steps h, 2h and 4h.
+
+    The whole last change is reported, which covers any convergence of order 1 or more. The change before it guards
+    against two levels that agree by chance.
+    """
+    if len(levels) == 1:
+        return jnp.zeros_like(levels[0])
+    fine, middle, coarse = jax.lax.stop_gradient(levels)
+    return jnp.maximum(jnp.abs(fine - middle), jnp.abs(middle - coarse) / 2**order)
+
+
+def refine(run: Callable[[int], Result], sizes: Sequence[int], traced_size: int) -> Result:
+    """The result on the first size that meets its tolerance. A trace that hides the error gets `traced_size`."""
+    for size in sizes:
+        result = run(size)
+        if peek(result.code) is None:
+            return result if size == traced_size else run(traced_size)
+        if known_true(result.ok):
+            break
+    return result
+
+
+def closer(first: Result, second: Result) -> Result:
+    """The one of two known results that meets its tolerance, or else has the smaller error."""
+    return min(
+        first,
+        second,
+        key=lambda result: (not known_true(result.ok), np.nan_to_num(peek(result.error), nan=np.inf).max()),
+    )
+
+
+def rare_tolerance(tolerance: Scalar, probability: Real) -> Array:
+    """An absolute tolerance, tightened to 1% of a probability down to 1e-9."""
+    return jnp.minimum(tolerance, 0.01 * jnp.maximum(jnp.abs(probability), RAREST))
+
+
+def with_table_error(result: Result, problem: Problem, tolerance: Scalar) -> Result:
+    """Adds what the error of a numerical law can do to the answer.
+
+    Scaling the rate of claims by 1 + e moves an answer by about e times the number of claims that shape it.
+    """
+    inexact = 0.0 if problem.model is None else problem.model.parts()[3].table_error
+    if result.statistical or (not has_tracers(inexact) and inexact == 0):
+        return result
+    net, horizon = net_process(problem.model, problem.treaty), getattr(problem, "horizon", math.inf)
+    claims = jnp.minimum(net.outflow / (jnp.abs(net.drift) + 1e-100), jnp.sqrt(net.rate * horizon + 1e-100))
+    rarity = jnp.abs(jnp.log(jnp.clip(jnp.abs(result.value), 1e-30, 1)))
+    added = jax.lax.stop_gradient(2 * inexact * (1 + claims) * (1 + rarity) * jnp.abs(result.value))
+    code = jnp.maximum(
+        result.code, status_code(added, jnp.maximum(tolerance, _TABLE_TOLERANCE) * jnp.abs(result.value))
+    )
+    return dataclasses.replace(result, error=result.error + added, code=code)
+
+
+def status_code(error: Real, allowed: Real) -> Real:
+    return jnp.where(jnp.all(error <= allowed), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
+
+
+def graded(method: str, net: NetProcess, value: Real, error: Real, allowed: Real, diagnostics: Any = None) -> Result:
+    """A result whose status says whether `error` is within `allowed`."""
+    code = jnp.where(net.admissible, status_code(error, allowed), Status.INADMISSIBLE.code)
+    return Result(jnp.where(net.admissible, value, jnp.nan), jax.lax.stop_gradient(error), code, method, diagnostics)
+
+
+def warn_if_short(result: Result) -> Result:
+    code = peek(result.code)
+    if code is not None and code > Status.NO_RUIN_SEEN.code:
+        message = (
+            f"{result.method} ended with status {result.status}; its error is up to {peek(result.error).max():.2g}"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    return result

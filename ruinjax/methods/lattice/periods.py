@@ -1,0 +1,200 @@
+"""Ruin at check dates, or under treaties that are chosen period by period: from a problem to its lattices."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Protocol, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.results import Result
+from ruinjax.core.tracing import has_hidden_values, peek
+from ruinjax.core.types import Real, Scalar
+from ruinjax.methods.grading import Grid, graded, refine, status_code
+from ruinjax.methods.lattice.extrapolation import extrapolate
+from ruinjax.methods.lattice.recursion import Level, Setting, on_lattice, on_pde_grid
+from ruinjax.models.approximations import as_gamma_processes
+from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.problems.control import MinimalRuin
+from ruinjax.problems.dates import whole_periods
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.strategies.policy import ReviewPolicy
+
+MAX_STEPS = 2**18
+# Treaties times lattice nodes; at 16 bytes an entry and three transforms, this keeps memory under 1 GB.
+_MAX_ENTRIES = 2**24
+_FIRST_SIZE, _TRACED_SIZE = 2048, 8192
+
+
+class Strategies(eqx.Module):
+    """The dynamic optimum by remaining term, 1 first, and for each u the best treaty to keep throughout."""
+
+    steps: Real
+    step: Real
+    by_term: Real
+    by_term_error: Real
+    static_value: Real
+    static_error: Real
+    static_share: Real
+    static_retention: Real
+    truncation_bound: Real
+
+
+class Lattice(Protocol):
+    """The settings of the `Bellman` method."""
+
+    tolerance: Scalar
+    truncation: Scalar
+    approximation: str
+    steps: int | None
+
+    @property
+    def name(self) -> str: ...
+
+
+def ruin_at_dates(method: Lattice, problem: RuinProbability) -> Result:
+    net = checked_net_process(problem.model, problem.treaty)
+    return _recursion(method, problem, jax.tree.map(lambda leaf: leaf[None], net))[0]
+
+
+def ruin_under_policy(method: Lattice, problem: RuinProbability) -> Result:
+    policy = cast(ReviewPolicy, problem.reinsurance)
+    nets, forced = policy.net_processes(problem.model)
+    return _recursion(method, problem, nets, forced[-1:] if policy.rolling else forced, policy.step)[0]
+
+
+def uneven_dates(method: Lattice, problem: RuinProbability | MinimalRuin) -> str | None:
+    try:
+        _schedule(problem)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def least_ruin(method: Lattice, problem: MinimalRuin) -> Result:
+    menu = problem.choices.menu(problem.model)
+    result, levels = _recursion(method, problem, menu.nets, rough=menu.every_other)
+    shape, fine = np.shape(problem.u), levels[0]
+    by_term, static = (extrapolate(*(level[part][:, :-1] for level in levels)) for part in (0, 1))
+    best = np.argmin(static[0], axis=0)
+    bound = (2 * len(fine.dynamic) - 1) * method.truncation
+    extra = result.error.ravel() - by_term[1][-1]
+    value, error = (np.take_along_axis(np.asarray(part), best[None], 0)[0] for part in static)
+    terms = (np.reshape(part, (-1, *shape)) for part in (by_term[0], by_term[1] + extra))
+    fixed = (np.reshape(part, shape)[()] for part in (value, error + extra, menu.shares[best], menu.retentions[best]))
+    strategies = Strategies(result.diagnostics.steps, fine.step, *terms, *fixed, bound)  # type: ignore[call-arg]
+    chosen = np.asarray(fine.choice)
+    policy = ReviewPolicy(
+        problem.review, fine.step, menu.shares[chosen], menu.retentions[chosen], problem.choices.price
+    )
+    return Result(result.value, result.error, result.code, method.name, strategies, policy)
+
+
+def _recursion(
+    method: Lattice,
+    problem: RuinProbability | MinimalRuin,
+    nets: NetProcess,
+    forced: Real = None,
+    spacing: Real = None,
+    rough: Real = None,
+) -> tuple[Result, list[Level]]:
+    periods, checks = _schedule(problem)
+    length, floors = problem.horizon / periods / max(checks, 1), None
+    if method.approximation != "exact":
+        nets, shifts = as_gamma_processes(nets)
+        floors = jnp.maximum(-shifts, 0) if method.approximation == "distribution" else None
+    setting = Setting(nets, floors, jnp.ravel(problem.u), length, None, method.truncation, forced, spacing)
+    solve, sizes = _solver(nets, length, periods, checks)
+    extent, cut = _extent(method, setting, solve, problem.horizon, sizes[0] // 4)
+    setting = setting._replace(extent=extent)
+    level = functools.cache(functools.partial(solve, setting))
+    bound = (2 * periods - 1) * method.truncation
+    # What a continuous range of terms loses to its grid is at most what thinning that grid loses.
+    menu_error = 0.0
+    if rough is not None:
+        thinned = jax.tree.map(lambda leaf: leaf[rough], (nets, floors))
+        coarser = solve(setting._replace(nets=thinned[0], floors=thinned[1]), sizes[0] // 2).dynamic[-1, :-1]
+        menu_error = np.abs(coarser - level(sizes[0] // 2).dynamic[-1, :-1])
+    used: list[Level] = []
+
+    def on(size: int) -> Result:
+        used[:] = [level(size // coarser) for coarser in (1, 2, 4)]
+        value, error = extrapolate(*(one.dynamic[-1, :-1] for one in used))
+        beyond = cut * jnp.maximum(used[0].dynamic[-1, -1], 0)
+        total, shape = error + beyond + bound + menu_error, jnp.shape(problem.u)
+        allowed = jnp.broadcast_to(method.tolerance + bound + menu_error, value.shape)
+        first = jax.tree.map(lambda leaf: leaf[0], nets)
+        value, total, allowed = (part.reshape(shape) for part in (value, total, allowed))
+        return graded(method.name, first, value, total, allowed, Grid(size, used[0].step))
+
+    result = refine(on, sizes, min(_TRACED_SIZE, sizes[-1])) if method.steps is None else on(method.steps)
+    if isinstance(problem, MinimalRuin):
+        # A finer lattice cannot shrink the menu's error, but the status must still count it.
+        result = dataclasses.replace(result, code=status_code(result.error, method.tolerance + bound))
+        inside = int(extent / used[0].step)
+        used[0] = used[0]._replace(choice=used[0].choice[:, :inside])
+    return result, used
+
+
+def _extent(
+    method: Lattice, setting: Setting, solve: Callable[[Setting, int], Level], horizon: Real, size: int
+) -> tuple[Real, bool]:
+    """A surplus above which ruin is negligible, found on a coarse grid, and whether any path can get above it."""
+    nets, start = jax.lax.stop_gradient((setting.nets, setting.u.max()))
+    reach = jax.lax.stop_gradient(nets.reach(horizon).max())
+    unreachable = 1.05 * (start + reach) + nets.scale.max()
+    if has_hidden_values(setting):
+        return unreachable, False
+    extent = 1.4 * start + 8 * nets.scale.max() * (1 + np.sqrt(peek(nets.outflow / nets.scale * setting.length).max()))
+    while extent < unreachable:
+        pilot = jax.lax.stop_gradient(solve(setting._replace(extent=extent), size))
+        best_static = pilot.static[jnp.argmin(pilot.static[:, :-1], axis=0), -1].max()
+        if max(pilot.dynamic[-1, -1], best_static) <= max(method.tolerance / 10, method.truncation):
+            return extent, True
+        extent *= 1.6
+    return unreachable, False
+
+
+def _review_period(problem: RuinProbability | MinimalRuin) -> Real:
+    if isinstance(problem, MinimalRuin):
+        return problem.review
+    return problem.reinsurance.review if isinstance(problem.reinsurance, ReviewPolicy) else problem.check_period
+
+
+def _schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:
+    """The number of review periods, and of checks in each; 0 checks means continuously."""
+    review = _review_period(problem)
+    periods = whole_periods("review", review, problem.horizon)
+    if problem.check_period is None:
+        return periods, 0
+    checks = round(review / problem.check_period)
+    if checks < 1 or not math.isclose(checks * problem.check_period, review):
+        raise wrong("checked_every", problem.check_period, f"must divide the review period of {review:g}")
+    return periods, checks
+
+
+def _solver(
+    nets: NetProcess, length: Real, periods: int, checks: int
+) -> tuple[Callable[[Setting, int], Level], list[int]]:
+    """The recursion as a function of a grid size, and the sizes that fit in memory and time."""
+    count = len(nets.premium)
+    if not checks and nets.sigma is not None:
+        sizes = [size for size in (256, 512, 1024) if size == 256 or count * size**2 <= 4 * _MAX_ENTRIES]
+        return lambda setting, size: on_pde_grid(setting, periods, size), sizes
+
+    def solve(setting: Setting, size: int) -> Level:
+        reach = jax.lax.stop_gradient(nets.reach(length).max())
+        span = 1.05 * (setting.extent + reach)
+        # Round amounts fall on nodes, so that the policy at them is not a neighbour's.
+        unit = 10 ** jnp.floor(jnp.log10(span / 30))
+        span = _FIRST_SIZE * unit / jnp.floor(_FIRST_SIZE * unit / span)
+        ticks = None if checks else min(size, 1 << int(size * float(reach / span) + 2).bit_length())
+        return on_lattice(setting, periods, max(checks, 1), size, ticks, span)
+
+    largest = min(_MAX_ENTRIES // count, MAX_STEPS if checks else 2**14)
+    return solve, [_FIRST_SIZE << k for k in range(8) if k == 0 or _FIRST_SIZE << k <= largest]

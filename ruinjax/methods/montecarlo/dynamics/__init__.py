@@ -1,0 +1,1 @@
+"""How the surplus moves: arrivals, the flow between claims, cover and payouts."""

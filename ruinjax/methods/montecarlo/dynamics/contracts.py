@@ -1,0 +1,313 @@
+"""The cover in force on a path: what it costs, what it leaves of a claim, and when it is chosen anew."""
+
+import abc
+import functools
+import math
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from ruinjax.claims.pricing_table import PricingTable
+from ruinjax.core.errors import InputError
+from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Vector
+from ruinjax.covers.prices import Ceded
+from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival
+from ruinjax.methods.montecarlo.dynamics.flows import Flow, Stepping, Tabled, cell_of
+from ruinjax.methods.montecarlo.dynamics.stream import Stream
+from ruinjax.models.levy import Model
+from ruinjax.models.stock import Stock
+from ruinjax.numerics.random import Source
+from ruinjax.strategies.policy import Policy, ReviewPolicy
+from ruinjax.strategies.rule import Rule
+from ruinjax.strategies.surplus_policy import SurplusPolicy
+from ruinjax.strategies.worst_case import WorstCasePolicy
+
+# Where the premium varies with the surplus, a span moves the surplus by about this part of a mean claim.
+_SHAKE, _GLIDE = 0.15, 0.1
+
+
+class Terms(NamedTuple):
+    premium: Real
+    share: Real
+    cap: Real
+    invested: Real | None = None
+    """The sum held in a stock."""
+
+    def kept(self, size: Lanes) -> Lanes:
+        return jnp.minimum(self.share * size, self.cap)
+
+
+class Review(NamedTuple):
+    terms: PyTree
+    dividend: Lanes | None = None
+    fault: Array | None = None
+    """Above 0 where the action is not admissible."""
+
+
+class Settlement(NamedTuple):
+    claim: Lanes
+    terms: PyTree
+    charge: Lanes | None = None
+    """What else the step has cost."""
+
+
+class Contract(eqx.Module):
+    """Its state on a path, the `terms`, is a pytree of floats; a contract that never changes has None."""
+
+    can_fail: ClassVar[bool] = False
+
+    @property
+    def period(self) -> Scalar | None:
+        """The time between reviews, if they are on dates."""
+        return None
+
+    @property
+    def timing(self) -> str | None:
+        """If reviews follow steps instead: "each_claim" or "continuous"."""
+        return None
+
+    def draw(self, source: Source) -> PyTree:
+        return None
+
+    def reviewed(self, terms: PyTree, time: Lanes, surplus: Lanes) -> Review:
+        """At time 0, with `terms` None, and at each review."""
+        return Review(terms)
+
+    @abc.abstractmethod
+    def in_force(self, terms: PyTree, surplus: Lanes) -> Terms: ...
+
+    def settled(
+        self, terms: PyTree, time: Lanes, span: Lanes, before: Lanes, claim: Arrival, drawn: PyTree
+    ) -> Settlement:
+        """At the end of a step, whose claim has size 0 if none came."""
+        return Settlement(self.in_force(terms, before).kept(claim.size), terms)
+
+    def stepping(self, scale: float, is_noisy: bool, is_free: bool) -> Stepping | None:
+        """The short spans that it needs. `is_free` says that neither returns nor payouts change the drift."""
+        return None
+
+    def flow(self, plain: Flow) -> Flow:
+        """The free motion under this contract."""
+        return plain
+
+    def refusal(self, fault: int, time: float, surplus: float) -> InputError:
+        raise NotImplementedError
+
+
+class FixedTerms(Contract):
+    terms: Terms
+
+    def in_force(self, terms: None, surplus: Lanes) -> Terms:
+        return self.terms
+
+
+class ByPeriod(Contract):
+    """A review policy as indices into a list of terms. Row -1 of `choice` is for the longest remaining term."""
+
+    length: Scalar
+    spacing: Scalar
+    choice: Matrix
+    menu: Terms
+    periods: Scalar
+    """How many periods are left at time 0; infinite for a rolling horizon."""
+
+    @property
+    def period(self) -> Scalar:
+        return self.length
+
+    def reviewed(self, terms: Terms | None, time: Lanes, surplus: Lanes) -> Review:
+        rows, columns = self.choice.shape
+        row = jnp.clip(self.periods - 1 - jnp.round(time / self.length), 0, rows - 1).astype(int)
+        picked = self.choice[row, jnp.clip(jnp.round(surplus / self.spacing), 0, columns - 1).astype(int)]
+        return Review(jax.tree.map(lambda column: column[picked], self.menu))
+
+    def in_force(self, terms: Terms, surplus: Lanes) -> Terms:
+        return terms
+
+
+class BySurplus(Contract):
+    """A policy of the surplus that is reviewed continuously, as a table by cell."""
+
+    step: Scalar
+    table: Terms
+    tracks: Vector
+    steady: Scalar
+    """The surplus above which the premium hardly varies and nothing is invested."""
+
+    def in_force(self, terms: PyTree, surplus: Lanes) -> Terms:
+        cell = cell_of(surplus, self.step, len(self.tracks))
+        found = jax.tree.map(lambda column: column[cell], self.table)
+        return found._replace(cap=jnp.where(self.tracks[cell] > 0, jnp.maximum(surplus, 0), found.cap))
+
+    def flow(self, plain: Flow) -> Flow:
+        return Tabled.of(plain.sigma, float(self.step), np.asarray(self.table.premium))
+
+    def stepping(self, scale: float, is_noisy: bool, is_free: bool) -> Stepping | None:
+        if np.ptp(self.table.premium) == 0 or (is_free and not is_noisy):
+            return None
+        return Stepping(
+            low=-math.inf, high=self.steady, shake=_SHAKE * scale, glide=math.inf if is_free else _GLIDE * scale
+        )
+
+
+class ByClaim(Contract):
+    """The same table, read after each claim only."""
+
+    policy: BySurplus
+    stock: Stock | None
+
+    @property
+    def timing(self) -> str:
+        return "each_claim"
+
+    def draw(self, source: Source) -> Lanes | None:
+        return None if self.stock is None else source.normal()
+
+    def reviewed(self, terms: Terms | None, time: Lanes, surplus: Lanes) -> Review:
+        found = self.policy.in_force(None, surplus)
+        return Review(
+            found._replace(invested=None if found.invested is None else found.invested * jnp.maximum(surplus, 0))
+        )
+
+    def in_force(self, terms: Terms, surplus: Lanes) -> Terms:
+        return terms
+
+    def settled(
+        self, terms: Terms, time: Lanes, span: Lanes, before: Lanes, claim: Arrival, drawn: PyTree
+    ) -> Settlement:
+        if self.stock is None or terms.invested is None:
+            return Settlement(terms.kept(claim.size), terms)
+        gain = terms.invested * self.stock.gain(span, drawn)
+        return Settlement(terms.kept(claim.size), terms._replace(invested=terms.invested + gain), -gain)
+
+    def stepping(self, scale: float, is_noisy: bool, is_free: bool) -> Stepping | None:
+        """The stock's gain is booked at the end of a span, which matters only if something can happen within one."""
+        is_exact = self.stock is None or (is_free and not is_noisy)
+        return None if is_exact else Stepping(low=-math.inf, high=math.inf, glide=4 * _GLIDE * scale)
+
+
+class ByRule(Contract):
+    rule: Rule
+    gross: Ceded
+    premium: Scalar
+    small_jumps: Scalar
+    can_fail: ClassVar[bool] = True
+
+    @property
+    def period(self) -> Scalar | None:
+        return self.rule.period
+
+    @property
+    def timing(self) -> str | None:
+        return self.rule.timing
+
+    def reviewed(self, terms: Terms | None, time: Lanes, surplus: Lanes) -> Review:
+        action, premium, fault = self.rule.judged(time, surplus, self.gross, self.premium)
+        share = action.share * (self.gross.rate > 0)
+        found = Terms(premium - self.small_jumps * share * (action.retention > 0), share, action.retention)
+        return Review(found, jnp.asarray(action.dividend), fault)
+
+    def in_force(self, terms: Terms, surplus: Lanes) -> Terms:
+        return terms
+
+    def settled(
+        self, terms: Terms, time: Lanes, span: Lanes, before: Lanes, claim: Arrival, drawn: PyTree
+    ) -> Settlement:
+        if self.timing != "continuous":
+            return Settlement(terms.kept(claim.size), terms)
+        # The rule acts on the surplus that the claim finds, and the premium is brought up to the trapezoid rule.
+        now = self.reviewed(terms, time, before)
+        is_sound = now.fault == 0
+        kept = jnp.where(is_sound, now.terms.kept(claim.size), terms.kept(claim.size))
+        return Settlement(kept, terms, jnp.where(is_sound, (terms.premium - now.terms.premium) * span / 2, 0))
+
+    def stepping(self, scale: float, is_noisy: bool, is_free: bool) -> Stepping | None:
+        if self.timing != "continuous":
+            return None
+        longest = 0.25 / float(self.gross.rate) if self.gross.rate else math.inf
+        return Stepping(longest, -math.inf, math.inf, _SHAKE * scale, _GLIDE * scale)
+
+    def refusal(self, fault: int, time: float, surplus: float) -> InputError:
+        return self.rule.refusal(fault, time, surplus)
+
+
+class _Exposure(NamedTuple):
+    possible: Lanes
+    """How many more claims the policy allows for."""
+    owed: Lanes
+    """What cover to the horizon would cost without further claims, in units of the largest claim."""
+
+
+class AgainstWorstCase(Contract):
+    """The cost is charged at the end of each span. The reserve is concave in between, so that misses no ruin."""
+
+    policy: WorstCasePolicy
+    gross: Terms
+
+    def reviewed(self, terms: None, time: Lanes, surplus: Lanes) -> Review:
+        possible = jnp.asarray(self.policy.max_claims, float)
+        return Review(_Exposure(possible, self.policy.exposure(0.0, possible)[1]))
+
+    def in_force(self, terms: _Exposure, surplus: Lanes) -> Terms:
+        return self.gross
+
+    def settled(
+        self, terms: _Exposure, time: Lanes, span: Lanes, before: Lanes, claim: Arrival, drawn: PyTree
+    ) -> Settlement:
+        (ceded, owed), came = self.policy.exposure(time, terms.possible), claim.size > 0
+        left = _Exposure(terms.possible - came, owed - (1 - ceded) * (came & (terms.possible > 0)))
+        cost = jnp.where(span > 0, self.policy.max_size * (terms.owed - owed), 0)
+        return Settlement((1 - ceded) * self.gross.kept(claim.size), left, cost)
+
+    def stepping(self, scale: float, is_noisy: bool, is_free: bool) -> Stepping | None:
+        return None if is_free and not is_noisy else Stepping(float(self.policy.horizon) / 400)
+
+
+@functools.singledispatch
+def contract_of(cover: object, model: Model, stream: Stream, horizon: float) -> Contract:
+    """`stream` is net of a cover that acts claim by claim, and gross under any other."""
+    return FixedTerms(Terms(stream.premium, *stream.terms))
+
+
+def _menu(policy: Policy, model: Model, stream: Stream) -> tuple[Terms, np.ndarray]:
+    nets, index = policy.net_processes(model)
+    premium, share, outflow = (np.asarray(part) for part in (nets.premium, nets.share, nets.outflow))
+    return Terms(premium - stream.drift * share * (outflow > 0), share * (stream.rate > 0), np.asarray(nets.cap)), index
+
+
+@contract_of.register
+def _review_policy(policy: ReviewPolicy, model: Model, stream: Stream, horizon: float) -> Contract:
+    menu, choice = _menu(policy, model, stream)
+    periods = math.inf if policy.rolling else math.ceil(horizon / policy.review - 1e-9)
+    return ByPeriod(policy.review, policy.step, choice, menu, float(periods))
+
+
+@contract_of.register
+def _surplus_policy(policy: SurplusPolicy, model: Model, stream: Stream, horizon: float) -> Contract:
+    menu, index = _menu(policy, model, stream)
+    # Lengths are powers of two, so that a new policy rarely compiles anew.
+    cell = np.minimum(np.arange(max(64, 1 << (len(index) - 1).bit_length())), len(index) - 1)
+    table = jax.tree.map(lambda column: column[index[cell]], menu)
+    is_varying = (np.abs(table.premium - table.premium[-1]) > 0.03 * abs(table.premium[-1])) | (
+        policy.invested[cell] > 0
+    )
+    steady = policy.step * (np.flatnonzero(is_varying).max(initial=-1) + 1)
+    invested = None if policy.stock is None else policy.invested[cell]
+    continuous = BySurplus(policy.step, table._replace(invested=invested), policy.tracks[cell], steady)
+    return continuous if policy.review == "continuous" else ByClaim(continuous, policy.stock)
+
+
+@contract_of.register
+def _rule(rule: Rule, model: Model, stream: Stream, horizon: float) -> Contract:
+    net = stream.net
+    return ByRule(rule, Ceded(net.rate, PricingTable.of(net.law), 1.0, math.inf), net.premium, stream.drift)
+
+
+@contract_of.register
+def _worst_case(policy: WorstCasePolicy, model: Model, stream: Stream, horizon: float) -> Contract:
+    return AgainstWorstCase(policy, Terms(stream.premium, *stream.terms))

@@ -1,0 +1,123 @@
+"""The claims that are drawn one by one, and what stands in for those too small and too many for that."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ruinjax.claims.sampling import Cells, Sampler, cells
+from ruinjax.core.tracing import in_pieces, to_numpy
+from ruinjax.models.net import NetProcess
+
+# Jumps of a gamma process below this fraction of a typical one are replaced by their mean.
+_SMALL_JUMP = 1e-7
+# A large book keeps about this many of its largest claims on a path, and as many that stand in for the rest.
+_KEPT = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """Claims of `net` above `least` at `rate`. All smaller ones are a `drift`, Brownian noise, and claims of one size.
+
+    That matches their first three cumulants (after Asmussen and Rosinski, 2001). Sizes are net of the cover.
+    """
+
+    net: NetProcess
+    rate: float
+    least: float = 0.0
+    drift: float = 0.0
+    variance: float = 0.0
+    stand_in_size: float = 0.0
+    stand_in_rate: float = 0.0
+    missed_kurtosis: float = 0.0
+    """By how much the fourth cumulant is off."""
+    idle_rate: float = 1.0
+    """A process without claims gets empty events at this rate."""
+
+    @classmethod
+    def of(cls, net: NetProcess, idle_rate: float = 1.0) -> "Stream":
+        net = to_numpy(net)
+        if not net.law.has_infinite_mass or net.outflow == 0:
+            return cls(net, float(net.rate), idle_rate=idle_rate)
+        scale = float(net.share * net.law.mean)
+        least = _SMALL_JUMP * min(scale, float(net.ceiling))
+        return cls(
+            net,
+            float(net.rate * in_pieces(net.tail, least)),
+            least,
+            float(net.rate) * -scale * math.expm1(-least / scale),
+        )
+
+    @classmethod
+    def thinned(cls, net: NetProcess, horizon: float) -> "Stream":
+        """With a few hundred events on a path, however many claims it has."""
+        net = to_numpy(net)
+        breaks = np.asarray(net.breaks())
+        sizes = np.sort(np.r_[float(net.scale) * np.geomspace(1e-3, 1e12, 4000), np.unique(breaks)[-96:] * (1 + 1e-12)])
+        rates = float(net.rate) * in_pieces(net.tail, sizes)
+        first = int(np.argmax(rates * horizon <= _KEPT))
+        least, rate, orders = float(sizes[first]), float(rates[first]), np.arange(1.0, 5)
+        limit = min(least, float(net.ceiling)) / float(net.share)
+        limited = np.array([net.law.limited_moment(limit, order) for order in orders])
+        mean, variance, third, fourth = float(net.rate) * float(net.share) ** orders * limited - rate * least**orders
+        size = max((third * horizon / _KEPT) ** (1 / 3), fourth / third)
+        count = third / size**3
+        return cls(
+            net, rate, least, mean - count * size, variance - count * size**2, size, count, abs(third * size - fourth)
+        )
+
+    @property
+    def event_rate(self) -> float:
+        return self.rate + self.stand_in_rate or self.idle_rate
+
+    @property
+    def premium(self) -> float:
+        return float(self.net.premium) - self.drift
+
+    @property
+    def sigma(self) -> float | None:
+        if self.net.sigma is None and not self.variance:
+            return None
+        return math.sqrt(self.variance + (0 if self.net.sigma is None else float(self.net.sigma) ** 2))
+
+    @property
+    def terms(self) -> tuple[float, float]:
+        """The share and the cap that turn a draw of `sampler` into a retained claim."""
+        return (1.0, math.inf) if self.least else (float(self.net.share) * (self.rate > 0), float(self.net.ceiling))
+
+    def sampler(self) -> Sampler:
+        return self.cells(1e-18).alias_table() if self.least else self.net.law.sampler()
+
+    def cells(self, depth: float) -> Cells:
+        """The law of an event's retained size, down to where the tail has fallen by `depth`."""
+        net = self.net
+        found = cells(net.tail, float(net.scale), np.asarray(net.breaks()), self.least, depth)
+        if not self.stand_in_rate:
+            return found if self.rate else Cells(np.ones(1), np.zeros(1), np.zeros(1))
+        mass = np.append(found.mass * self.rate, self.stand_in_rate) / self.event_rate
+        kept = mass > 0
+        return Cells(mass[kept], np.append(found.left, self.stand_in_size)[kept], np.append(found.width, 0)[kept])
+
+    def bias(self, ruin: np.ndarray, u: np.ndarray, horizon: float, has_dates: bool) -> np.ndarray:
+        """An estimate of what the stand-ins do to a ruin probability that falls in u at about the normal rate.
+
+        The missed cumulant enters as in Edgeworth's series. Within a stand-in's size of zero the true overshoot is
+        missed too, and at check dates so is any lattice of the claims.
+        """
+        if not self.stand_in_rate:
+            return np.zeros_like(ruin)
+        variance, size = self.variance + self.stand_in_rate * self.stand_in_size**2, self.stand_in_size
+        depth = np.sqrt(2 + 2 * -np.log(np.clip(ruin, 1e-300, 1)))
+        slope = depth / math.sqrt(variance * horizon)
+        overshoot = self.stand_in_rate * size**3 / variance
+        if has_dates:
+            edge = slope * overshoot * bool(len(self.net.law.atoms()[0]) or self.net.cap is not None) / 2
+        else:
+            edge = (slope + 2 * max(float(self.net.drift), 0) / variance) * overshoot * np.exp(-u / size) / 2
+        return ruin * (edge + slope**4 * self.missed_kurtosis * horizon * (1 + slope * size) / 12)
+
+
+def ladder_cells(net: NetProcess, depth: float) -> Cells:
+    """The amount by which a claim takes the surplus below its last low."""
+    mean = in_pieces(net.stop_loss, 0.0)
+    return cells(lambda y: net.stop_loss(y) / mean, float(net.scale), np.zeros(0), depth=depth)

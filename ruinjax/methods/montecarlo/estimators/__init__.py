@@ -1,0 +1,1 @@
+"""How the variance is cut."""

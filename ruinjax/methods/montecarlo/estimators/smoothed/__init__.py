@@ -1,0 +1,1 @@
+"""Estimators whose derivatives are unbiased."""

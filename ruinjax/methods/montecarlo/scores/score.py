@@ -1,0 +1,54 @@
+"""What every score offers."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from ruinjax.core.types import Lanes, Matrix, Scalar, Truth, Vector
+from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics, Move, Path
+from ruinjax.numerics.random import Source
+
+
+class Score(eqx.Module):
+    """It follows a path with a pytree of its own, the `notes`, and keeps only the path's `outcome`.
+
+    Outcomes become `values` after the walk, once for each path, so that step may be slow and have many rows.
+    """
+
+    ends_at_ruin_only: ClassVar[bool] = True
+    """False if it drops every path in time, even on an endless horizon."""
+
+    def prepared(self, dynamics: Dynamics, event_rate: float) -> Dynamics:
+        """The dynamics, asked for any detail that this score needs."""
+        return dynamics
+
+    def start(self, first: Move, source: Source) -> PyTree:
+        return None
+
+    def until(self, notes: PyTree) -> Lanes | None:
+        """A date of its own, at which steps pause until it is `settled`."""
+        return None
+
+    def update(self, notes: PyTree, move: Move) -> PyTree:
+        return notes
+
+    def settled(self, notes: PyTree, path: Path, source: Source) -> tuple[PyTree, Path]:
+        """Once in each stride. It may drop the path."""
+        return notes, path
+
+    def is_over(self, notes: PyTree) -> Truth:
+        return False
+
+    @abc.abstractmethod
+    def outcome(self, notes: PyTree, path: Path) -> PyTree: ...
+
+    def values(self, outcome: PyTree, points: Vector) -> Matrix:
+        """A row for each estimate and a column for each path. `points` are for a score that serves several at once."""
+        return outcome[None]
+
+    @property
+    def period(self) -> Scalar | None:
+        """The time between its own dates."""
+        return None

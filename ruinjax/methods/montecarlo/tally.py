@@ -1,0 +1,76 @@
+"""The moments of the values of many paths."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from ruinjax.core.types import Scalar, Vector
+from ruinjax.methods.montecarlo.walker import Walker
+
+_CHUNK = 2048
+
+
+class Tally(NamedTuple):
+    """The first three are for the whole run, and the others for each estimate."""
+
+    paths: Any
+    unfinished: Any
+    steps: Any
+    mean: Any
+    scatter: Any
+    """The sum of squared distances from the mean."""
+    hits: Any
+    """How many values are not 0."""
+    largest: Any
+    """The largest size of a value."""
+
+    @property
+    def standard_error(self) -> np.ndarray:
+        return np.sqrt(np.maximum(self.scatter, 0) / max(self.paths * (self.paths - 1), 1))
+
+    @property
+    def effective_paths(self) -> np.ndarray:
+        """How many equal values would give a mean as steady (Kish, 1965)."""
+        return self.paths * self.mean**2 / np.maximum(self.mean**2 + self.scatter / max(self.paths, 1), 1e-300)
+
+    def plus(self, other: "Tally") -> "Tally":
+        paths = self.paths + other.paths
+        part, gap = np.expand_dims(other.paths / np.maximum(paths, 1), -1), other.mean - self.mean
+        scatter = self.scatter + other.scatter + gap**2 * np.expand_dims(self.paths, -1) * part
+        counts = paths, self.unfinished + other.unfinished, self.steps + other.steps
+        return Tally(
+            *counts, self.mean + gap * part, scatter, self.hits + other.hits, np.maximum(self.largest, other.largest)
+        )
+
+
+def tally_of(walker: Walker, outcomes: PyTree, ages: Array, count: Scalar, points: Vector) -> Tally:
+    """Of the first `count` paths of a block. A path that was cut off has a negative age, and its values count as 0."""
+
+    def values_from(first: Array | int) -> tuple[Array, Array]:
+        outcome, age = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, _CHUNK, -1), (outcomes, ages))
+        return jnp.where(age > 0, walker.values(outcome, points), 0), first + jnp.arange(_CHUNK) < count
+
+    def add(chunk: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        values, is_used = values_from(chunk * _CHUNK)
+        # Sums about the first value keep the digits of a spread that is small beside the mean.
+        centre = jnp.where(chunk == 0, values[:, 0], sums[0])
+        gaps, sizes = jnp.where(is_used, values - centre[:, None], 0), jnp.where(is_used, jnp.abs(values), 0)
+        added = (sums[1] + gaps.sum(1), sums[2] + (gaps**2).sum(1), sums[3] + (sizes > 0).sum(1))
+        return centre, *added, jnp.maximum(sums[4], sizes.max(1))
+
+    zero = jnp.zeros(len(jax.eval_shape(values_from, 0)[0]))
+    centre, total, squares, hits, largest = lax.fori_loop(0, -(-count // _CHUNK), add, (zero,) * 5)
+    shift = total / jnp.maximum(count, 1)
+    return Tally(
+        jnp.asarray(count),
+        (ages < 0).sum(),
+        jnp.abs(ages).sum(),
+        centre + shift,
+        squares - total * shift,
+        hits,
+        largest,
+    )

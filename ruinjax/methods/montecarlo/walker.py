@@ -1,0 +1,46 @@
+"""What the driver asks of an estimator."""
+
+import abc
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from ruinjax.core.types import LaneFlags, Matrix, Vector
+from ruinjax.numerics.random import Source
+
+
+class Walker(eqx.Module):
+    """States are pytrees whose last axis is the lane. Steps past the end of a path must leave its outcome as it is."""
+
+    @property
+    def stride(self) -> int:
+        """How many steps are drawn at once, between looks at dates and at which paths have ended."""
+        return 16
+
+    @abc.abstractmethod
+    def start(self, source: Source) -> PyTree: ...
+
+    @abc.abstractmethod
+    def draw(self, state: PyTree, source: Source) -> PyTree:
+        """The variates of `stride` steps."""
+
+    @abc.abstractmethod
+    def step(self, state: PyTree, draws: PyTree) -> PyTree: ...
+
+    def settle(self, state: PyTree, source: Source) -> PyTree:
+        """Work that is too rare or too slow for every step, done once in each stride."""
+        return state
+
+    @abc.abstractmethod
+    def finished(self, state: PyTree) -> LaneFlags: ...
+
+    @abc.abstractmethod
+    def outcome(self, state: PyTree) -> PyTree:
+        """The little that is kept of a finished path."""
+
+    def values(self, outcome: PyTree, points: Vector) -> Matrix:
+        """What finished paths add to each estimate, with a row for each."""
+        return outcome
+
+    def refuse_faults(self, outcome: PyTree) -> None:
+        """Raises if a path met something that is not admissible."""

@@ -1,0 +1,59 @@
+"""Finite horizons on graded blocks. The unknown is the answer itself, so a rare one keeps its digits."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from ruinjax.core.results import Result
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Scalar
+from ruinjax.methods.collocation.setting import chain_of
+from ruinjax.methods.collocation.system import USED, judged, system_of
+from ruinjax.methods.grading import graded, rare_tolerance, refine
+from ruinjax.methods.pde.surface import Surface
+from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.numerics.linear import rational_exponential
+from ruinjax.problems.surplus import SurplusProblem
+
+
+def evolve_graded(problem: SurplusProblem, tolerance: Scalar, times: int, steps: int | None, levels: int) -> Result:
+    net = checked_net_process(problem.model, problem.treaty)
+    states = len(chain_of(problem.model.underwriting, net).start)
+    counts = [count for count in (64, 160) if count * states <= 400] or [400 // states]
+    run = functools.partial(_on_blocks, problem, net, tolerance, times, levels)
+    return refine(run, counts, counts[0]) if steps is None else run(int(np.clip(steps // 4, 32, counts[-1])))
+
+
+@compiled("times", "levels", "count")
+def _on_blocks(
+    problem: SurplusProblem, net: NetProcess, tolerance: Scalar, times: int, levels: int, count: int
+) -> Result:
+    halvings = max(math.ceil(math.log2(4 * count / times)), 2)
+
+    def level(coarser: Array) -> Array:
+        system = system_of(problem, net, count, jnp.asarray(USED)[coarser])
+        # One more unknown, which stays 1, carries the forcing.
+        mass = block_diag(system.mass, jnp.ones((1, 1)))
+        change = jnp.pad(jnp.column_stack([system.matrix, system.forcing]), ((0, 1), (0, 0)))
+        repeats = 2 ** (halvings - coarser)
+        step = rational_exponential(mass, change * problem.horizon / times / repeats)
+
+        def advance(now: Array, _: None) -> tuple[Array, Array]:
+            later = lax.fori_loop(0, 2**halvings, lambda i, y: lax.cond(i < repeats, lambda: step @ y, lambda: y), now)
+            return later, system.reading @ later[:-1]
+
+        return jnp.pad(lax.scan(advance, np.eye(len(step))[-1], length=times)[1], ((1, 0), (0, 0)))
+
+    value, error = judged(problem, net, lax.map(level, jnp.arange(levels)))
+    value, error = (part.reshape(times + 1, *jnp.shape(problem.u)) for part in (value, error + 2e-13))
+    surface = Surface(count, problem.horizon * np.linspace(0, 1, times + 1), value, error)
+    allowed = (
+        rare_tolerance(tolerance, value[-1])
+        if problem.is_probability
+        else tolerance * jnp.maximum(jnp.abs(value[-1]), 1)
+    )
+    return graded("PDE", net, value[-1], error[-1], allowed, surface)

@@ -1,0 +1,19 @@
+"""The answer over time."""
+
+import equinox as eqx
+
+from ruinjax.core.types import Tensor, Vector
+
+
+class Surface(eqx.Module):
+    """psi(u, t): `ruin` and `error` have `times` on their first axis and the shape of `u` after it."""
+
+    steps: int
+    times: Vector
+    ruin: Tensor
+    error: Tensor
+
+    @property
+    def ruin_time_distribution(self) -> Tensor:
+        """P(time of ruin <= t), given ruin by the horizon."""
+        return self.ruin / self.ruin[-1]

@@ -1,0 +1,55 @@
+"""Endless horizons on graded blocks: interest, payout rules, penalties, and arrivals with states."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.results import Result
+from ruinjax.core.spec import known_true
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Scalar
+from ruinjax.methods.collocation.blocks import ORDER
+from ruinjax.methods.collocation.setting import chain_of, far_from_payouts
+from ruinjax.methods.collocation.system import USED, judged, system_of
+from ruinjax.methods.grading import Grid, graded, refine
+from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.numerics.linear import solve_large
+from ruinjax.problems.dividends import ExpectedRuinTime
+from ruinjax.problems.surplus import SurplusProblem
+
+# Dense elimination costs digits, so these problems are held to no less than this.
+_LEAST_TOLERANCE = 1e-6
+_MOST_UNKNOWNS = 4000
+
+
+def block_counts(problem: SurplusProblem, net: NetProcess) -> list[int]:
+    states = len(chain_of(problem.model.underwriting, net).start)
+    counts = [count for count in (96, 256) if count * ORDER * states <= _MOST_UNKNOWNS]
+    return counts or [_MOST_UNKNOWNS // ORDER // states]
+
+
+def solve_graded(problem: SurplusProblem, tolerance: Scalar, steps: int | None, levels: int) -> Result:
+    net = checked_net_process(problem.model, problem.treaty)
+    if isinstance(problem, ExpectedRuinTime) and problem.payout is not None:
+        if known_true(~net.risky):
+            raise InputError("reinsurance: everything is ceded, so ruin never comes; retain something")
+        if problem.payout.is_abrupt and known_true(far_from_payouts(net, problem.payout).drift >= 0):
+            raise wrong("barrier", problem.barrier, "lets the surplus grow, so the expected time to ruin is infinite")
+    counts, run = block_counts(problem, net), functools.partial(_on_blocks, problem, net, tolerance, levels)
+    return refine(run, counts, counts[0]) if steps is None else run(int(np.clip(steps // 16, 32, counts[-1])))
+
+
+@compiled("levels", "count")
+def _on_blocks(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, levels: int, count: int) -> Result:
+    def level(used: Scalar) -> Array:
+        system = system_of(problem, net, count, used)
+        return system.offset - system.reading @ solve_large(system.matrix, system.forcing)
+
+    value, error = (part.reshape(jnp.shape(problem.u)) for part in judged(problem, net, lax.map(level, USED[:levels])))
+    size = jnp.maximum(jnp.abs(value), 1e-8 if problem.is_probability else 1e-8 * jnp.abs(value).max() + 2e-9)
+    return graded(
+        "BlockByBlock", net, value, error, jnp.maximum(tolerance, _LEAST_TOLERANCE) * size, Grid(count, jnp.nan)
+    )

@@ -1,0 +1,73 @@
+"""Simpler models with the same first moments as a model net of a treaty."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from ruinjax.claims.gamma_jumps import GammaJumps
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import RETURNS
+from ruinjax.core.spec import known_true
+from ruinjax.core.tracing import compiled, double_precision
+from ruinjax.core.types import Real
+from ruinjax.covers.cover import Cover
+from ruinjax.covers.treaty import Treaty
+from ruinjax.models.levy import Diffusion, GammaProcess, Model, checked_cover, checked_model
+from ruinjax.models.net import NetProcess, checked_net_process
+
+
+def _net_and_variance(model: Model, reinsurance: Treaty | None) -> tuple[NetProcess, Real]:
+    if not checked_model(model).is_levy or model.features & RETURNS:
+        raise wrong("model", model, "must have Poisson arrivals, or be a diffusion or a gamma process")
+    net = checked_net_process(model, checked_cover(model, reinsurance, (Cover,)))
+    variance = net.cumulant(2) + (0 if net.sigma is None else net.sigma**2)
+    if known_true(jnp.isinf(variance)):
+        raise wrong("model", model, "has claims of infinite variance; add a treaty with a retention")
+    return net, variance
+
+
+def _matched_gamma(mean: Real, variance: Real, third: Real) -> tuple[Real, Real, Real]:
+    """The shape, scale and shift of the translated gamma law with these three cumulants."""
+    scale = third / (2 * variance)
+    return variance / scale**2, scale, mean - variance / scale
+
+
+def _refuse_without_skewness(third: Real) -> None:
+    if known_true(jnp.isinf(third)):
+        raise wrong("claims", "third moment infinite", "no translated gamma law matches; add a retention")
+
+
+@double_precision
+def diffusion_limit(model: Model, reinsurance: Treaty | None = None) -> Diffusion:
+    """The Brownian motion with the mean and variance of the net surplus."""
+    net, variance = _net_and_variance(model, reinsurance)
+    return Diffusion(net.drift, jnp.sqrt(variance))
+
+
+@double_precision
+def translated_gamma(model: Model, reinsurance: Treaty | None = None) -> GammaProcess:
+    """The gamma process with the first three moments of the net surplus; the translation goes into its premium."""
+    net, variance = _net_and_variance(model, reinsurance)
+    third = net.cumulant(3)
+    _refuse_without_skewness(third)
+    if known_true(net.outflow == 0):
+        raise wrong("model", model, "retains no claims, so it has no skewness to match; use diffusion_limit")
+    shape, scale, shift = _matched_gamma(net.outflow, variance, third)
+    return GammaProcess(shape, scale, net.premium - shift)
+
+
+def as_gamma_processes(nets: NetProcess) -> tuple[NetProcess, Real]:
+    """A batch with its claims replaced by translated gamma processes, and the translations."""
+    variance, third = _cumulants(nets)
+    _refuse_without_skewness(jnp.where(nets.outflow > 0, third, 0))
+    keeps = nets.outflow > 0
+    shape, scale, shift = _matched_gamma(nets.outflow, jnp.where(keeps, variance, 1), jnp.where(keeps, third, 2))
+    shape, shift = shape * keeps, shift * keeps
+    changes = dict(premium=nets.premium - shift, rate=shape, share=jnp.ones_like(shape), outflow=shape * scale)
+    return dataclasses.replace(nets, law=GammaJumps(scale), cap=None, **changes), shift
+
+
+@compiled()
+def _cumulants(nets: NetProcess) -> tuple[Real, Real]:
+    return jax.lax.map(lambda net: (net.cumulant(2), net.cumulant(3)), nets)

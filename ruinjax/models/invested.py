@@ -1,0 +1,63 @@
+"""A surplus that earns a return."""
+
+from collections.abc import Callable
+
+from ruinjax.claims.law import Law
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has, when
+from ruinjax.core.spec import number, unless
+from ruinjax.core.types import Scalar
+from ruinjax.models.levy import Model, checked_model
+
+
+class Invested(Model):
+    """`model`, whose surplus U also moves by U (interest dt + volatility dB), with B independent of all else.
+
+    No net profit is needed. With risky returns, ultimate ruin falls as u^-(2 interest / volatility^2 - 1), and is
+    certain if that power is not positive. Reference: Paulsen (1993).
+
+    >>> model = rj.Invested(rj.CramerLundberg(1, rj.Exponential(1), premium=1.1), interest=0.05)
+    >>> print(f"{rj.solve(rj.RuinProbability(model, u=5)).value:.6f}")
+    0.177611
+    """
+
+    model: Model
+    _interest: Scalar | None
+    _volatility: Scalar | None
+
+    def __init__(self, model: Model, interest: Scalar, volatility: Scalar = 0.0) -> None:
+        if checked_model(model).underwriting is not model:
+            raise wrong("model", model, "is invested already; give one interest and one volatility")
+        self.model, self._volatility = model, unless(number("volatility", volatility, least=0, most=10), 0)
+        interest = number("interest", interest, least=0, most=100)
+        self._interest = unless(interest, 0) if self._volatility is None else interest
+
+    @property
+    def interest(self) -> Scalar:
+        return 0.0 if self._interest is None else self._interest
+
+    @property
+    def volatility(self) -> Scalar:
+        return 0.0 if self._volatility is None else self._volatility
+
+    @property
+    def has_separate_claims(self) -> bool:  # type: ignore[override]
+        return self.model.has_separate_claims
+
+    @property
+    def features(self) -> Features:
+        returns = when(self._interest is not None, Has.INTEREST) | when(self._volatility is not None, Has.RISKY_RETURNS)
+        return self.model.features | returns
+
+    @property
+    def underwriting(self) -> Model:
+        return self.model
+
+    def returns(self) -> tuple[Scalar | None, Scalar | None]:
+        return self._interest, self._volatility
+
+    def with_claims(self, change: Callable[[Law], Law]) -> Model:
+        return self.replace({"model": self.model.with_claims(change)})
+
+    def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
+        return self.model.parts()

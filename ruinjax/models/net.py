@@ -1,0 +1,151 @@
+"""The surplus process net of a treaty: what every method works from."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ruinjax.claims.law import Law
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Has
+from ruinjax.core.spec import known_true
+from ruinjax.core.tracing import compiled, formula, peek
+from ruinjax.core.types import Real, Scalar
+from ruinjax.covers.cover import Cover, Retained
+from ruinjax.covers.prices import Price
+from ruinjax.covers.treaty import Treaty
+from ruinjax.models.levy import Model
+
+_LEAST_SHARE = 1e-30
+
+
+class NetProcess(eqx.Module):
+    """Income at `premium`, noise `sigma` and, at `rate`, claims Y = min(share X, cap). Absent features are None."""
+
+    premium: Real
+    sigma: Real
+    rate: Real
+    law: Law
+    share: Real
+    cap: Real
+    outflow: Real
+    """Expected retained claims per unit of time."""
+    scale: Real
+    """The size of a typical retained claim."""
+    admissible: Real
+    interest: Scalar | None = None
+    volatility: Scalar | None = None
+
+    @property
+    def drift(self) -> Real:
+        return self.premium - self.outflow
+
+    @property
+    def ceiling(self) -> Real:
+        return np.inf if self.cap is None else self.cap
+
+    @property
+    def risky(self) -> Real:
+        return (self.outflow > 0) | (False if self.sigma is None else self.sigma > 0)
+
+    @property
+    def is_light(self) -> Real:
+        """Whether the retained claims have an mgf."""
+        return (self.law.mgf_limit > 0) | (self.ceiling < np.inf)
+
+    @property
+    def profitable(self) -> Real:
+        """Whether ultimate ruin is less than certain. A drift within rounding of zero counts as none."""
+        gains = self.drift > 4e-15 * self.outflow
+        if self.interest is not None:
+            variance = 0.0 if self.volatility is None else self.volatility**2
+            gains = jnp.where(self.interest + variance > 0, 2 * self.interest > variance * (1 + 1e-14), gains)
+        return gains | ~self.risky
+
+    def doomed(self, u: Real, barrier: Real) -> Real:
+        """Where ultimate ruin is certain: without a net profit, under a barrier, or from 0 with diffusion."""
+        at_once = (u == 0) & (False if self.sigma is None else self.sigma > 0)
+        return ~self.profitable | ((barrier < np.inf) & self.risky) | at_once
+
+    @formula
+    def tail(self, y: Real) -> Real:
+        """P(Y > y)."""
+        return jnp.where(y < self.ceiling, self.law.tail(y / self.share), 0)
+
+    @formula
+    def stop_loss(self, y: Real) -> Real:
+        """E (Y - y)+."""
+        excess = self.law.stop_loss(y / self.share)
+        if self.cap is not None:
+            excess = jnp.where(y < self.cap, excess - self.law.stop_loss(self._gross_cap()), 0)
+        return self.share * excess
+
+    @formula
+    def cumulant(self, order: Real) -> Real:
+        """rate * E Y^order: for orders above 1, that cumulant of the claims of one unit of time."""
+        gross = self.law.moment(order) if self.cap is None else self.law.limited_moment(self._gross_cap(), order)
+        return self.rate * self.share**order * gross
+
+    @formula
+    def growth(self, r: Real) -> Real:
+        """(E exp(r Y) - 1) / r, infinite where there is no mgf."""
+        gross = self.law.growth(r * self.share, np.inf if self.cap is None else self._gross_cap())
+        return jnp.where(self.outflow > 0, self.share * gross, 0)
+
+    def breaks(self) -> Real:
+        """Where the tail of Y jumps or has a kink; the cap is last."""
+        return jnp.append(self.share * self.law.breaks(), jnp.array([] if self.cap is None else [self.cap]))
+
+    def main_break(self, below: Real) -> Real:
+        """The break that a grid on [0, below] should pass through; 0 if there is none."""
+        points = self.breaks()
+        points = jnp.where((points < below) & (points <= self.ceiling), points, 0)
+        drops = self.tail(points * (1 - 1e-9)) - self.tail(points * (1 + 1e-9))
+        return jnp.append(points, 0)[jnp.argmax(jnp.append(jnp.where(points > 0, drops, 0), 1e-300))]
+
+    def of_part(self, law: Law) -> "NetProcess":
+        """The same terms on claims from another gross law, such as that of one state of a chain."""
+        return dataclasses.replace(self, law=self.law.with_gross(law))
+
+    def reach(self, time: Real) -> Real:
+        """How far the surplus can rise in `time`, but for a Brownian chance of 1e-15."""
+        return jnp.maximum(self.premium, 0) * time + (0 if self.sigma is None else 8 * self.sigma * jnp.sqrt(time))
+
+    def _gross_cap(self) -> Real:
+        finite = jnp.isfinite(self.cap)
+        return jnp.where(finite, jnp.where(finite, self.cap, 1) / self.share, jnp.inf)
+
+
+@compiled()
+def net_process(model: Model, cover: Cover | None) -> NetProcess:
+    premium, sigma, rate, law = model.parts()
+    kept = Retained(law, 1.0, None, law.mean, 0.0) if cover is None else cover.retained(rate, law)
+    # Ceding everything at the insurer's own loading leaves exactly nothing, but for rounding.
+    admissible = (premium - kept.cost >= -1e-12 * premium) | (Has.CLAIMS not in model.features)
+    premium = jnp.where(admissible & (premium < kept.cost) & (kept.cost > 0), 0, premium - kept.cost)
+    rate, scale = jnp.where(kept.mean > 0, rate, 0), jnp.where(kept.mean > 0, kept.mean, law.mean)
+    share = jnp.maximum(kept.share, _LEAST_SHARE)
+    net = NetProcess(premium, sigma, rate, kept.law, share, kept.cap, rate * kept.mean, scale, 0.0, *model.returns())
+    return dataclasses.replace(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), net), admissible=admissible)
+
+
+@compiled()
+def net_processes(model: Model, shares: Real, retentions: Real, price: Price) -> NetProcess:
+    """A batch of net processes, one for each pair of share and retention."""
+    return jax.vmap(lambda share, retention: net_process(model, Treaty(share, retention, price=price)))(
+        shares, retentions
+    )
+
+
+def checked_net_process(model: Model, treaty: Cover | None) -> NetProcess:
+    """As `net_process`, refusing a treaty that the premium cannot pay for."""
+    net = net_process(model, treaty)
+    if known_true(~net.admissible):
+        premium = peek(net.premium)
+        if not np.isfinite(premium):
+            advice = "the ceded claims lack the moment this price needs, so it is infinite; use ExpectedValue"
+            raise wrong("reinsurance.price", getattr(treaty, "price", treaty), advice)
+        raise wrong("reinsurance", treaty, f"leaves a negative net premium, {premium:.6g}; retain more or pay less")
+    return net

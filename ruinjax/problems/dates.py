@@ -1,0 +1,60 @@
+"""Horizons and check dates."""
+
+import math
+
+from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.features import Features, Has, when
+from ruinjax.core.spec import number, unless
+from ruinjax.core.tracing import has_tracers, peek
+from ruinjax.core.types import Real
+from ruinjax.problems.problem import Problem
+
+
+class TimedProblem(Problem):
+    """A problem with a horizon and check dates, stored as None when infinite and when checking is continuous."""
+
+    finite_horizon: Real
+    check_period: Real
+
+    @property
+    def checked_every(self) -> Real:
+        return 0.0 if self.check_period is None else self.check_period
+
+    @property
+    def horizon(self) -> Real:
+        return math.inf if self.finite_horizon is None else self.finite_horizon
+
+    @property
+    def features(self) -> Features:
+        dates = when(self.check_period is not None, Has.CHECK_DATES)
+        return super().features | dates | when(self.finite_horizon is not None, Has.FINITE_HORIZON)
+
+
+def checked_horizon(horizon: Real) -> Real:
+    return unless(number("horizon", horizon, above=0, infinite=True), math.inf)
+
+
+def whole_periods(field: str, period: float, horizon: Real, limit: int = 10_000) -> int:
+    """How many periods make up the horizon."""
+    if horizon is None:
+        raise wrong(field, period, "needs a finite horizon")
+    known, period = peek(horizon), peek(period)
+    if known is None or period is None:
+        raise InputError(f"horizon and {field} fix the number of periods, so keep them out of the traced arguments")
+    period = float(period)
+    count = round(float(known) / period)
+    if count < 1 or abs(count * period - known) > 1e-9 * known:
+        nearest = max(count, 1) * period
+        raise wrong(
+            "horizon", float(known), f"must be a whole number of periods of {field} = {period:g}; try {nearest:g}"
+        )
+    if count > limit:
+        raise wrong(field, period, f"gives {count:,} periods, more than the limit of {limit:,}")
+    return count
+
+
+def checked_period(checked_every: float, horizon: Real) -> Real:
+    period = unless(number("checked_every", checked_every, least=0), 0)
+    if period is not None and not has_tracers((period, horizon)):
+        whole_periods("checked_every", period, horizon)
+    return period

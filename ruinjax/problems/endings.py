@@ -1,0 +1,138 @@
+"""Questions about how a path ends."""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has, when
+from ruinjax.core.functions import Traced, name_of, try_out
+from ruinjax.core.spec import choice
+from ruinjax.core.types import Real, Scalar, Truth
+from ruinjax.covers.cover import Cover
+from ruinjax.models.levy import Model
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.surplus import SurplusProblem
+from ruinjax.strategies.payouts import Payout
+from ruinjax.strategies.strategy import Strategy
+
+
+class Ending(NamedTuple):
+    """How a path ended: at ruin, or else at the horizon.
+
+    `before` is the surplus just before ruin, and equals `surplus` on a path that survives. `lowest` is the least
+    surplus on the way, `dividends` are discounted, and `claims` is their count.
+    """
+
+    ruined: Truth
+    time: Real
+    surplus: Real
+    before: Real
+    lowest: Real
+    dividends: Real
+    claims: Real
+
+
+class Expected(SurplusProblem):
+    """The mean of `payoff(ending)`, a JAX function of an `Ending` that gives a number or a pytree of numbers.
+
+    All of its numbers come from one set of paths, and the result's `value` and `error` have its structure.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=1), premium=3)
+    >>> found = rj.solve(rj.Expected(model, 1000, lambda end: {"gain": end.surplus - 1000, "claims": end.claims}, 5))
+    >>> {name: round(value) for name, value in found.value.items()}
+    {'claims': 10, 'gain': 5}
+    """
+
+    is_plain_data: ClassVar[bool] = False
+    seeks_most: ClassVar[bool] = True
+    quantity: ClassVar[str] = "expected payoff"
+    traced: Traced = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        u: Real,
+        payoff: Callable[[Ending], PyTree],
+        horizon: Scalar,
+        reinsurance: Cover | Strategy | None = None,
+        barrier: Scalar | Payout = math.inf,
+        discount: Scalar = 0.0,
+        checked_every: float = 0.0,
+    ) -> None:
+        self._state(model, u, reinsurance, barrier, horizon, checked_every, discount)
+        self.traced = Traced(payoff)
+        if not jax.tree.leaves(self.shapes):
+            raise wrong("payoff", name_of(payoff), "must return a number, or a pytree of numbers")
+
+    @property
+    def payoff(self) -> Callable[[Ending], PyTree]:
+        return self.traced.function
+
+    @property
+    def shapes(self) -> PyTree:
+        """Those of one path's payoff."""
+        return try_out("payoff", self.payoff, Ending(np.False_, *[np.zeros(())] * 6))
+
+    def shaped(self, flat: np.ndarray) -> PyTree:
+        leaves, structure = jax.tree.flatten(self.shapes)
+        columns = np.split(flat.reshape(np.size(self.u), -1), np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+        parts = (
+            column.reshape((*np.shape(self.u), *leaf.shape))[()] for column, leaf in zip(columns, leaves, strict=True)
+        )
+        return jax.tree.unflatten(structure, parts)
+
+
+class RuinPenalty(SurplusProblem):
+    """Gerber and Shiu's (1998) function: E exp(-discount tau) w(U(tau-), |U(tau)|) for a time of ruin tau.
+
+    A path that is not ruined by the `horizon` counts 0. `penalty` is "one", "deficit" or a JAX function w of the
+    surplus before ruin and the deficit. Both are zero when the diffusion causes ruin.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.RuinPenalty(model, u=1, discount=0.1)).value:.6f}")
+    0.505919
+    """
+
+    quantity: ClassVar[str] = "expected penalty at ruin"
+    form: str | Traced = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        u: Real,
+        penalty: str | Callable[[Scalar, Scalar], Scalar] = "one",
+        discount: Scalar = 0.0,
+        horizon: Scalar = math.inf,
+        reinsurance: Cover | Strategy | None = None,
+        barrier: Scalar | Payout = math.inf,
+    ) -> None:
+        self._state(model, u, reinsurance, barrier, horizon, discount=discount)
+        self.form = Traced(penalty) if callable(penalty) else choice("penalty", penalty, ("one", "deficit"))
+        if callable(penalty) and getattr(try_out("penalty", penalty, np.zeros(()), np.zeros(())), "size", 0) != 1:
+            raise wrong("penalty", name_of(penalty), "must return one number; Expected takes several")
+
+    @property
+    def penalty(self) -> str | Callable[[Scalar, Scalar], Scalar]:
+        return self.form if isinstance(self.form, str) else self.form.function
+
+    @property
+    def features(self) -> Features:
+        return super().features | when(self.form == "deficit", Has.DEFICIT) | when(callable(self.form), Has.OWN_PENALTY)
+
+    def with_finite_mean(self) -> Problem:
+        return (super() if self.form == "one" else super(SurplusProblem, self)).with_finite_mean()
+
+
+def penalty_of(form: str | Traced, before: Real, deficit: Real) -> Array:
+    """w(before, deficit), entry by entry."""
+    if isinstance(form, str):
+        return jnp.zeros_like(before + deficit) + (1.0 if form == "one" else deficit)
+    return jnp.vectorize(lambda x, y: jnp.asarray(form(x, y), float).reshape(()))(before, deficit)

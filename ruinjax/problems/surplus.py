@@ -1,0 +1,102 @@
+"""What the questions about one controlled surplus share."""
+
+import math
+from typing import Any
+
+from ruinjax.claims.capped import Capped
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import NONE, Features, Has, when
+from ruinjax.core.spec import known_true, number, unless
+from ruinjax.core.types import Real, Scalar, Tensor
+from ruinjax.covers.cover import Cover
+from ruinjax.models.levy import Model, checked_cover, checked_model
+from ruinjax.problems.dates import TimedProblem, checked_horizon, checked_period
+from ruinjax.problems.problem import Problem, checked_points
+from ruinjax.strategies.payouts import Barrier, Payout, checked_barrier
+from ruinjax.strategies.strategy import Strategy
+
+
+class SurplusProblem(TimedProblem):
+    """A surplus that starts from each value in `u`, under a cover and a payout rule. Absent features are None."""
+
+    u: Tensor
+    reinsurance: Cover | Strategy | None
+    payout: Payout | None
+    discount_rate: Scalar | None
+
+    def _state(
+        self,
+        model: Model,
+        u: Real,
+        reinsurance: Cover | Strategy | None,
+        barrier: Scalar | Payout,
+        horizon: Scalar = math.inf,
+        checked_every: float = 0.0,
+        discount: Scalar = 0.0,
+    ) -> None:
+        self.model, self.u = checked_model(model), checked_points("u", u, least=0)
+        self.finite_horizon = checked_horizon(horizon)
+        self.reinsurance, self.payout = checked_cover(model, reinsurance, (Cover, Strategy)), checked_barrier(barrier)
+        self.check_period = checked_period(checked_every, self.finite_horizon)
+        self.discount_rate = unless(number("discount", discount, least=0), 0)
+        if isinstance(reinsurance, Strategy):
+            reinsurance.check_horizon(self.horizon)
+
+    @property
+    def barrier(self) -> Any:
+        """As it was given: a level, infinity or a payout rule."""
+        return self.level if self.payout is None or self.finite_barrier is not None else self.payout
+
+    @property
+    def finite_barrier(self) -> Scalar | None:
+        return self.payout.level if isinstance(self.payout, Barrier) else None
+
+    @property
+    def level(self) -> Scalar:
+        """The most that the payout rule lets the surplus be."""
+        return math.inf if self.payout is None else self.payout.bound
+
+    @property
+    def all_payouts(self) -> Payout | None:
+        """The payout rule, joined with the dividend bands of a policy."""
+        return self.reinsurance.with_payout(self.payout) if isinstance(self.reinsurance, Strategy) else self.payout
+
+    @property
+    def discount(self) -> Scalar:
+        return 0.0 if self.discount_rate is None else self.discount_rate
+
+    @property
+    def features(self) -> Features:
+        payout = NONE if self.payout is None else self.payout.features
+        return super().features | payout | when(self.discount_rate is not None, Has.DISCOUNT)
+
+    def with_finite_mean(self) -> Problem:
+        """A claim that is sure to ruin can be capped without changing when ruin comes."""
+        if Has.NO_MEAN not in self.model.features or self.model.parts()[3].has_mean:
+            return self
+        highest = self._highest_surplus()
+        if known_true(highest == math.inf):
+            return self._endless_without_mean()
+        ceded, share = (0.0, 1.0) if self.reinsurance is None else self._ceded_at_most()
+        cap = 2 * (highest + ceded) / share
+        return self.replace({"model": self.model.with_claims(lambda law: law if law.has_mean else Capped(law, cap))})
+
+    def _endless_without_mean(self) -> Problem:
+        raise wrong("model.claims", self.model.parts()[3], "have an infinite mean; set a horizon or a barrier")
+
+    def _ceded_at_most(self) -> tuple[Scalar, Scalar]:
+        if self.treaty is None:
+            raise wrong("reinsurance", self.reinsurance, "has no finite price for claims with an infinite mean")
+        return self.treaty.beyond_reach()
+
+    def _highest_surplus(self) -> Scalar:
+        premium, sigma, _, _ = self.model.parts()
+        interest, volatility = self.model.returns()
+        if self.finite_horizon is None:
+            return self.level
+        time = self.finite_horizon
+        earned = self.u.max() + premium * time + (0 if sigma is None else 9 * sigma * time**0.5)
+        growth = (0 if interest is None else interest * time) + (
+            0 if volatility is None else 9 * volatility * time**0.5
+        )
+        return earned * math.e**growth + 1e-100

@@ -1,1 +1,0 @@
-"""Treaties, their prices and the process that is left."""

@@ -1,0 +1,1 @@
+"""What the insurer does as the surplus moves: policies, rules and payouts."""

@@ -1,0 +1,169 @@
+"""Rules for paying dividends. Each says what it does to a surplus, which is all that the simulator needs."""
+
+import abc
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has
+from ruinjax.core.spec import Spec, known_true, number, unless
+from ruinjax.core.types import Real, Scalar, Vector
+
+
+class Payout(Spec):
+    """Dividends that depend on the surplus alone. The defaults are those of a rule that pays nothing."""
+
+    reflects: ClassVar[bool] = True
+    """Whether the surplus stays at the ceiling of its room and pays the overflow, or stops there to be `paid`."""
+    is_abrupt: ClassVar[bool] = False
+    """Whether only the drift changes at the edges of a room, so that noise crosses them freely."""
+
+    @property
+    @abc.abstractmethod
+    def top(self) -> Scalar:
+        """The surplus above which nothing changes any more."""
+
+    @property
+    def bound(self) -> Scalar:
+        """The most that the surplus can be."""
+        return self.top
+
+    def room(self, surplus: Real) -> tuple[Real | None, Real]:
+        """The levels below and above between which the surplus moves freely; None if there is none below."""
+        return None, self.top
+
+    def rate_at(self, surplus: Real, income: Real) -> Real | None:
+        """The rate at which dividends flow, if they do, where the surplus would grow at `income`."""
+        return None
+
+    def paid(self, surplus: Real) -> tuple[Real, Real]:
+        """The surplus after any payment that is due at once, and what the owners get."""
+        return surplus, 0.0
+
+
+class Barrier(Payout):
+    """Everything above `level` is paid out."""
+
+    level: Scalar
+
+    @property
+    def features(self) -> Features:
+        return frozenset({Has.BARRIER})
+
+    @property
+    def top(self) -> Scalar:
+        return self.level
+
+    def paid(self, surplus: Real) -> tuple[Real, Real]:
+        left = jnp.where(surplus < self.level, surplus, self.level)
+        return left, surplus - left
+
+
+class Bands(Payout):
+    """A surplus above `lows[i]` and up to `highs[i]` is paid down to `lows[i]`. The last band has no upper end."""
+
+    lows: Vector
+    highs: Vector
+
+    @property
+    def top(self) -> Scalar:
+        return self.lows[-1]
+
+    def room(self, surplus: Real) -> tuple[Real, Real]:
+        band = jnp.minimum((jnp.expand_dims(surplus, -1) > self.lows).sum(-1), len(self.lows) - 1)
+        return jnp.append(-jnp.inf, self.highs)[band], self.lows[band]
+
+    def paid(self, surplus: Real) -> tuple[Real, Real]:
+        level = jnp.expand_dims(surplus, -1)
+        left = jnp.minimum(surplus, jnp.where((level > self.lows) & (level <= self.highs), self.lows, jnp.inf).min(-1))
+        return left, surplus - left
+
+
+class Threshold(Payout):
+    """Above `level`, dividends flow at `rate`, in money a year. Give it as the `barrier` of a problem.
+
+    Ruin is not certain if the premium less `rate` still exceeds the expected claims. A rate above the premium holds
+    the surplus at the level. Reference: Gerber and Shiu (2006).
+
+    >>> model = rj.CramerLundberg(2, rj.Lomax(3, 2), premium=3)
+    >>> print(f"{rj.solve(rj.RuinProbability(model, 2, barrier=rj.Threshold(level=6, rate=0.6))).value:.6f}")
+    0.540102
+    """
+
+    reflects: ClassVar[bool] = False
+    is_abrupt: ClassVar[bool] = True
+    level: Scalar
+    rate: Scalar
+
+    def __init__(self, level: Scalar, rate: Scalar) -> None:
+        self.level, self.rate = number("level", level, least=0), number("rate", rate, least=0)
+
+    @property
+    def features(self) -> Features:
+        return frozenset({Has.THRESHOLD})
+
+    @property
+    def top(self) -> Scalar:
+        return self.level
+
+    @property
+    def bound(self) -> Scalar:
+        return math.inf
+
+    def room(self, surplus: Real) -> tuple[Real, Real]:
+        return jnp.where(surplus > self.level, self.level, -jnp.inf), jnp.where(
+            surplus < self.level, self.level, jnp.inf
+        )
+
+    def rate_at(self, surplus: Real, income: Real) -> Real:
+        on_level = jnp.where(surplus == self.level, jnp.clip(income, 0, self.rate), 0)
+        return jnp.where(surplus > self.level, self.rate, on_level)
+
+
+class LumpSum(Payout):
+    """On reaching `trigger` the surplus drops to `down_to`, and the owners get the difference less `cost`.
+
+    Give it as the `barrier` of a problem. Below the trigger the dividends are worth
+    W(u) (trigger - down_to - cost) / (W(trigger) - W(down_to)), with W the scale function. Reference: Loeffen (2009).
+
+    >>> model = rj.CramerLundberg(2, rj.Exponential(2), premium=6)
+    >>> print(f"{rj.solve(rj.DividendValue(model, 3, rj.LumpSum(14, 7, cost=0.5), discount=0.1)).value:.6f}")
+    9.125961
+    """
+
+    reflects: ClassVar[bool] = False
+    trigger: Scalar
+    down_to: Scalar
+    cost: Scalar
+
+    def __init__(self, trigger: Scalar, down_to: Scalar, cost: Scalar = 0.0) -> None:
+        self.trigger, self.down_to = number("trigger", trigger, above=0), number("down_to", down_to, least=0)
+        self.cost = number("cost", cost, least=0)
+        if known_true(self.down_to >= self.trigger):
+            raise wrong("down_to", down_to, f"must be below trigger = {trigger}; to pay every excess, give a barrier")
+        if known_true(self.cost > self.trigger - self.down_to):
+            raise wrong(
+                "cost", cost, f"is more than the payment of {self.trigger - self.down_to}, trigger less down_to"
+            )
+
+    @property
+    def features(self) -> Features:
+        return frozenset({Has.LUMP_SUMS})
+
+    @property
+    def top(self) -> Scalar:
+        return self.trigger
+
+    def paid(self, surplus: Real) -> tuple[Real, Real]:
+        is_due = surplus >= self.trigger
+        return jnp.where(is_due, self.down_to, surplus), jnp.where(is_due, surplus - self.down_to - self.cost, 0)
+
+
+def checked_barrier(barrier: Scalar | Payout) -> Payout | None:
+    """A number stands for a plain barrier, and infinity for none."""
+    if isinstance(barrier, Payout):
+        return barrier
+    level = unless(number("barrier", barrier, least=0, infinite=True), math.inf)
+    return None if level is None else Barrier(level)

@@ -1,0 +1,163 @@
+"""A user's own control."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.features import Features, Has
+from ruinjax.core.functions import Traced, name_of, try_out
+from ruinjax.core.spec import choice, number
+from ruinjax.core.tracing import has_tracers
+from ruinjax.core.types import Real, Scalar
+from ruinjax.covers.prices import Ceded, Price
+from ruinjax.covers.treaty import checked_price
+from ruinjax.strategies.strategy import Strategy, review_feature
+from ruinjax.strategies.surplus_policy import REVIEWS
+
+
+class Action(NamedTuple):
+    """The treaty min(share X, retention) until the next review, and a `dividend` paid now."""
+
+    share: Real = 1.0
+    retention: Real = math.inf
+    dividend: Real = 0.0
+
+
+# Why an action is not admissible, by the code that `Rule.judged` gives it.
+FAULTS = (
+    "",
+    "holds NaN",
+    "has a share outside 0 to 1",
+    "has a negative retention",
+    "has a dividend that is negative or above the surplus",
+    "leaves a negative net premium, or has no finite price",
+)
+
+
+class Rule(Strategy):
+    """`function(t, surplus, parameters)` gives an `Action` at time 0 and at each review before the horizon.
+
+    It is a JAX function of single numbers, and sees the surplus before any dividend. `review` is a period,
+    "each_claim" or "continuous". `parameters` is any pytree; `optimize` trains it. Give the rule as `reinsurance`.
+
+    >>> def cautious(t, surplus, p):
+    ...     return rj.Action(retention=1 + p["slope"] * surplus)
+    >>> rule = rj.Rule(cautious, review=1, price=rj.ExpectedValue(0.3), parameters={"slope": 0.5})
+    >>> model = rj.CramerLundberg(10, rj.Exponential(1), premium=12)
+    >>> rj.cross_validate(rj.RuinProbability(model, 5, horizon=3, reinsurance=rule, checked_every=1)).verdict
+    'agree'
+    """
+
+    is_plain_data: ClassVar[bool] = False
+    traced: Traced = eqx.field(static=True)
+    timing: str | None = eqx.field(static=True)
+    period: Scalar | None
+    price: Price
+    numbers: PyTree
+    fixed_parts: PyTree = eqx.field(static=True)
+    """The parameters that are no floating-point numbers, such as a network's activation, and their structure."""
+
+    def __init__(
+        self, function: Callable[..., Action], review: float | str, price: Price, parameters: PyTree = None
+    ) -> None:
+        self.timing = choice("review", review, REVIEWS) if isinstance(review, str) else None
+        self.period = None if self.timing else number("review", review, above=0)
+        self.price, self.traced = checked_price(price), Traced(function)
+        if not self.price.follows_terms:
+            raise wrong(
+                "price", price, "is a quote for fixed terms and cannot follow a rule's; use a premium principle"
+            )
+        leaves, structure = jax.tree.flatten(parameters)
+        is_number = [eqx.is_array_like(leaf) and not _is_index(leaf) for leaf in leaves]
+        self.numbers = [_as_floats(leaf) if flag else None for leaf, flag in zip(leaves, is_number, strict=True)]
+        others = (None if flag else _hashable(leaf) for leaf, flag in zip(leaves, is_number, strict=True))
+        self.fixed_parts = structure, tuple(others)
+        try_out("function", functools.wraps(function)(lambda t, x: self.action(t, x)), np.zeros(()), np.zeros(()))
+
+    @property
+    def function(self) -> Callable[..., Action]:
+        return self.traced.function
+
+    @property
+    def review(self) -> Any:
+        return self.timing or self.period
+
+    @property
+    def parameters(self) -> PyTree:
+        structure, others = self.fixed_parts
+        pairs = zip(self.numbers, others, strict=True)
+        return jax.tree.unflatten(structure, [_unhashed(other) if x is None else x for x, other in pairs])
+
+    @property
+    def features(self) -> Features:
+        return frozenset({Has.RULE, Has.RETENTION, review_feature(self.review)})
+
+    def action(self, t: Real, surplus: Real) -> Action:
+        """The action at each time and surplus, which broadcast against each other."""
+        parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, self.parameters)
+
+        def one(t: Scalar, surplus: Scalar) -> tuple[Array, ...]:
+            action = self.traced(t, surplus, parameters)
+            if not isinstance(action, Action) or any(jnp.size(part) != 1 for part in action):
+                raise wrong("function", name_of(self.function), "must return an Action of single numbers")
+            return tuple(jnp.asarray(part, float).reshape(()) for part in action)
+
+        return Action(*jnp.vectorize(one)(t, surplus))
+
+    def judged(self, t: Real, surplus: Real, gross: "Ceded", premium: Scalar) -> tuple[Action, Array, Array]:
+        """The action, the net premium that it leaves of `premium` against `gross` claims, and an index into FAULTS."""
+        share, retention, dividend = action = self.action(t, surplus)
+
+        def cost(share: Scalar, retention: Scalar) -> Scalar:
+            return self.price.premium(gross._replace(share=share, retention=retention))
+
+        left = premium - jnp.where(gross.rate > 0, jnp.vectorize(cost)(share, retention), 0)
+        wrongs = [
+            jnp.isnan(share) | jnp.isnan(retention) | jnp.isnan(dividend),
+            (share < 0) | (share > 1),
+            retention < 0,
+            (dividend < 0) | (dividend > jnp.maximum(surplus, 0) * (1 + 1e-12)),
+            ~(left >= jnp.minimum(premium, -1e-12 * premium)),
+        ]
+        return action, jnp.where(premium > 0, jnp.maximum(left, 0), left), jnp.select(wrongs, list(range(1, 6)), 0)
+
+    def refusal(self, fault: int, t: float, surplus: float) -> InputError:
+        with jax.enable_x64(True):
+            terms = ", ".join(f"{name}={float(x):.6g}" for name, x in self.action(t, surplus)._asdict().items())
+        where = f"at time {t:.6g} and surplus {surplus:.6g}"
+        return InputError(
+            f"reinsurance: {where}, {name_of(self.function)} gives Action({terms}), which {FAULTS[fault]}"
+        )
+
+    def __repr__(self) -> str:
+        return f"Rule({name_of(self.function)}, review={self.review!r}, price={self.price!r})"
+
+
+def _is_index(leaf: Any) -> bool:
+    return isinstance(leaf, int) or (eqx.is_array(leaf) and leaf.dtype.kind in "iub")
+
+
+def _as_floats(leaf: Any) -> Real:
+    return leaf if has_tracers(leaf) else np.asarray(leaf, float) if np.ndim(leaf) else float(leaf)
+
+
+class _Indices(NamedTuple):
+    values: tuple[int, ...]
+    shape: tuple[int, ...]
+
+
+def _hashable(leaf: Any) -> Any:
+    return _Indices(tuple(np.ravel(leaf).tolist()), leaf.shape) if eqx.is_array(leaf) else leaf
+
+
+def _unhashed(part: Any) -> Any:
+    return np.reshape(part.values, part.shape) if isinstance(part, _Indices) else part

@@ -1,0 +1,106 @@
+"""A control that depends on the surplus alone."""
+
+import math
+
+import equinox as eqx
+import numpy as np
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has, when
+from ruinjax.core.spec import array, choice, instance, number
+from ruinjax.core.text import table
+from ruinjax.core.types import Real
+from ruinjax.covers.prices import Price
+from ruinjax.covers.treaty import Treaty, checked_price
+from ruinjax.models.stock import Stock
+from ruinjax.strategies.payouts import Bands, Barrier, Payout
+from ruinjax.strategies.policy import Policy
+from ruinjax.strategies.strategy import review_feature
+
+REVIEWS = ("each_claim", "continuous")
+
+
+class SurplusPolicy(Policy):
+    """Entry i of each list applies to a surplus from i * step up to (i + 1) * step, and the last one to all above.
+
+    `review` says when the choice is made: after "each_claim", or in "continuous" time. Where `tracks` is 1 the
+    retention is the surplus itself, priced at the listed one. `invested` is the part of the surplus held in `stock`.
+    A surplus inside one of the `bands`, pairs of low and high, is paid down to its low end as a dividend.
+    """
+
+    review: str = eqx.field(static=True)
+    tracks: Real
+    invested: Real
+    stock: Stock | None
+    bands: Real
+
+    def __init__(
+        self,
+        review: str,
+        step: float,
+        share: Real,
+        retention: Real,
+        price: Price,
+        tracks: Real = 0.0,
+        invested: Real = 0.0,
+        stock: Stock | None = None,
+        bands: Real = None,
+    ) -> None:
+        self.review, self.step = choice("review", review, REVIEWS), number("step", step, above=0)
+        fractions = [
+            array(name, x, least=0, most=1)
+            for name, x in (("share", share), ("tracks", tracks), ("invested", invested))
+        ]
+        columns = [np.atleast_1d(x) for x in (*fractions, array("retention", retention, least=0, infinite=True))]
+        if any(column.ndim > 1 for column in columns) or len({len(column) for column in columns} - {1}) > 1:
+            raise wrong("share", share, "share, retention, tracks and invested must be numbers or lists of one length")
+        self.share, self.tracks, self.invested, self.retention = map(np.array, np.broadcast_arrays(*columns))
+        self.price, self.stock = checked_price(price), instance("stock", stock, (Stock, type(None)), "a Stock")
+        if self.invested.any() and (stock is None or review != "each_claim"):
+            raise wrong("invested", invested, "needs a stock and review = 'each_claim'")
+        self.bands = None if bands is None else array("bands", bands, least=0, infinite=True)
+        if bands is not None and (self.bands.shape[1:] != (2,) or (np.diff(self.bands.ravel()) < 0).any()):
+            raise wrong("bands", bands, "must be pairs of low and high, in increasing order")
+
+    @property
+    def barrier(self) -> float:
+        """The surplus above which everything is paid out."""
+        return math.inf if self.bands is None or self.bands[-1, 1] < math.inf else float(self.bands[-1, 0])
+
+    def cell(self, surplus: Real) -> np.ndarray:
+        return np.clip(np.floor(surplus / self.step + 1e-9), 0, len(self.share) - 1).astype(int)
+
+    def retention_at(self, surplus: Real) -> np.ndarray:
+        return np.where(self.tracks[self.cell(surplus)] > 0, surplus, self.retention[self.cell(surplus)])
+
+    def treaty(self, surplus: float) -> Treaty:
+        surplus = number("surplus", surplus, least=0)
+        return Treaty(self.share[self.cell(surplus)], self.retention_at(surplus), price=self.price)
+
+    @property
+    def features(self) -> Features:
+        extras = when(self.bands is not None, Has.BANDS) | when(self.stock is not None, Has.STOCK)
+        return extras | {review_feature(self.review), Has.RETENTION}
+
+    def with_payout(self, payout: Payout | None) -> Payout | None:
+        if self.bands is None:
+            return payout
+        if payout is not None and Has.BARRIER not in payout.features:
+            raise wrong("barrier", payout, "cannot be joined with the policy's own dividend bands; use one of the two")
+        top = min(self.barrier, math.inf if payout is None else float(payout.top))
+        lower = self.bands[self.bands[:, 0] < top]
+        if not len(lower) and top < math.inf:
+            return Barrier(top)
+        return Bands(np.r_[lower[:, 0], top], np.r_[np.minimum(lower[:, 1], top), np.inf])
+
+    def summary(self, surpluses: Real) -> str:
+        cells = self.cell(surpluses)
+        columns = {"surplus": surpluses, "share": self.share[cells], "retention": self.retention_at(surpluses)}
+        columns |= {} if self.stock is None else {"invested": self.invested[cells]}
+        lines = [table(list(columns), [[f"{x:.4g}" for x in row] for row in zip(*columns.values(), strict=True)])]
+        bands = [] if self.bands is None else self.bands
+        return "\n".join(lines + [f"pay dividends from {low:.5g} to {high:.5g}" for low, high in bands])
+
+    def __repr__(self) -> str:
+        bands = "" if self.bands is None else f", bands {self.bands.round(4).tolist()}"
+        return f"SurplusPolicy({self.review}, surplus 0 to {self.surplus[-1]:g}{bands})"

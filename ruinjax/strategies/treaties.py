@@ -1,0 +1,127 @@
+"""The treaties that an insurer may choose from."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.spec import Spec, array, instance, known_true, number
+from ruinjax.core.types import Real
+from ruinjax.covers.prices import Price
+from ruinjax.covers.treaty import checked_price
+from ruinjax.models.levy import Model
+from ruinjax.models.net import NetProcess, net_processes
+
+MAX_TREATIES = 2500
+# How many values stand for a range, when it is the only one and when both terms have one.
+_ALONE, _TOGETHER = 129, 25
+
+
+class Between(Spec):
+    """Every value from `low` to `high`."""
+
+    low: Real
+    high: Real
+
+    def __init__(self, low: Real, high: Real) -> None:
+        self.low, self.high = number("low", low), number("high", high, infinite=True)
+        if known_true(self.high <= self.low):
+            raise wrong("high", high, f"must be greater than low = {low}")
+
+
+class Menu(NamedTuple):
+    """The admissible treaties, most reinsurance first, and their net processes."""
+
+    shares: np.ndarray
+    retentions: np.ndarray
+    nets: NetProcess
+    every_other: np.ndarray | None
+    """The treaties of a grid half as fine, if a term is a range."""
+
+
+class Treaties(Spec):
+    """Every combination of `share` and `retention`, each a number, a list or a `Between`.
+
+    A treaty that leaves a negative net premium is never admissible. With `net_profit` the net premium must also exceed
+    the expected retained claims.
+    """
+
+    described: ClassVar[str] = "a Treaties"
+    share: Any
+    retention: Any
+    price: Price
+    net_profit: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        share: Real | Sequence[float] | Between = 1.0,
+        retention: Real | Sequence[float] | Between = math.inf,
+        *,
+        price: Price,
+        net_profit: bool = False,
+    ) -> None:
+        self.share, self.retention = (
+            checked_term("share", share, most=1),
+            checked_term("retention", retention, infinite=True),
+        )
+        self.price, self.net_profit = checked_price(price), instance("net_profit", net_profit, bool, "true or false")
+        shares, retentions = self._values(1.0)
+        if not price.follows_terms and len(shares) * len(retentions) > 1:
+            raise wrong(
+                "price", price, "is a quote for fixed terms and cannot follow a choice; use a premium principle"
+            )
+        if len(shares) * len(retentions) > MAX_TREATIES:
+            count = len(shares) * len(retentions)
+            raise wrong("retention", retention, f"makes {count:,} treaties, past the limit of {MAX_TREATIES:,}")
+
+    @property
+    def has_two_ranges(self) -> bool:
+        return isinstance(self.share, Between) and isinstance(self.retention, Between)
+
+    def _values(self, mean: float) -> tuple[np.ndarray, np.ndarray]:
+        listed = math.prod(np.size(term) for term in (self.share, self.retention) if not isinstance(term, Between))
+        count = _TOGETHER if self.has_two_ranges else min(_ALONE, max(MAX_TREATIES // listed - 1, 8) // 2 * 2 + 1)
+        shares, retentions = self.share, self.retention
+        if isinstance(shares, Between):
+            shares = np.linspace(shares.low, shares.high, count)
+        if isinstance(retentions, Between):
+            # Even in r / (r + 2 mean), since a retention matters most near the size of a typical claim.
+            ends = [1 - 2 * mean / (end + 2 * mean) for end in (retentions.low, retentions.high)]
+            inner = np.linspace(ends[0], ends[1], count)[1:-1]
+            retentions = np.r_[retentions.low, 2 * mean * inner / (1 - inner), retentions.high]
+        return np.unique(shares), np.unique(retentions)
+
+    def menu(self, model: Model) -> Menu:
+        return self.menu_of(model, *self._values(float(model.mean_claim)))
+
+    def menu_of(self, model: Model, *axes: np.ndarray) -> Menu:
+        """The admissible combinations of these shares and these retentions."""
+        shares, retentions = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
+        nets = net_processes(model, shares, retentions, self.price)
+        allowed = np.asarray(nets.admissible & (nets.profitable | (not self.net_profit)))
+        if not allowed.any():
+            need = (
+                "a net profit"
+                if self.net_profit and nets.admissible.any()
+                else "a finite price that the premium covers"
+            )
+            raise wrong("treaties", self, f"holds no admissible treaty, as none has {need}; allow more to be retained")
+        ranged = [isinstance(term, Between) for term in (self.share, self.retention)]
+        kept = [np.arange(len(axis)) % (1 + flag) == 0 for axis, flag in zip(axes, ranged, strict=True)]
+        thinned = np.outer(*kept).ravel()
+        every_other = np.flatnonzero(thinned[allowed])
+        # Repeats stand in for the inadmissible, so that a new premium keeps the shapes and the compiled kernels.
+        rows = np.pad(np.flatnonzero(allowed), (0, int((~allowed).sum())), mode="edge")
+        rough = np.resize(every_other, thinned.sum()) if any(ranged) and len(every_other) else None
+        return Menu(shares[rows], retentions[rows], jax.tree.map(lambda leaf: np.asarray(leaf)[rows], nets), rough)
+
+
+def checked_term(field: str, value: Any, **bounds: Any) -> Any:
+    if isinstance(value, Between):
+        array(field, [value.low, value.high], least=0, **bounds)
+        return value
+    return array(field, list(value) if isinstance(value, range) else value, least=0, **bounds)

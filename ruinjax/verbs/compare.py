@@ -1,0 +1,148 @@
+"""`cross_validate`: several methods, one verdict."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ruinjax.core.devices import in_threads
+from ruinjax.core.errors import wrong
+from ruinjax.core.presentable import Presentable
+from ruinjax.core.results import Result, Status
+from ruinjax.core.spec import instance, number
+from ruinjax.core.text import measured, table
+from ruinjax.core.tracing import double_precision, to_numpy
+from ruinjax.methods.method import Method
+from ruinjax.methods.montecarlo.method import MonteCarlo
+from ruinjax.problems.problem import ControlProblem, Problem
+from ruinjax.verbs.candidate import as_result
+from ruinjax.verbs.solve import answer, applicable, labelled
+
+# Two answers whose joint error is above this part of the value would agree with almost anything.
+_WIDEST = 0.2
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison(Presentable):
+    """`verdict` is "agree", "disagree" or "inconclusive"; `verdicts` holds one for each point.
+
+    `scores` is the worst gap between two results at each point as a normal z-score, after allowing for the errors of
+    deterministic ones. Right methods pass `threshold` anywhere with a probability of at most `false_alarm`.
+    """
+
+    problem: Problem
+    results: dict[str, Result]
+    verdict: str
+    verdicts: np.ndarray
+    scores: np.ndarray
+    threshold: float
+    false_alarm: float
+    reason: str
+
+    @property
+    def wrong(self) -> np.ndarray:
+        """The points at which the answers disagree."""
+        return np.asarray(self.problem.points)[self.verdicts == "disagree"]
+
+    def __repr__(self) -> str:
+        columns = [map(measured, np.ravel(r.value), np.ravel(r.error)) for r in self.results.values()]
+        points, scores = (f"{x:g}" for x in np.ravel(self.problem.points)), (f"{z:.2f}" for z in self.scores.ravel())
+        rows = list(zip(points, *columns, scores, self.verdicts.ravel().tolist(), strict=True))
+        lines = [table([self.problem.axis, *self.results, "z", "verdict"], rows), ""]
+        lines += [f"{name}: {result.status}" for name, result in self.results.items() if result.status != Status.OK]
+        limit = f"z limit {self.threshold:.2f}, false-alarm rate {self.false_alarm:g} over all points"
+        return "\n".join([*lines, f"verdict: {self.verdict} ({self.reason}; {limit})"])
+
+
+@double_precision
+def cross_validate(
+    problem: Problem,
+    methods: Sequence[Method] | None = None,
+    candidate: Any = None,
+    *,
+    false_alarm: float = 1e-3,
+    seed: int = 0,
+) -> Comparison:
+    """Solve `problem` by each of `methods`, by default all that apply, and judge whether the answers agree.
+
+    On a control problem the simulator runs the policy that the solver found. `candidate` is an answer of your own to
+    judge: a function of `u` or of `problem`, a `Result`, or a table of values, which is allowed the rounding of its
+    last digit. Give a table as text, such as "0.0450", to keep its trailing zeros. `seed` is for the simulator that
+    runs when `methods` is left out.
+    """
+    false_alarm = number("false_alarm", false_alarm, above=0, most=0.5)
+    if methods is None:
+        methods = [MonteCarlo(seed=seed) if m.statistical else m for m in applicable(problem, checking=True)]
+    if not instance("methods", methods, (list, tuple), "a list of methods"):
+        raise wrong("methods", methods, "is empty; leave it out to use every method that applies")
+    results: dict[str, Result] = {}
+    methods = sorted(methods, key=lambda method: getattr(method, "statistical", False))
+    if isinstance(problem, ControlProblem):
+        answers = [answer(problem, method) for method in methods if not getattr(method, "statistical", False)]
+        policy = (answers[0] if answers else answer(problem, None)).policy
+        answers += [answer(problem.under(policy), method) for method in methods[len(answers) :]]
+    else:
+        # Side by side, since most of a first call is compilation.
+        answers = in_threads([partial(answer, problem, method) for method in methods])
+    for result in (to_numpy(labelled(found, problem)) for found in answers):
+        repeats = sum(other.method == result.method for other in results.values())
+        results[f"{result.method} ({repeats + 1})" if repeats else result.method] = result
+    if candidate is not None:
+        results["candidate"] = as_result(candidate, problem)
+    return _judged(problem, results, false_alarm)
+
+
+def _judged(problem: Problem, results: dict[str, Result], false_alarm: float) -> Comparison:
+    from scipy.special import ndtri
+
+    shape = np.shape(problem.points)
+    pairs = list(itertools.combinations(results.values(), 2))
+    # Bonferroni's bound holds however the points of one simulation are correlated.
+    tests = max(sum(a.statistical or b.statistical for a, b in pairs), 1) * int(np.prod(shape))
+    threshold = float(-ndtri(false_alarm / tests / 2))
+    scores, confirmed = np.zeros(shape), np.zeros(shape, bool)
+    for a, b in pairs:
+        scores = np.fmax(scores, _score(a, b))
+        size = np.maximum(np.abs(a.value), np.abs(b.value))
+        # One method on two grids or seeds shares its numerics, and a candidate is not confirmed by others agreeing.
+        if a.method != b.method and ("candidate" not in results or b.method == "candidate"):
+            # A printed cell is right if it is right to its digits, however few.
+            is_printed = b.method == "candidate" and not b.statistical
+            allowed = np.maximum(_WIDEST * size, 2 * b.error * is_printed)
+            confirmed |= a.error + b.error <= allowed + 1e-200
+    verdicts = np.where(scores > threshold, "disagree", np.where(confirmed, "agree", "inconclusive"))
+    if (scores > threshold).any():
+        verdict, reason = (
+            "disagree",
+            f"at {problem.axis} = {', '.join(f'{x:g}' for x in np.asarray(problem.points)[scores > threshold][:20])}",
+        )
+    elif len({result.method for result in results.values()}) < 2:
+        verdict, reason = "inconclusive", "one method only"
+    elif not confirmed.all():
+        verdict, reason = "inconclusive", "errors too wide; use more paths or a tighter tolerance"
+    else:
+        verdict, reason = "agree", f"largest z {scores.max():.2f}"
+    return Comparison(problem, results, verdict, verdicts, scores, threshold, false_alarm, reason)
+
+
+def _score(a: Result, b: Result) -> np.ndarray:
+    from scipy.special import bdtr, bdtrc, ndtri
+
+    a, b = sorted((a, b), key=lambda result: result.statistical)
+    slack = sum(np.asarray(r.error) for r in (a, b) if not r.statistical) + 1e-14 * np.abs(a.value)
+    noise = np.sqrt(sum(np.square(r.error) for r in (a, b) if r.statistical))
+    gap = np.maximum(np.abs(a.value - b.value) - slack, 0)
+    with np.errstate(all="ignore"):
+        score = np.where(gap > 0, gap / noise, 0)
+    counts = b.diagnostics
+    if a.statistical or not hasattr(counts, "counted"):
+        return score
+    # A count of few ruined paths is far from normal, so it gets the exact binomial test.
+    paths, hits = np.maximum(counts.paths, 1).astype(int), np.asarray(counts.hits)
+    few = bdtr(hits + counts.unfinished, paths, np.clip(a.value - slack, 0, 1))
+    many = bdtrc(hits - 1, paths, np.clip(a.value + slack, 0, 1))
+    exact = -ndtri(np.minimum(np.minimum(few, many), 0.5))
+    return np.where(counts.counted, np.where(np.isfinite(exact), np.abs(exact), score), score)

@@ -1,0 +1,162 @@
+"""Descent with gradients by autodiff through a solver, from several starts in one vmap."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ruinjax.core.progress import progress_bar
+from ruinjax.core.tracing import compiled
+from ruinjax.core.types import Real
+from ruinjax.methods.method import Method
+from ruinjax.problems.ruin import RequiredCapital
+from ruinjax.verbs.optimize.goal import Descent, penalty, require_some, sign
+from ruinjax.verbs.optimize.quasi_newton import box_bfgs, resumed
+from ruinjax.verbs.optimize.space import Space, best_apart
+from ruinjax.verbs.optimize.targets import RuinTarget
+
+_DEFAULT = box_bfgs()
+_SCREENED_PER_FIELD = 32
+_SMALLEST_MOVE = 2e-8
+_MULTIPLIER_ROUNDS = 10
+_STIFFENING = 4
+# The search aims this far inside a target, in the logarithm, so that it ends on the right side.
+_MARGIN = 2e-7
+
+
+def _logarithm(problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Real) -> Real:
+    problem = problem.replace(dict(zip(space.names, space.values(z), strict=True)))
+    problem = problem if target is None else target.ruin(problem)
+    result = method.capital(problem) if isinstance(problem, RequiredCapital) else method.run(problem)
+    value = jnp.where(jnp.isfinite(result.error), result.value, jnp.nan).reshape(())
+    return jnp.log(jnp.maximum(value, 1e-280))
+
+
+@compiled("dates")
+def _with_gradients(
+    problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Real, dates: tuple[float, float] | None
+) -> tuple[Real, Real]:
+    """`dates` repeats a horizon and its check period, which fix the number of periods and so must be known."""
+    if dates is not None:
+        problem = eqx.tree_at(lambda p: (p.finite_horizon, p.check_period), problem, dates)
+    # Forward mode: there are few fields, and it compiles faster and passes through while loops.
+    function = jax.jacfwd(lambda point: (_logarithm(problem, space, method, target, point),) * 2, has_aux=True)
+    return jax.vmap(function)(z)[::-1]
+
+
+@compiled("optimizer")
+def _default_update(optimizer: Any, gradient: Real, state: Any, z: Real, loss: Real) -> tuple[Real, Any]:
+    return jax.vmap(lambda g, s, point, value: optimizer.update(g, s, point, value=value))(gradient, state, z, loss)
+
+
+class SolverSearch:
+    def __init__(self, problem: Any, space: Space, optimizer: Any, starts: int, steps: int) -> None:
+        self.problem, self.space, self.sign = problem, space, sign(problem)
+        has_dates = getattr(problem, "check_period", None) is not None
+        self.dates = (float(problem.horizon), float(problem.check_period)) if has_dates else None
+        self.optimizer, self.starts, self.steps = optimizer, starts, steps
+
+    def descend(self, methods: list[Method], target: RuinTarget | None, start: np.ndarray | None = None) -> Descent:
+        """`methods` holds the one for the objective and, with a target, the one for its ruin probability."""
+        self.methods, self.target = methods, target
+        self.multiplier, self.stiffness = np.zeros(self.starts), 20.0
+        self.state: Any = None
+        z = self._screen() if start is None else np.tile(start, (self.starts, 1))
+        trail: list[tuple[np.ndarray, np.ndarray]] = []
+        with progress_bar("searching", None) as report:
+            for _ in range(_MULTIPLIER_ROUNDS):
+                z, settled = self._minimise(z, trail, report)
+                loss, _, logarithm, excess = self._evaluate(z)
+                missed = np.abs(np.maximum(excess, -self.multiplier / self.stiffness))
+                best = int(np.argmin(loss))
+                if missed[best] < _MARGIN:
+                    break
+                self.multiplier = np.nan_to_num(penalty(excess, self.multiplier, self.stiffness)[1])
+                self.stiffness *= _STIFFENING
+        point = self._snapped(z[best], best) if target is None else z[best]
+        return Descent(
+            point, bool(settled[best]), *(np.array(part) for part in zip(*trail, (z, np.exp(logarithm)), strict=True))
+        )
+
+    def answers(self, point: np.ndarray) -> list[float]:
+        """The answer and, with a target, its ruin probability, on the grids of the last descent."""
+        _, _, logarithm, excess = self._evaluate(np.tile(point, (self.starts, 1)))
+        ruin = [] if self.target is None else [np.exp(excess[0] - _MARGIN) * self.target.probability]
+        return [np.exp(logarithm[0]), *ruin]
+
+    def _evaluate(self, z: Real) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The loss, its gradient, the logarithm of the answer and the excess over the target."""
+        logarithm, gradient = self._logarithms(self.methods[0], None, z)
+        loss, gradient, excess = self.sign * logarithm, self.sign * gradient, np.full(len(z), -1.0)
+        if self.target is not None:
+            ruin, slope = self._logarithms(self.methods[1], self.target, z)
+            excess = ruin - np.log(self.target.probability) + _MARGIN
+            cost, pull = map(np.asarray, penalty(excess, self.multiplier, self.stiffness))
+            loss, gradient = loss + cost, gradient + pull[:, None] * slope
+        return np.where(np.isnan(loss), np.inf, loss), gradient, logarithm, excess
+
+    def _logarithms(self, method: Method, target: RuinTarget | None, z: Real) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = _with_gradients(self.problem, self.space, method, target, z, self.dates)
+        return np.asarray(values), np.asarray(gradients)
+
+    def _screen(self) -> np.ndarray:
+        batches = -(-_SCREENED_PER_FIELD * len(self.space.names) ** 2 // self.starts)
+        points = self.space.sample(batches * self.starts)
+        losses = np.concatenate([self._evaluate(batch)[0] for batch in np.split(points, batches)])
+        require_some(losses)
+        return best_apart(points, losses, self.starts)
+
+    def _minimise(self, z: Real, trail: list[Any], report: Callable[[int], None]) -> tuple[np.ndarray, np.ndarray]:
+        optimizer = _DEFAULT if self.optimizer is None else optax.with_extra_args_support(self.optimizer)
+        update = (
+            functools.partial(_default_update, optimizer) if self.optimizer is None else self._update_with(optimizer)
+        )
+        state, best, least = jax.vmap(optimizer.init)(z), z, np.full(len(z), np.inf)
+        if self.optimizer is None and self.state is not None:
+            state = resumed(state, self.state, _STIFFENING)
+        for _ in range(self.steps):
+            loss, gradient, logarithm, _ = self._evaluate(z)
+            trail.append((z, np.exp(logarithm)))
+            report(len(trail))
+            better = loss < least + 1e-9 * (self.optimizer is None)
+            best, least = np.where(better[:, None], z, best), np.minimum(loss, least)
+            move, state = update(gradient if self.optimizer is None else np.nan_to_num(gradient), state, z, loss)
+            moved = np.clip(z + np.nan_to_num(move), 0, 1)
+            if self.optimizer is not None:
+                # Other optimisers cannot see that a point has no answer, so they are led back towards one that has.
+                moved = np.where(np.isfinite(loss)[:, None], moved, (z + best) / 2)
+            settled, z = np.abs(moved - z).max(1) < _SMALLEST_MOVE, moved
+            if settled.all():
+                break
+        if self.optimizer is None:
+            self.state = state
+            return best, settled
+        # A small step may only mean a small learning rate, so these are judged by the slope that is left.
+        return best, np.abs(np.clip(best - self._evaluate(best)[1], 0, 1) - best).max(1) < 1e-3
+
+    def _update_with(self, optimizer: Any) -> Callable[..., Any]:
+        def one(gradient: Real, state: Any, z: Real, loss: Real, multiplier: Real) -> Any:
+            def loss_at(point: Real) -> Real:
+                inside = jnp.where(point < 0, 0, jnp.where(point > 1, 1, point))
+                total = self.sign * _logarithm(self.problem, self.space, self.methods[0], None, inside)
+                if self.target is None:
+                    return total
+                ruin = _logarithm(self.problem, self.space, self.methods[1], self.target, inside)
+                return total + penalty(ruin - np.log(self.target.probability) + _MARGIN, multiplier, self.stiffness)[0]
+
+            return optimizer.update(gradient, state, z, value=loss, grad=gradient, value_fn=loss_at)
+
+        return functools.partial(lambda step, *args: step(*args, self.multiplier), jax.jit(jax.vmap(one)))
+
+    def _snapped(self, point: np.ndarray, row: int) -> np.ndarray:
+        """Moves a field to a bound that is as good: far out, a retention has too little slope to get there."""
+        for field in range(len(point)):
+            trials = [point, *(np.where(np.arange(len(point)) == field, end, point) for end in (0, 1))]
+            here, low, high = (self._evaluate(np.tile(trial, (self.starts, 1)))[0][row] for trial in trials)
+            point = trials[2] if high <= min(here, low) + 1e-9 else trials[1] if low <= here + 1e-9 else point
+        return point

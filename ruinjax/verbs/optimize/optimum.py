@@ -1,0 +1,83 @@
+"""What a search returns."""
+
+import dataclasses
+
+import numpy as np
+
+from ruinjax.core.presentable import Presentable
+from ruinjax.core.text import measured, table
+from ruinjax.problems.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class History:
+    """Each field and the answer, by step and by start."""
+
+    parameters: dict[str, np.ndarray]
+    values: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class TargetReport:
+    """`cost` is the dividends given up for the target, against the `unconstrained` optimum."""
+
+    probability: float
+    ruin: float
+    ruin_error: float
+    binds: bool
+    cost: float
+    unconstrained: dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Optimum(Presentable):
+    """`status` is "converged", "at_bound", "not_converged" or "infeasible", and `message` puts it in words.
+
+    `value` and `error` come from solving `problem`, which holds the `parameters`, anew. `at_bounds` maps a field that
+    ended on a bound to "low" or "high". An infeasible search returns the point nearest to the target, and NaN.
+    """
+
+    parameters: dict[str, float]
+    value: float
+    error: float
+    status: str
+    message: str
+    at_bounds: dict[str, str]
+    method: str
+    problem: Problem
+    history: History
+    target: TargetReport | None = None
+
+    def __repr__(self) -> str:
+        rows = [(name, f"{value:.7g}") for name, value in self.parameters.items()]
+        rows.append((type(self.problem).__name__, measured(self.value, self.error)))
+        if self.target is not None:
+            rows.append(
+                (f"ruin (target {self.target.probability:g})", measured(self.target.ruin, self.target.ruin_error))
+            )
+        return f"{table(['', 'optimum'], rows)}\n\nmethod: {self.method}\nstatus: {self.status} ({self.message})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Frontier(Presentable):
+    """The most dividends for each limit on ruin."""
+
+    optima: list[Optimum]
+
+    @property
+    def ruin(self) -> np.ndarray:
+        return np.array([optimum.target.ruin for optimum in self.optima if optimum.target])
+
+    @property
+    def dividends(self) -> np.ndarray:
+        return np.array([optimum.value for optimum in self.optima])
+
+    def __repr__(self) -> str:
+        rows = [
+            [f"{o.target.probability:g}", f"{o.target.ruin:.6g}", measured(o.value, o.error), f"{o.target.cost:.6g}"]
+            + [f"{value:.7g}" for value in o.parameters.values()]
+            + [o.status]
+            for o in self.optima
+            if o.target
+        ]
+        return table(["target", "ruin", "dividends", "cost", *self.optima[0].parameters, "status"], rows)

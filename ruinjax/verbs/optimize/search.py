@@ -1,0 +1,204 @@
+"""`optimize` and `frontier`: choosing a search, and judging what it found."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ruinjax.core.errors import AccuracyWarning, NotApplicableError, wrong
+from ruinjax.core.results import Result, Status
+from ruinjax.core.spec import instance, whole
+from ruinjax.core.tracing import double_precision, to_numpy
+from ruinjax.methods.exact.method import Exact
+from ruinjax.methods.method import Method
+from ruinjax.models.net import net_process
+from ruinjax.problems.coefficient import AdjustmentCoefficient
+from ruinjax.problems.dividends import BarrierProblem, DividendValue
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.ruin import RequiredCapital, RuinProbability
+from ruinjax.strategies.treaties import Between
+from ruinjax.verbs.optimize.goal import Descent
+from ruinjax.verbs.optimize.optimum import Frontier, History, Optimum, TargetReport
+from ruinjax.verbs.optimize.space import Space
+from ruinjax.verbs.optimize.targets import RuinTarget
+from ruinjax.verbs.solve import answer, applicable, obstacle
+
+# The search is repeated on a finer grid if its own answer is further than this from the final one.
+_GRID_AGREEMENT = 3e-6
+
+
+@double_precision
+def optimize(
+    problem: Problem,
+    over: Mapping[str, Between],
+    method: Method | None = None,
+    *,
+    subject_to: RuinTarget | None = None,
+    optimizer: Any = None,
+    starts: int | None = None,
+    steps: int | None = None,
+) -> Optimum:
+    """Minimise ruin or capital, or maximise dividends, time to ruin or the adjustment coefficient, over some fields.
+
+    `over` maps fields, such as "barrier", "reinsurance.share" and "reinsurance.retention", to bounds. `optimizer` is
+    any optax transformation; it works on the fields scaled to [0, 1] and on the logarithm of the answer. The best of
+    a spread of points are the `starts`, and each takes at most `steps` steps. With `MonteCarlo` as the method the
+    gradients are simulated, and the value comes from paths that the search never saw.
+    """
+    search = _Search(problem, over, method, optimizer, starts, steps)
+    if subject_to is not None:
+        search.check_target(subject_to)
+    optimum = search.optimum(None)
+    return _warned(optimum if subject_to is None else search.constrained(optimum, subject_to))
+
+
+@double_precision
+def frontier(
+    problem: DividendValue, over: Mapping[str, Between], targets: Sequence[RuinTarget], method: Method | None = None
+) -> Frontier:
+    """The most dividends under each of `targets`."""
+    search = _Search(problem, over, method, None, None, None)
+    if not instance("targets", targets, (list, tuple), "a list of RuinTarget"):
+        raise wrong("targets", targets, "needs at least one RuinTarget")
+    for target in targets:
+        search.check_target(target)
+    free = search.optimum(None)
+    return Frontier([_warned(search.constrained(free, target)) for target in targets])
+
+
+def _warned(optimum: Optimum) -> Optimum:
+    if optimum.status == "not_converged":
+        warnings.warn(optimum.message, AccuracyWarning, stacklevel=4)
+    return optimum
+
+
+class _Search:
+    def __init__(self, problem: Any, over: Any, method: Method | None, optimizer: Any, starts: Any, steps: Any) -> None:
+        # optax loads here, so that solving alone never waits for it.
+        from ruinjax.verbs.optimize.on_simulator import SimulatorSearch
+        from ruinjax.verbs.optimize.on_solver import SolverSearch
+
+        kinds = (RuinProbability, RequiredCapital, BarrierProblem, AdjustmentCoefficient)
+        instance("problem", problem, kinds, "a ruin, capital, dividend or adjustment coefficient problem")
+        if np.size(problem.points) != 1:
+            raise wrong(problem.axis, problem.points, "must be one number, since each has its own optimum")
+        if optimizer is not None and not hasattr(optimizer, "update"):
+            raise wrong("optimizer", optimizer, "must be an optax transformation, such as optax.adam(0.02)")
+        self.problem, self.space, self.method = problem, Space.of(problem, over), method
+        self.sample = problem.replace(self.space.parameters(np.full(len(over), 0.5)))
+        if isinstance(problem, RuinProbability) and np.isinf(problem.horizon) and self.sample.level < np.inf:
+            raise wrong("barrier", self.sample.barrier, "makes ultimate ruin certain; set a horizon, or leave it out")
+        chosen = self._method_for(self.sample)
+        if chosen.statistical:
+            self.method = chosen
+        kind, defaults = (SimulatorSearch, (2, 60)) if chosen.statistical else (SolverSearch, (4, 300))
+        starts = defaults[0] if starts is None else whole("starts", starts, 1, 256)
+        steps = defaults[1] if steps is None else whole("steps", steps, 1, 10**6)
+        self.search: Any = kind(problem, self.space, optimizer, starts, steps)
+
+    def check_target(self, target: RuinTarget) -> None:
+        instance("subject_to", target, RuinTarget, "a RuinTarget")
+        instance("problem", self.problem, DividendValue, "a DividendValue, to take a ruin target")
+
+    def _method_for(self, problem: Problem, for_target: bool = False) -> Method:
+        if self.method is not None:
+            reason = obstacle(problem, instance("method", self.method, Method, "a method object"))
+            if reason is None:
+                return self.method
+            if not for_target:
+                raise NotApplicableError(f"method = {self.method.name} does not apply: {reason}")
+        methods = applicable(problem)
+        # Closed forms can overflow or turn stiff at the far ends of the bounds, where a grid does not.
+        return next((m for m in methods if not isinstance(m, Exact) and not m.statistical), methods[0])
+
+    def _solved(self, problem: Problem) -> Result:
+        usable = self.method is not None and obstacle(problem, self.method) is None
+        return to_numpy(answer(problem, self.method if usable else None))
+
+    def optimum(self, target: RuinTarget | None) -> Optimum:
+        def stated(point: np.ndarray) -> list[Any]:
+            problem = self.problem.replace(self.space.parameters(point))
+            return [problem] if target is None else [problem, target.ruin(problem)]
+
+        methods = [self._method_for(p, i > 0) for i, p in enumerate(stated(np.full(len(self.space.names), 0.5)))]
+        descent = self.search.descend([method.for_search(False) for method in methods], target)
+        if not methods[0].statistical:
+            finals = zip(self.search.answers(descent.point), map(self._solved, stated(descent.point)), strict=True)
+            gaps = [
+                abs(rough - final.value.item()) > _GRID_AGREEMENT * rough + final.error.item()
+                for rough, final in finals
+            ]
+            if any(gaps):
+                finer = [method.for_search(gap) for method, gap in zip(methods, gaps, strict=True)]
+                polish = self.search.descend(finer, target, descent.point)
+                trails = (np.concatenate(pair) for pair in zip(descent[2:], polish[2:], strict=True))
+                descent = Descent(polish.point, polish.settled, *trails)
+        return self._judged(descent)
+
+    def _judged(self, descent: Descent) -> Optimum:
+        parameters, bounds = self.space.parameters(descent.point), self.space.bounds_reached(descent.point)
+        problem = self.problem.replace(parameters)
+        result = self._solved(problem)
+        status, message = "converged", "the optimum lies inside the bounds"
+        if bounds:
+            status, message = (
+                "at_bound",
+                ", ".join(_at_bound(name, end, parameters[name]) for name, end in bounds.items()),
+            )
+        if _spends_all(problem) and not bounds:
+            status, message = "at_bound", "the cover takes the whole premium, so no more can be bought"
+        if not descent.settled:
+            status, message = "not_converged", "the search was still moving when it stopped; allow more steps or paths"
+        if result.status not in (Status.OK, Status.TOLERANCE_NOT_MET):
+            status, message = "not_converged", f"{result.method} ended with status {result.status} at the best point"
+        if isinstance(problem, RuinProbability) and result.value == 1:
+            status, message = "infeasible", "ruin is certain at every point tried within the bounds"
+        trail = np.moveaxis(np.asarray(self.space.values(descent.points)), -1, 0)
+        history = History(dict(zip(self.space.names, trail, strict=True)), descent.values)
+        return Optimum(
+            parameters,
+            result.value.item(),
+            result.error.item(),
+            status,
+            message,
+            bounds,
+            result.method,
+            problem,
+            history,
+        )
+
+    def constrained(self, free: Optimum, target: RuinTarget) -> Optimum:
+        def ruin_at(optimum: Any) -> Result:
+            return self._solved(target.ruin(optimum.problem))
+
+        binds = bool(ruin_at(free).value > target.probability)
+        optimum = self.optimum(target) if binds else free
+        ruin = ruin_at(optimum)
+        # A simulated search stops within its own noise of the target, which is wider than that of the final run.
+        slack = 6 * ruin.error if ruin.statistical else ruin.error + 1e-5 * target.probability
+        cost = free.value - optimum.value
+        verdict = f"the target binds and costs {cost:.6g} of {free.value:.6g}" if binds else "the target does not bind"
+        optimum = dataclasses.replace(optimum, message=f"{optimum.message}; {verdict}")
+        if ruin.value > target.probability + slack:
+            message = f"nothing found within the bounds meets the target; the nearest has ruin {ruin.value:.6g}"
+            optimum, cost = (
+                dataclasses.replace(optimum, value=np.nan, error=np.nan, status="infeasible", message=message),
+                np.nan,
+            )
+        report = TargetReport(target.probability, ruin.value.item(), ruin.error.item(), binds, cost, free.parameters)
+        return dataclasses.replace(optimum, target=report)
+
+
+def _spends_all(problem: Problem) -> bool:
+    net, gross = (net_process(problem.model, treaty).premium for treaty in (problem.treaty, None))
+    return bool(0 <= net < 1e-5 * gross)
+
+
+def _at_bound(name: str, end: str, value: float) -> str:
+    meaning = ""
+    if end == "high" and name in ("reinsurance.share", "reinsurance.retention"):
+        none = value == (1 if name.endswith("share") else np.inf)
+        meaning = ": no reinsurance of this kind pays" if none else ": the least reinsurance allowed is best"
+    return f"{name} is at its {'upper' if end == 'high' else 'lower'} bound{meaning}"

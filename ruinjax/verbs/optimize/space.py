@@ -1,0 +1,77 @@
+"""The fields under search, mapped to the unit box."""
+
+import math
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.spec import instance
+from ruinjax.core.types import Real
+from ruinjax.problems.problem import Problem
+from ruinjax.strategies.treaties import Between
+
+# A retention without an upper bound is searched up to this many mean claims, and is infinite there.
+_VAST = 1e6
+
+
+class Space(eqx.Module):
+    """Amounts of money are spaced evenly near the size of a claim and geometrically far above it."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    low: Real
+    high: Real
+    curvature: Real
+    unbounded: Real
+
+    @classmethod
+    def of(cls, problem: Problem, over: Mapping[str, Between]) -> "Space":
+        if not instance("over", over, Mapping, 'a mapping such as {"barrier": Between(0, 30)}'):
+            raise wrong("over", over, "names no field to search")
+        if any(str(name).startswith("reinsurance.") for name in over) and problem.treaty is None:
+            raise wrong("reinsurance", None, "must be a Treaty, such as Treaty(price=...), to give the search a price")
+        mean, rows = float(problem.model.mean_claim), []
+        for name, bounds in over.items():
+            instance(f"over[{name!r}]", bounds, Between, "a Between(low, high)")
+            unbounded = math.isinf(bounds.high)
+            if unbounded and name != "reinsurance.retention":
+                raise wrong(f"over[{name!r}]", bounds, "needs a finite upper bound")
+            high = bounds.low + _VAST * mean if unbounded else bounds.high
+            for end in (bounds.low, high):
+                problem.replace({name: end})
+            unit = {"barrier": 10 * mean, "reinsurance.retention": mean}.get(name, 1e6 * (high - bounds.low))
+            rows.append((bounds.low, high, math.log1p((high - bounds.low) / unit), unbounded))
+        return cls(tuple(over), *(np.array(column) for column in zip(*rows, strict=True)))
+
+    def values(self, z: Real) -> Real:
+        return self.low + (self.high - self.low) * jnp.expm1(self.curvature * z) / jnp.expm1(self.curvature)
+
+    def slopes(self, z: Real) -> np.ndarray:
+        return (self.high - self.low) * self.curvature * np.exp(self.curvature * z) / np.expm1(self.curvature)
+
+    def parameters(self, z: Real) -> dict[str, float]:
+        values = np.where(z >= 1, np.where(self.unbounded, np.inf, self.high), self.values(z))
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    def bounds_reached(self, z: Real) -> dict[str, str]:
+        return {name: "high" if x >= 1 else "low" for name, x in zip(self.names, z, strict=True) if not 0 < x < 1}
+
+    def sample(self, count: int) -> np.ndarray:
+        """Evenly spread points, with the highest and the lowest corner among them."""
+        from scipy.stats import qmc
+
+        points = qmc.Halton(len(self.names), scramble=False).random(count)
+        points[-1] = 1
+        return points
+
+
+def best_apart(points: np.ndarray, losses: np.ndarray, count: int) -> np.ndarray:
+    """The best points that are not neighbours, so that the starts fall in different basins."""
+    order = [index for index in np.argsort(losses) if np.isfinite(losses[index])]
+    chosen: list[int] = []
+    for index in order:
+        if all(np.abs(points[index] - points[other]).max() > 0.03 * points.shape[1] ** 2 for other in chosen):
+            chosen.append(index)
+    return points[np.resize(chosen, count)]

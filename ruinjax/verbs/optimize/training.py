@@ -1,0 +1,155 @@
+"""A policy learnt from simulated paths alone, as a route to the optimum that shares nothing with the HJB solver.
+
+Each round simulates the current policy from a spread of surpluses and fits a spline to the logarithm of the ruin
+frequencies. Optax then trains the policy, a softmax over treaties whose logits are a linear spline in the surplus, to
+make that fitted probability fall fastest, with claims drawn from their law.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.progress import progress_bar
+from ruinjax.core.results import Result
+from ruinjax.core.spec import instance, whole
+from ruinjax.core.tracing import compiled, double_precision
+from ruinjax.core.types import Real
+from ruinjax.methods.montecarlo.method import MonteCarlo
+from ruinjax.methods.montecarlo.plan import plan_ruin
+from ruinjax.models.levy import CramerLundberg
+from ruinjax.models.net import net_processes
+from ruinjax.numerics.random import child_seed
+from ruinjax.problems.control import MinimalRuin
+from ruinjax.strategies.surplus_policy import SurplusPolicy
+from ruinjax.strategies.treaties import Between
+from ruinjax.verbs.solve import answer, labelled
+
+_STARTS, _CELLS, _KNOTS, _CLAIMS = 12, 256, 64, 4096
+_LEAST_FREQUENCY = 0.02
+
+
+def _hats(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    return np.stack([np.interp(x, knots, row) for row in np.eye(len(knots))], axis=1)
+
+
+@double_precision
+def train_policy(
+    problem: MinimalRuin, method: MonteCarlo | None = None, *, optimizer: Any = None, rounds: int = 6
+) -> Result:
+    """A policy for continuous review, with its ruin probability on paths that the training never saw."""
+    import optax
+
+    if instance("problem", problem, MinimalRuin, "a MinimalRuin").review != "continuous":
+        raise wrong("review", problem.review, "must be 'continuous' to train a policy")
+    model = instance("model", problem.model, CramerLundberg, "a CramerLundberg, to train a policy")
+    method = instance("method", method or MonteCarlo(), MonteCarlo, "a MonteCarlo")
+    optimizer, rounds = optimizer or optax.adam(0.1), whole("rounds", rounds, 1, 1000)
+    menu = problem.choices.menu(model)
+    if not menu.nets.profitable.any():
+        raise wrong("treaties", problem.treaties, "holds none with a net profit, so ruin is certain under any policy")
+    first = int(np.argmax(menu.nets.drift))
+    policy = SurplusPolicy(
+        "continuous", float(model.mean_claim), menu.shares[first], menu.retentions[first], problem.choices.price
+    )
+    extent, logits = 4 * float(model.mean_claim), np.zeros((_KNOTS, len(menu.shares) + 1))
+    with progress_bar("training", rounds) as report:
+        for done in range(rounds):
+            seed = child_seed(method.seed, done)
+            batch = method.replace(
+                {"paths": max((method.paths or 100_000) * (done + 2) // (4 * rounds), 2000), "rtol": None, "seed": seed}
+            )
+            log_ruin, extent = _critic(problem, policy, extent, batch)
+            policy, logits = _actor(problem, menu, log_ruin, extent, logits / 4, optimizer, seed)
+            report(done + 1)
+    return dataclasses.replace(labelled(answer(problem.under(policy), method), problem), policy=policy)
+
+
+def _critic(problem: Any, policy: SurplusPolicy, extent: float, method: MonteCarlo) -> tuple[Any, float]:
+    """The fitted log ruin probability, and the surplus up to which it is well measured."""
+    for _ in range(12):
+        u = extent * np.linspace(0, 1, _STARTS) ** 1.5
+        request = method.request()._replace(estimator="crude", negligible=1e-3)
+        known, runs = plan_ruin(problem.replace({"u": u}).under(policy), request)
+        ruin = known.copy()
+        for run in runs:
+            ruin[run.points] = method.tally(run.walker).mean
+        if ruin[-1] < 5 * _LEAST_FREQUENCY:
+            break
+        extent *= 2
+    seen = ruin > 0
+    knots, weights = extent * np.array([0, 0.03, 0.1, 0.3, 1]), np.sqrt(ruin[seen] / (1.01 - ruin[seen]))
+    fit = np.linalg.lstsq(_hats(u[seen], knots) * weights[:, None], np.log(ruin[seen]) * weights)[0]
+    slopes = np.minimum(np.diff(fit) / np.diff(knots), -1e-3 / extent)
+    fit = fit[0] + np.append(0, np.cumsum(slopes * np.diff(knots)))
+    knots, fit = np.append(knots, 11 * extent), np.append(fit, fit[-1] + 10 * extent * slopes[-1])
+    return (knots, fit), max(float(np.interp(-np.log(_LEAST_FREQUENCY), -fit, knots)), extent / 3)
+
+
+def _actor(
+    problem: Any, menu: Any, log_ruin: Any, extent: float, logits: Real, optimizer: Any, seed: int
+) -> tuple[SurplusPolicy, Real]:
+    step = extent / _CELLS
+    x, terms = (np.arange(_CELLS) + 0.5) * step, problem.choices
+    # One more treaty at each surplus retains the surplus itself, where a range of retentions allows that.
+    is_quiet = menu.nets.sigma is None
+    can_track = isinstance(terms.retention, Between) and is_quiet
+    own = np.clip(x, terms.retention.low, terms.retention.high) if can_track else np.full(_CELLS, menu.retentions[0])
+    tracking = net_processes(problem.model, np.full(_CELLS, menu.shares.max()), own, terms.price)
+
+    def by_cell(fixed: Real, last: Real) -> np.ndarray:
+        return np.column_stack([np.tile(fixed, (_CELLS, 1)), np.broadcast_to(last, _CELLS)])
+
+    shares, caps = by_cell(menu.shares, menu.shares.max()), by_cell(menu.retentions, own)
+    allowed = tracking.admissible & (tracking.profitable | (not terms.net_profit)) & can_track
+    premiums = by_cell(menu.nets.premium, np.where(allowed, tracking.premium, 0))
+    # Every 64th of many sorted draws is a far steadier sample than as many independent ones.
+    claims = np.sort(problem.model.claims.sample(64 * _CLAIMS, seed))[32::64]
+    # Tracking is a choice for the whole cell, where a fixed retention must be safe from its lower end.
+    surplus = x[:, None] - by_cell(np.full(len(menu.shares), step / 2), 0.0) * (caps <= x[:, None] + step)
+    losses = _losses(log_ruin, surplus, shares, caps, premiums, claims, None if is_quiet else problem.model.rate)
+    basis = _hats(np.sqrt(x / extent), np.linspace(0, 1, _KNOTS))
+    logits = _trained(optimizer, logits, basis, losses)
+    # The likeliest treaty that is sound in the cell itself: the spline blurs the edges of where one is.
+    sound = np.asarray(losses < 1)
+    choice = np.argmax(np.where(sound, basis @ np.asarray(logits), -np.inf), axis=1)
+    rows, tracks = np.arange(_CELLS), (choice == len(menu.shares)) & (own == x)
+    return SurplusPolicy(
+        "continuous", step, shares[rows, choice], caps[rows, choice], terms.price, 1.0 * tracks
+    ), logits
+
+
+@compiled()
+def _losses(log_ruin: Any, surplus: Real, shares: Real, caps: Real, premiums: Real, claims: Real, rate: Real) -> Real:
+    """The rise in ruin from claims for each unit of premium earned, relative to the best treaty in the cell.
+
+    Under diffusion, which `rate` signals, noise adds to the rise alike for all treaties. It is what the claims of the
+    best treaty leave of the fall that its premium brings.
+    """
+    knots, fit = log_ruin
+
+    def cell(row: tuple[Real, ...]) -> Real:
+        x, share, cap, premium = row
+        left = x[:, None] - jnp.minimum(share[:, None] * claims, cap[:, None])
+        change = jnp.where(left < 0, 0, jnp.interp(left, *log_ruin)) - jnp.interp(x, *log_ruin)[:, None]
+        rise = jnp.expm1(change).mean(1) + 1e-12
+        if rate is not None:
+            fall = -jnp.interp(x, (knots[1:] + knots[:-1]) / 2, jnp.diff(fit) / jnp.diff(knots))
+            rise += jnp.max(premium * fall / rate - rise)
+        cost = jnp.where(premium > 0, rise / premium, jnp.inf)
+        return jnp.minimum(20 * jnp.log(cost / cost.min()), 2)
+
+    return jax.lax.map(cell, (surplus, shares, caps, premiums))
+
+
+def _trained(optimizer: Any, logits: Real, basis: Real, losses: Real) -> Real:
+    gradient = jax.grad(lambda logits: (jax.nn.softmax(basis @ logits) * losses).sum())
+
+    def update(carry: tuple[Real, Any], _: None) -> tuple[tuple[Real, Any], None]:
+        move, state = optimizer.update(gradient(carry[0]), carry[1], carry[0])
+        return (carry[0] + move, state), None
+
+    return jax.lax.scan(update, (jnp.asarray(logits), optimizer.init(logits)), length=400)[0][0]

@@ -1,0 +1,76 @@
+"""Every kernel lowers for CUDA, which rules out host callbacks. It does not show that it runs or is fast there."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import ruinjax as rj
+from ruinjax.methods.lattice import recursion
+from ruinjax.methods.montecarlo import gradient
+from ruinjax.methods.montecarlo.driver import GPU, walk_block
+from ruinjax.models.net import net_process
+
+LAWS = [rj.Gamma(2.5, 1), rj.Burr(2, 2, 1), rj.PhaseType([1.0], [[-1.0]]), rj.Empirical([1, 2]), rj.LogNormal(0, 1)]
+MIXED = rj.CramerLundberg(1, rj.Mixture([*LAWS, rj.Weibull(2, 1), rj.Uniform(0, 1), rj.Pareto(3, 1)], [1 / 8] * 8), 9)
+LIGHT, HEAVY = (rj.CramerLundberg(2, claims, 6) for claims in (rj.Exponential(2), rj.Lomax(3, 2)))
+NOISY, GAMMA = LIGHT.replace({"sigma": 1}), rj.GammaProcess(1, 1, 2)
+COVER = rj.Treaty(0.9, 3, price=rj.Variance(0.1))
+
+
+def exports(function):
+    assert jax.export.export(jax.jit(function), platforms=["cuda"])().platforms == ("cuda",)
+
+
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [
+        (rj.RuinProbability(MIXED, 1, reinsurance=COVER), rj.BlockByBlock(steps=64)),
+        (rj.DividendValue(NOISY, 1, 5, 0.1), rj.BlockByBlock(steps=64)),
+        (rj.RequiredCapital(NOISY, 0.1), rj.Exact()),
+        (rj.DividendValue(NOISY, 1, 5, 0.1), rj.Exact()),
+        (rj.RuinProbability(LIGHT, 1, 5), rj.Exact()),
+        (rj.RuinProbability(rj.Diffusion(1, 1), 1, 5), rj.Exact()),
+        (rj.AdjustmentCoefficient(HEAVY, COVER), rj.Exact()),
+        (rj.RuinProbability(NOISY, 1, 5, barrier=4), rj.PDE(steps=64)),
+        (rj.RuinProbability(GAMMA, 1, 5), rj.Seal(steps=128)),
+        (rj.RuinProbability(LIGHT, 1, 5, checked_every=1), rj.Bellman(steps=256)),
+    ],
+    ids=lambda part: type(part).__name__,
+)
+def test_solvers(problem, method, x64):
+    exports(lambda: rj.solve(problem, method).value)
+
+
+def test_bellman_in_continuous_time(x64):
+    for model, kernel in (
+        (LIGHT, partial(recursion.on_lattice, checks=1, ticks=32, span=50.0)),
+        (NOISY, recursion.on_pde_grid),
+    ):
+        nets = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), net_process(model, None))
+        exports(partial(kernel, recursion.Setting(nets, None, np.ones(1), 1.0, 20.0, 0.0), periods=2, size=64))
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        rj.RuinProbability(NOISY, 1),
+        rj.RuinProbability(HEAVY, 1),
+        rj.RuinProbability(HEAVY, 500, 1),
+        rj.RuinProbability(NOISY, 1, 1),
+        rj.RuinProbability(GAMMA, 1, 1),
+        rj.RuinProbability(LIGHT, 1, 1, barrier=3),
+        rj.RuinProbability(LIGHT, 1, 1, rj.ReviewPolicy(1, 1, [[1, 0.9]], [[3, 4]], COVER.price), checked_every=1),
+        rj.DividendValue(NOISY, 1, 5, 0.1),
+        rj.DividendValue(rj.MarkovModulated([[-1, 1], [1, -1]], [1, 2], LIGHT.claims, 9), 1, 5, 0.1),
+    ],
+    ids=["tilted", "ladder", "largest claim", "crude", "gamma", "barrier", "policy", "dividends", "modulated"],
+)
+def test_simulator(problem, x64):
+    walkers = [run.walker for run in rj.MonteCarlo(paths=1000).planned(problem).runs]
+    if (smooth := gradient.differentiable(problem)[0]) is not None:
+        walkers.append(gradient.Differentiated(smooth, jax.tree.map(lambda leaf: leaf[None], smooth.knobs)))
+    for walker in walkers:
+        on_device = jax.device_put(jax.tree.map(np.asarray, walker))
+        exports(partial(walk_block, on_device, np.uint64(0), 0, 1, 100, shape=GPU, double=False))
