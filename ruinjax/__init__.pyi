@@ -26,12 +26,15 @@ from .core.errors import NotApplicableError as NotApplicableError
 from .core.presentable import plot as plot
 from .core.results import Result as Result
 from .core.results import Status as Status
+from .covers.layers import Layer as Layer
+from .covers.layers import StopLoss as StopLoss
 from .covers.prices import ExpectedValue as ExpectedValue
 from .covers.prices import ExponentialPremium as ExponentialPremium
 from .covers.prices import ModifiedVariance as ModifiedVariance
 from .covers.prices import Quote as Quote
 from .covers.prices import StandardDeviation as StandardDeviation
 from .covers.prices import Variance as Variance
+from .covers.programme import Programme as Programme
 from .covers.treaty import Treaty as Treaty
 from .data.bootstrap import Uncertainty as Uncertainty
 from .data.bootstrap import bootstrap as bootstrap
@@ -59,6 +62,8 @@ from .models.invested import Invested as Invested
 from .models.levy import CramerLundberg as CramerLundberg
 from .models.levy import Diffusion as Diffusion
 from .models.levy import GammaProcess as GammaProcess
+from .models.portfolio import Line as Line
+from .models.portfolio import Portfolio as Portfolio
 from .models.stock import LogNormalStock as LogNormalStock
 from .models.stock import Stock as Stock
 from .problems.coefficient import AdjustmentCoefficient as AdjustmentCoefficient

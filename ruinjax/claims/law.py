@@ -132,6 +132,14 @@ class Law(Spec):
         return sizes[is_atom], mass[is_atom]
 
     @property
+    @double_precision
+    def largest(self) -> float:
+        """The most that a claim can be."""
+        breaks = np.unique(peek(self.breaks()))
+        ended = breaks[in_pieces(self.tail, breaks * (1 + 1e-14)) == 0]
+        return float(ended[0]) if len(ended) else math.inf
+
+    @property
     def has_mean(self) -> bool:
         return self._survey is None or not known_true(self._survey.index <= 1 + 1e-6)
 

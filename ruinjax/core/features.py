@@ -48,6 +48,8 @@ LEVY: Features = FIXED_COVER | {Has.DIFFUSION, Has.TRACED}
 """That, with or without noise, for a solver that composes with JAX."""
 REVIEWS_OF_ANY_KIND: Features = frozenset({Has.PERIODIC_REVIEW, Has.CLAIM_REVIEW, Has.CONTINUOUS_REVIEW})
 OTHER_ARRIVALS: Features = frozenset({Has.RENEWAL, Has.MODULATED})
+BY_YEAR: Features = frozenset({Has.MIXING, Has.INFLATION, Has.YEARLY_TERMS})
+"""What makes a year more than the sum of its days."""
 RETURNS: Features = frozenset({Has.INTEREST, Has.RISKY_RETURNS})
 
 

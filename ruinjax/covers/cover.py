@@ -1,11 +1,16 @@
 """What every fixed cover offers."""
 
 import abc
-from typing import ClassVar, NamedTuple
+import math
+from typing import ClassVar, NamedTuple, cast
+
+import numpy as np
 
 from ruinjax.claims.law import Law
+from ruinjax.core.features import Has
 from ruinjax.core.spec import Spec
-from ruinjax.core.types import Scalar
+from ruinjax.core.types import Scalar, Tensor, Truth
+from ruinjax.covers.prices import Price
 
 
 class Retained(NamedTuple):
@@ -23,10 +28,62 @@ class Cover(Spec):
 
     described: ClassVar[str] = "a Treaty, Layer, StopLoss or Programme"
 
-    @abc.abstractmethod
     def retained(self, rate: Scalar, law: Law) -> Retained:
-        """What is left of Poisson claims from `law`."""
+        """What is left of Poisson claims from `law`, for a cover without yearly terms."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def beyond_reach(self) -> tuple[Scalar, Scalar]:
         """An amount and a share such that at least share * X less the amount is kept of a vast claim X."""
+
+    @property
+    def stages(self) -> tuple[tuple["Single", ...], ...]:
+        """The covers of one stage see the same claim, and each stage sees what those before it leave."""
+        return ((cast(Single, self),),)
+
+    def check_reach(self, largest: float) -> None:
+        """Refuses terms that claims of at most `largest` can never reach."""
+        for stage in self.stages:
+            for cover in stage:
+                cover.check_attachment(largest)
+            if not any(cover.features & {Has.YEARLY_TERMS} for cover in stage):
+                reached = np.float64(min(largest, 1e99))
+                largest = float(reached - sum(cover.placed * cover.loss(reached) for cover in stage))
+                largest = largest if largest < 1e90 else math.inf
+
+
+class Single(Cover):
+    """One contract. Of the year's total of `loss`, it pays the part `placed` of what `paid` gives."""
+
+    price: Price
+    acts_on_total: ClassVar[bool] = False
+    """Whether its losses add up to a fixed part of the year's claims, whatever their sizes."""
+
+    @property
+    def placed(self) -> Scalar:
+        return 1.0
+
+    @property
+    def span(self) -> tuple[Scalar, Scalar]:
+        """The year's totals of loss between which it pays."""
+        return 0.0, math.inf
+
+    @abc.abstractmethod
+    def loss(self, claim: Tensor, is_bulk: Truth = False) -> Tensor:
+        """What a claim adds to that total. One that `is_bulk` stands for many small ones."""
+
+    @property
+    def smallest_seen(self) -> Scalar:
+        """The size below which it treats all claims alike, in proportion."""
+        return math.inf
+
+    def paid(self, total: Tensor) -> Tensor:
+        low, high = self.span
+        return (total - low).clip(0, high - low)
+
+    def reinstated(self, total: Tensor) -> Tensor:
+        """The premium that falls due up to this total, in yearly prices."""
+        return 0 * total
+
+    def check_attachment(self, largest: float) -> None:
+        return None

@@ -1,7 +1,7 @@
 """Premium principles. Each prices S, the claims ceded in one unit of time."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
@@ -56,12 +56,22 @@ class Ceded(NamedTuple):
         return self.rate * (below + jnp.where(binds, jnp.exp(-gross * cap) * jnp.maximum(above, 0), 0))
 
 
+class Recoveries(Protocol):
+    """What a price needs to know of S."""
+
+    def mean(self) -> Real: ...
+
+    def variance(self) -> Real: ...
+
+    def growth(self, r: Real) -> Real: ...
+
+
 class Price(Spec):
     follows_terms: ClassVar[bool] = True
     """Whether it can price other terms than those it was given for."""
 
     @abc.abstractmethod
-    def premium(self, ceded: Ceded) -> Real:
+    def premium(self, ceded: Recoveries) -> Real:
         """Infinite where the ceded claims lack the moment that the principle needs."""
 
 
@@ -75,28 +85,28 @@ class _Loaded(Price):
 class ExpectedValue(_Loaded):
     """(1 + loading) E S."""
 
-    def premium(self, ceded: Ceded) -> Real:
+    def premium(self, ceded: Recoveries) -> Real:
         return (1 + self.loading) * ceded.mean()
 
 
 class Variance(_Loaded):
     """E S + loading Var S."""
 
-    def premium(self, ceded: Ceded) -> Real:
+    def premium(self, ceded: Recoveries) -> Real:
         return ceded.mean() + self.loading * ceded.variance()
 
 
 class StandardDeviation(_Loaded):
     """E S + loading sqrt(Var S)."""
 
-    def premium(self, ceded: Ceded) -> Real:
+    def premium(self, ceded: Recoveries) -> Real:
         return ceded.mean() + self.loading * jnp.sqrt(jnp.maximum(ceded.variance(), 1e-200))
 
 
 class ModifiedVariance(_Loaded):
     """E S + loading Var S / E S."""
 
-    def premium(self, ceded: Ceded) -> Real:
+    def premium(self, ceded: Recoveries) -> Real:
         mean = ceded.mean()
         return mean + jnp.where(mean > 0, self.loading * ceded.variance() / jnp.where(mean > 0, mean, 1), 0)
 
@@ -109,7 +119,7 @@ class ExponentialPremium(Price):
     def __init__(self, aversion: Real) -> None:
         self.aversion = number("aversion", aversion, above=0)
 
-    def premium(self, ceded: Ceded) -> Real:
+    def premium(self, ceded: Recoveries) -> Real:
         return ceded.growth(self.aversion)
 
 
@@ -122,5 +132,5 @@ class Quote(Price):
     def __init__(self, amount: Scalar) -> None:
         self.amount = number("amount", amount, least=0)
 
-    def premium(self, ceded: Ceded) -> Real:
+    def premium(self, ceded: Recoveries) -> Real:
         return self.amount

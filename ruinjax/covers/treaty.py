@@ -4,12 +4,13 @@ import math
 
 import jax.numpy as jnp
 
+from ruinjax.claims.kept import Kinks
 from ruinjax.claims.law import Law
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import instance, known_true, number, unless
-from ruinjax.core.types import Real, Scalar
-from ruinjax.covers.cover import Cover, Retained
+from ruinjax.core.types import Real, Scalar, Tensor, Truth
+from ruinjax.covers.cover import Retained, Single
 from ruinjax.covers.prices import Ceded, Price
 
 
@@ -17,12 +18,16 @@ def checked_price(price: Price) -> Price:
     return instance("price", price, Price, "a price of cover, such as ExpectedValue(loading=0.2)")
 
 
-class Treaty(Cover):
-    """The insurer pays min(share * X, retention) of each claim X and buys the rest at `price`. Sigma is not ceded."""
+class Treaty(Single):
+    """The insurer pays min(share * X, retention) of each claim X and buys the rest at `price`. Sigma is not ceded.
+
+    >>> model, price = rj.CramerLundberg(rate=1, claims=rj.Exponential(mean=1), premium=2), rj.ExpectedValue(1.5)
+    >>> print(f"{rj.solve(rj.RuinProbability(model, 0, reinsurance=rj.Treaty(share=0.6, price=price))).value:.2f}")
+    0.60
+    """
 
     share: Real
     cap: Real
-    price: Price
 
     def __init__(self, share: Real = 1.0, retention: Real = math.inf, *, price: Price) -> None:
         self.share = number("share", share, least=0, most=1)
@@ -41,6 +46,28 @@ class Treaty(Cover):
         ceded = Ceded(rate, law, self.share, self.cap)
         mean = jnp.where((self.share > 0) & (self.retention > 0), law.mean - ceded.mean() / rate, 0)
         return Retained(law, self.share, self.cap, mean, self.price.premium(ceded))
+
+    @property
+    def acts_on_total(self) -> bool:  # type: ignore[override]
+        return self.cap is None
+
+    @property
+    def smallest_seen(self) -> Scalar:
+        return self.retention
+
+    def loss(self, claim: Tensor, is_bulk: Truth = False) -> Tensor:
+        kept = self.share * claim
+        return claim - (is_bulk * kept + (1 - is_bulk) * kept.clip(None, self.retention))
+
+    def __str__(self) -> str:
+        parts = [f"quota share, {self.share:.4g} kept"] * bool(self.share < 1) + [
+            f"retention {self.retention:,.10g}"
+        ] * (self.cap is not None)
+        return ", ".join(parts) or "no cover"
+
+    def kinks(self) -> Kinks:
+        start = math.inf if self.cap is None else self.cap / jnp.maximum(self.share, 1e-30)
+        return Kinks.of([0.0, start], [self.share, 0.0])
 
     def beyond_reach(self) -> tuple[Scalar, Scalar]:
         if self.price.follows_terms and (self.cap is not None or known_true(self.share < 1)):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruinjax.claims.law import Law
 from ruinjax.core.errors import AccuracyWarning
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import known_true
@@ -76,7 +77,8 @@ def with_table_error(result: Result, problem: Problem, tolerance: Scalar) -> Res
 
     Scaling the rate of claims by 1 + e moves an answer by about e times the number of claims that shape it.
     """
-    inexact = 0.0 if problem.model is None else problem.model.parts()[3].table_error
+    laws = jax.tree.leaves(problem.model, is_leaf=lambda part: isinstance(part, Law))
+    inexact = sum(law.table_error for law in laws if isinstance(law, Law))
     if result.statistical or (not has_tracers(inexact) and inexact == 0):
         return result
     net, horizon = net_process(problem.model, problem.treaty), getattr(problem, "horizon", math.inf)

@@ -53,6 +53,10 @@ class Invested(Model):
     def underwriting(self) -> Model:
         return self.model
 
+    @property
+    def largest_claim(self) -> float:
+        return self.model.largest_claim
+
     def returns(self) -> tuple[Scalar | None, Scalar | None]:
         return self._interest, self._volatility
 

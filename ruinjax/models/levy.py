@@ -1,7 +1,7 @@
 """Surplus processes with stationary independent increments: u + premium t + sigma W(t) - claims up to t."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 from ruinjax.claims.frozen import as_law
@@ -9,10 +9,12 @@ from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.claims.law import Law
 from ruinjax.claims.light import Exponential
 from ruinjax.core.errors import InputError, wrong
-from ruinjax.core.features import ANY_LAW, Features, Has, when
+from ruinjax.core.features import ANY_LAW, BY_YEAR, OTHER_ARRIVALS, Features, Has, when
 from ruinjax.core.spec import Spec, instance, known_true, number, unless
+from ruinjax.core.tracing import has_tracers
 from ruinjax.core.types import Real, Scalar
 from ruinjax.covers.cover import Cover
+from ruinjax.covers.treaty import Treaty
 
 
 class Model(Spec):
@@ -23,7 +25,7 @@ class Model(Spec):
     @property
     def is_levy(self) -> bool:
         """Whether claims come with stationary independent increments."""
-        return not self.features & {Has.RENEWAL, Has.MODULATED, Has.MIXING, Has.INFLATION, Has.YEARLY_TERMS}
+        return not self.features & (OTHER_ARRIVALS | BY_YEAR)
 
     @property
     def underwriting(self) -> "Model":
@@ -43,8 +45,28 @@ class Model(Spec):
         """The premium rate, sigma (None without diffusion), the claim rate and the claim law."""
 
     @property
+    def largest_claim(self) -> float:
+        return self.parts()[3].largest
+
+    def lines_of_business(self) -> tuple[Mapping[str, Any] | None, Scalar | None]:
+        """Its lines, if it has several, and the standard deviation of their common shock."""
+        return None, None
+
+    @property
     def mean_claim(self) -> Real:
         return self.parts()[3].mean
+
+
+def checked_income(
+    premium: Scalar | None, loading: Scalar | None, has_mean: bool
+) -> tuple[Scalar | None, Scalar | None]:
+    if (premium is None) == (loading is None):
+        raise InputError(f"premium = {premium}, loading = {loading}: give exactly one of the two")
+    if loading is None:
+        return number("premium", premium, least=0), None
+    if not has_mean:
+        raise wrong("loading", loading, "needs claims with a finite mean; state the premium instead")
+    return None, number("loading", loading, least=-1)
 
 
 class CramerLundberg(Model):
@@ -62,13 +84,8 @@ class CramerLundberg(Model):
     def __init__(self, rate: Real, claims: Law, premium: Real = None, loading: Real = None, sigma: Real = 0.0) -> None:
         self.rate = number("rate", rate, above=0)
         self.claims = as_law("claims", claims)
-        if (premium is None) == (loading is None):
-            raise InputError(f"premium = {premium}, loading = {loading}: give exactly one of the two")
-        self._premium = None if premium is None else number("premium", premium, least=0)
-        self.loading = None if loading is None else number("loading", loading, least=-1)
+        self._premium, self.loading = checked_income(premium, loading, self.claims.has_mean)
         self._sigma = unless(number("sigma", sigma, least=0), 0)
-        if loading is not None and not self.claims.has_mean:
-            raise wrong("loading", loading, "needs claims with a finite mean; state the premium instead")
 
     @property
     def features(self) -> Features:
@@ -139,6 +156,14 @@ def checked_cover(model: Model, cover: Any, kinds: tuple[type, ...] = (Cover,), 
     instance(field, cover, kinds, " or ".join(kind.described for kind in kinds))  # type: ignore[attr-defined]
     if Has.CLAIMS not in model.features and not cover.features & {Has.BANDS, Has.RULE}:
         raise wrong(field, cover, "a Diffusion has no claims to cede; use diffusion_limit(model, treaty)")
+    if not isinstance(cover, Cover) and model.features & BY_YEAR:
+        raise wrong(
+            field, cover, "cannot be priced on a book with dispersion, inflation or yearly terms; use fixed covers"
+        )
+    if Has.YEARLY_TERMS in cover.features and not model.has_separate_claims:
+        raise wrong(field, cover, "has yearly terms, which need claims that come one by one")
+    if isinstance(cover, Cover) and not isinstance(cover, Treaty) and not has_tracers((model, cover)):
+        cover.check_reach(model.largest_claim)
     if Has.CLAIM_REVIEW in cover.features and not model.has_separate_claims:
         raise wrong("review", "each_claim", "needs claims that come one by one; use 'continuous'")
     return cover

@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.claims.law import Law
-from ruinjax.core.errors import wrong
-from ruinjax.core.features import Has
+from ruinjax.core.errors import NotApplicableError, wrong
+from ruinjax.core.features import BY_YEAR, NONE, Has
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import compiled, formula, peek
+from ruinjax.core.tracing import compiled, formula, has_tracers, peek
 from ruinjax.core.types import Real, Scalar
 from ruinjax.covers.cover import Cover, Retained
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import Treaty
 from ruinjax.models.levy import Model
+from ruinjax.models.yearly.book import Book
+from ruinjax.models.yearly.pricing import net_premium, yearly_terms
 
 _LEAST_SHARE = 1e-30
 
@@ -118,8 +120,22 @@ class NetProcess(eqx.Module):
         return jnp.where(finite, jnp.where(finite, self.cap, 1) / self.share, jnp.inf)
 
 
-@compiled()
 def net_process(model: Model, cover: Cover | None) -> NetProcess:
+    """Where years matter, it has the gross claims, and a premium less what the covers are expected to cost."""
+    if not (model.features | (NONE if cover is None else cover.features)) & BY_YEAR:
+        return _claim_by_claim(model, cover)
+    if has_tracers((model, cover)):
+        raise NotApplicableError(
+            "problem: dispersion, inflation and yearly terms cannot be traced by jit, grad or vmap"
+        )
+    book, gross = Book.of(model, cover), _claim_by_claim(model, None)
+    terms = yearly_terms(book)
+    gain = np.nansum([one.recoveries - one.reinstatement_premiums for one in terms.values()])
+    return dataclasses.replace(gross, premium=np.float64(net_premium(book, terms) + gain))
+
+
+@compiled()
+def _claim_by_claim(model: Model, cover: Cover | None) -> NetProcess:
     premium, sigma, rate, law = model.parts()
     kept = Retained(law, 1.0, None, law.mean, 0.0) if cover is None else cover.retained(rate, law)
     # Ceding everything at the insurer's own loading leaves exactly nothing, but for rounding.

@@ -8,8 +8,8 @@ import numpy as np
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import RETURNS, Features, Has, when
-from ruinjax.core.spec import choice, instance, number
-from ruinjax.core.types import Real
+from ruinjax.core.spec import choice, instance, number, unless
+from ruinjax.core.types import Real, Scalar
 from ruinjax.covers.prices import ExpectedValue
 from ruinjax.models.levy import Model, checked_cover, checked_model
 from ruinjax.models.stock import Stock
@@ -99,15 +99,46 @@ class MinimalRuin(TimedProblem, _WithTreaties):
 
 
 class MaximalDividends(_WithTreaties):
-    """The most expected discounted dividends under any strategy, with one of `treaties` chosen continuously."""
+    """The most expected discounted dividends under any strategy, with one of `treaties` chosen continuously.
+
+    Each payment may have a fixed `cost`, or the rate of payment a cap, `max_rate`. With an `injection_cost` the owners
+    make good every deficit at that much for each unit. Reference: Schmidli (2008), section 2.4.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.MaximalDividends(model, u=3, discount=0.1, cost=0.5)).value:.3f}")
+    9.183
+    """
 
     seeks_most: ClassVar[bool] = True
     quantity: ClassVar[str] = "most that the dividends can be worth"
-    discount: Real
+    discount: Scalar
+    cost: Scalar | None
+    max_rate: Scalar | None
+    injection_cost: Scalar | None
 
-    def __init__(self, model: Model, u: Real, discount: Real, treaties: Treaties | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        u: Real,
+        discount: Scalar,
+        treaties: Treaties | None = None,
+        *,
+        cost: Scalar | None = None,
+        max_rate: Scalar | None = None,
+        injection_cost: Scalar | None = None,
+    ) -> None:
         self.model, self.u, self.treaties = _checked(model, u, treaties)
         self.discount = number("discount", discount, above=0)
+        self.cost = None if cost is None else unless(number("cost", cost, least=0), 0)
+        self.max_rate = (
+            None if max_rate is None else unless(number("max_rate", max_rate, above=0, infinite=True), math.inf)
+        )
+        self.injection_cost = None if injection_cost is None else number("injection_cost", injection_cost, least=1)
+        if self.cost is not None and self.max_rate is not None:
+            raise wrong("max_rate", max_rate, "cannot go with a cost for each payment, which calls for lump sums")
 
     def under(self, policy: SurplusPolicy) -> DividendValue:
-        return DividendValue(self.model, self.u, policy.barrier, self.discount, policy)
+        cover = policy if self.treaties is not None or policy.bands is not None else None
+        return DividendValue(
+            self.model, self.u, policy.barrier, self.discount, cover, injection_cost=self.injection_cost
+        )

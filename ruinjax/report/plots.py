@@ -202,7 +202,14 @@ def _review_policy(policy: ReviewPolicy, ax: Any) -> None:
 @_draw.register
 def _surplus_policy(policy: SurplusPolicy, ax: Any) -> None:
     x, name = (
-        np.linspace(0, 1.1 * max(policy.surplus[-1], np.nan_to_num(policy.barrier, posinf=0), policy.step), 600),
+        np.linspace(
+            0,
+            1.1
+            * max(
+                policy.surplus[-1], np.nan_to_num(getattr(policy.barrier, "top", policy.barrier), posinf=0), policy.step
+            ),
+            600,
+        ),
         _varying_term(policy),
     )
     ax.plot(x, policy.share[policy.cell(x)] if name == "share" else policy.retention_at(x), label=name)

@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from ruinjax.claims.pricing_table import PricingTable
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Features, Has
 from ruinjax.core.functions import Traced, name_of, try_out
 from ruinjax.core.spec import choice, number
-from ruinjax.core.tracing import has_tracers
+from ruinjax.core.tracing import has_tracers, to_numpy
 from ruinjax.core.types import Real, Scalar
 from ruinjax.covers.prices import Ceded, Price
 from ruinjax.covers.treaty import checked_price
+from ruinjax.models.levy import Model
 from ruinjax.strategies.strategy import Strategy, review_feature
 from ruinjax.strategies.surplus_policy import REVIEWS
 
@@ -129,6 +131,16 @@ class Rule(Strategy):
             ~(left >= jnp.minimum(premium, -1e-12 * premium)),
         ]
         return action, jnp.where(premium > 0, jnp.maximum(left, 0), left), jnp.select(wrongs, list(range(1, 6)), 0)
+
+    def terms_at(self, model: Model, surplus: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shares and retentions at time 0, refused if they are not admissible."""
+        premium, _, rate, law = model.parts()
+        action, _, faults = to_numpy(
+            self.judged(0.0, surplus, Ceded(rate, PricingTable.of(law), 1.0, math.inf), premium)
+        )
+        for index in np.flatnonzero(faults):
+            raise self.refusal(int(faults[index]), 0.0, float(surplus[index]))
+        return np.asarray(action.share), np.asarray(action.retention)
 
     def refusal(self, fault: int, t: float, surplus: float) -> InputError:
         with jax.enable_x64(True):

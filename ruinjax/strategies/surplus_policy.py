@@ -1,6 +1,7 @@
 """A control that depends on the surplus alone."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +13,7 @@ from ruinjax.core.text import table
 from ruinjax.core.types import Real
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import Treaty, checked_price
+from ruinjax.models.levy import Model
 from ruinjax.models.stock import Stock
 from ruinjax.strategies.payouts import Bands, Barrier, Payout
 from ruinjax.strategies.policy import Policy
@@ -26,6 +28,7 @@ class SurplusPolicy(Policy):
     `review` says when the choice is made: after "each_claim", or in "continuous" time. Where `tracks` is 1 the
     retention is the surplus itself, priced at the listed one. `invested` is the part of the surplus held in `stock`.
     A surplus inside one of the `bands`, pairs of low and high, is paid down to its low end as a dividend.
+    `payout` is a `Threshold` or a `LumpSum` in their place.
     """
 
     review: str = eqx.field(static=True)
@@ -33,6 +36,7 @@ class SurplusPolicy(Policy):
     invested: Real
     stock: Stock | None
     bands: Real
+    payout: Payout | None
 
     def __init__(
         self,
@@ -45,7 +49,10 @@ class SurplusPolicy(Policy):
         invested: Real = 0.0,
         stock: Stock | None = None,
         bands: Real = None,
+        *,
+        payout: Payout | None = None,
     ) -> None:
+        self.payout = instance("payout", payout, (Payout, type(None)), "a Threshold or a LumpSum")
         self.review, self.step = choice("review", review, REVIEWS), number("step", step, above=0)
         fractions = [
             array(name, x, least=0, most=1)
@@ -63,8 +70,10 @@ class SurplusPolicy(Policy):
             raise wrong("bands", bands, "must be pairs of low and high, in increasing order")
 
     @property
-    def barrier(self) -> float:
-        """The surplus above which everything is paid out."""
+    def barrier(self) -> Any:
+        """The surplus above which everything is paid out, or else its `payout` rule."""
+        if self.payout is not None:
+            return self.payout
         return math.inf if self.bands is None or self.bands[-1, 1] < math.inf else float(self.bands[-1, 0])
 
     def cell(self, surplus: Real) -> np.ndarray:
@@ -73,18 +82,25 @@ class SurplusPolicy(Policy):
     def retention_at(self, surplus: Real) -> np.ndarray:
         return np.where(self.tracks[self.cell(surplus)] > 0, surplus, self.retention[self.cell(surplus)])
 
+    def terms_at(self, model: Model, surplus: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shares and retentions, refused if the premium cannot pay for them."""
+        self.net_processes(model)
+        return self.share[self.cell(surplus)], self.retention_at(surplus)
+
     def treaty(self, surplus: float) -> Treaty:
         surplus = number("surplus", surplus, least=0)
         return Treaty(self.share[self.cell(surplus)], self.retention_at(surplus), price=self.price)
 
     @property
     def features(self) -> Features:
-        extras = when(self.bands is not None, Has.BANDS) | when(self.stock is not None, Has.STOCK)
+        extras = when(self.bands is not None or self.payout is not None, Has.BANDS) | when(
+            self.stock is not None, Has.STOCK
+        )
         return extras | {review_feature(self.review), Has.RETENTION}
 
     def with_payout(self, payout: Payout | None) -> Payout | None:
         if self.bands is None:
-            return payout
+            return self.payout if payout is None else payout
         if payout is not None and Has.BARRIER not in payout.features:
             raise wrong("barrier", payout, "cannot be joined with the policy's own dividend bands; use one of the two")
         top = min(self.barrier, math.inf if payout is None else float(payout.top))
@@ -99,6 +115,7 @@ class SurplusPolicy(Policy):
         columns |= {} if self.stock is None else {"invested": self.invested[cells]}
         lines = [table(list(columns), [[f"{x:.4g}" for x in row] for row in zip(*columns.values(), strict=True)])]
         bands = [] if self.bands is None else self.bands
+        lines += [] if self.payout is None else [f"pay dividends by {self.payout!r}"]
         return "\n".join(lines + [f"pay dividends from {low:.5g} to {high:.5g}" for low, high in bands])
 
     def __repr__(self) -> str:

@@ -37,7 +37,10 @@ def call(function: Callable[..., Any], table: dict[str, Any], path: str, /, **gi
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in table:
             raise InputError(f"{path}.{name} is missing; {function.__name__} takes {', '.join(parameters)}")
-    arguments = {name: from_plain(value, f"{path}.{name}", name in ("over", "grid")) for name, value in table.items()}
+    arguments = {
+        name: from_plain(value, f"{path}.{name}", name in ("over", "grid", "lines", "programmes"))
+        for name, value in table.items()
+    }
     try:
         return function(**given, **arguments)
     except InputError as error:

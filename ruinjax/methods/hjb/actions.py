@@ -1,7 +1,7 @@
 """The treaties open to a control on a grid, and the range that the grid must cover."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -10,6 +10,9 @@ from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Real
 from ruinjax.models.levy import Model
 from ruinjax.models.net import NetProcess, net_processes
+from ruinjax.problems.control import MaximalDividends, MinimalRuin
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.strategies.rule import Rule
 from ruinjax.strategies.surplus_policy import SurplusPolicy
 from ruinjax.strategies.treaties import Between, Menu, Treaties
 
@@ -33,11 +36,21 @@ def grid_menu(model: Model, treaties: Treaties, step: float, size: int, offset: 
     return treaties.menu_of(model, np.atleast_1d(shares), np.atleast_1d(retentions))
 
 
-def policy_menu(model: Model, policy: SurplusPolicy, surplus: np.ndarray) -> Menu:
+def policy_menu(model: Model, policy: SurplusPolicy | Rule, surplus: np.ndarray) -> Menu:
     """What `policy` does at each surplus."""
-    policy.net_processes(model)
-    shares, retentions = policy.share[policy.cell(surplus)], policy.retention_at(surplus)
+    shares, retentions = policy.terms_at(model, surplus)
     return Menu(shares, retentions, net_processes(model, shares, retentions, policy.price), None)
+
+
+def not_by_surplus(method: object, problem: RuinProbability) -> str | None:
+    """Why a rule is no table of treaties by surplus, as far as a grid of times and surpluses shows."""
+    scale = float(problem.model.parts()[3].unit)
+    times, x = np.r_[0, 1.3 * 2.0 ** np.arange(-6, 14)][:, None], scale * np.r_[0, 2.0 ** np.arange(-6, 12, 0.25)]
+    with jax.enable_x64(True):
+        share, retention, dividend = map(np.asarray, cast(Rule, problem.reinsurance).action(times, x))
+    if dividend.any() or (share != share[0]).any() or (retention != retention[0]).any():
+        return "on an endless horizon it needs a rule that ignores the time and pays no dividends"
+    return None
 
 
 @compiled()
@@ -80,3 +93,15 @@ def ruin_extent(escape_within: Callable[[float], Escape], u: Real, scale: float,
             break
         extent *= 1.3
     return extent
+
+
+def policy_from(
+    problem: MinimalRuin | MaximalDividends, menu: Menu, choice: np.ndarray, step: float, bands: Real = None
+) -> SurplusPolicy:
+    # The last entry serves every larger surplus, so its repeats can go.
+    choice = choice[: np.flatnonzero(choice != choice[-1]).max(initial=-1) + 2]
+    retention = menu.retentions[choice]
+    tracks = np.isclose(retention, (np.arange(len(choice)) + 0.5) * step, rtol=1e-9, atol=0) & (menu.nets.sigma is None)
+    return SurplusPolicy(
+        "continuous", step, menu.shares[choice], retention, problem.choices.price, 1.0 * tracks, bands=bands
+    )

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Vector
 from ruinjax.methods.hjb.actions import stop_losses
 from ruinjax.models.net import NetProcess
 from ruinjax.models.stock import Stock
@@ -30,6 +30,8 @@ class Step(NamedTuple):
     """Without a stock, the weights of the premium until the next claim; with one, its size at each quadrature node."""
     gains: Real = None
     weights: Real = None
+    fall: Vector | None = None
+    """Under diffusion, the mean depth of the lowest point before the next claim. The rise from there is the income."""
 
 
 def _correlate(weights: Real, values: Real) -> Real:
@@ -48,9 +50,19 @@ def step_of(nets: NetProcess, rate: Real, stock: Stock | None, step: Real, size:
     index = jnp.arange(size + 1)
     cell_tails = -jnp.diff(stop_losses(nets, step * index)) / (rate * step)
     claims, mean_income = -jnp.diff(cell_tails, prepend=1), jnp.maximum(nets.premium / (rate * step), 1e-9)[:, None]
+    fall = None
+    if nets.sigma is not None:
+        # Over an exponential time the two are independent exponentials (Wiener and Hopf).
+        root = jnp.sqrt(nets.premium**2 + 2 * rate * nets.sigma**2)
+        mean_income, fall = (
+            ((root + nets.premium) / (2 * rate * step))[:, None],
+            nets.sigma**2 / ((root + nets.premium) * step),
+        )
     if stock is None:
         cell_chances = -jnp.diff(jnp.exp(-index / mean_income))
-        return Step(claims, _correlate(cell_chances, cell_tails), -jnp.diff(cell_chances * mean_income, prepend=1))
+        return Step(
+            claims, _correlate(cell_chances, cell_tails), -jnp.diff(cell_chances * mean_income, prepend=1), fall=fall
+        )
     # The square root of the wait is the smooth variable for a diffusing price.
     roots, weights = gauss(max(size // 24, 16))
     waits, weights = (4.6 * roots) ** 2, weights * roots * np.exp(-((4.6 * roots) ** 2))
@@ -60,6 +72,12 @@ def step_of(nets: NetProcess, rate: Real, stock: Stock | None, step: Real, size:
         [1.5 * cell_tails[:, :1] - 0.5 * cell_tails[:, 1:2], (cell_tails[:, 1:] + cell_tails[:, :-1]) / 2], 1
     )
     return Step(claims, tails, mean_income * np.repeat(waits, len(_NORMALS)), gains.ravel(), joint / joint.sum())
+
+
+def _falls(mean: Vector, size: int) -> tuple[Array, Array]:
+    """For each row, the weights of an exponential fall on the lattice, and the chance that it passes each node."""
+    passes = jnp.exp(-jnp.arange(size + 1) / mean[:, None])
+    return -jnp.diff(-jnp.diff(passes) * mean[:, None], prepend=1), passes[:, :-1]
 
 
 def _landings(step: Step, income: Real, invested: Real) -> list[tuple[Real, Real]]:
@@ -80,7 +98,11 @@ def apply(step: Step, ruin: Real, fractions: Real) -> Real:
     """T v for every treaty, invested fraction and node."""
     after = _correlate(step.claims, jnp.broadcast_to(ruin[::-1] - ruin[0], step.claims.shape))[:, ::-1] + ruin[0]
     if step.gains is None:
-        return (_correlate(step.income, after) + (1 - ruin[0]) * step.fatal)[:, None]
+        risen = _correlate(step.income, after) + (1 - ruin[0]) * step.fatal
+        if step.fall is not None:
+            (weights, passes), first = _falls(step.fall, len(ruin)), risen[:, :1]
+            risen = _correlate(weights, risen[:, ::-1] - first)[:, ::-1] + first + (1 - first) * passes
+        return risen[:, None]
 
     def one(row: tuple[Real, Real]) -> Real:
         def expected(invested: Real) -> Real:
@@ -98,7 +120,14 @@ def evaluate(step: Step, treaty: Real, invested: Real) -> tuple[Real, Real]:
     """The ruin probability under a plan, and its expected number of claims on the grid."""
     size = len(treaty)
     node = jnp.arange(size)
-    if step.gains is None:
+    crept: Real = 0.0
+    if step.fall is not None:
+        weights, passes = _falls(step.fall[treaty], size)
+        crept, lag = passes[node, node], node[:, None] - node
+        lowest = jnp.where((lag >= 0) & (node > 0), weights[node[:, None], lag], 0)
+        lowest = lowest.at[:, 0].set(1 - crept - lowest.sum(1))
+        before, fatal = _correlate(step.income[treaty], lowest[:, ::-1])[:, ::-1], (lowest * step.fatal[treaty]).sum(1)
+    elif step.gains is None:
         lag = node - node[:, None]
         before, fatal = jnp.where(lag >= 0, step.income[treaty[:, None], lag], 0), step.fatal[treaty, node]
     else:
@@ -110,5 +139,7 @@ def evaluate(step: Step, treaty: Real, invested: Real) -> tuple[Real, Real]:
     moves = _correlate(step.claims[treaty], before)
     moves = moves.at[:, 0].add(before.sum(1) - moves.sum(1) - fatal)
     # The slight leak keeps a plan that never moves, and so is never ruined, from making this singular.
-    ruin, claims = jnp.linalg.solve((1 + 1e-13) * jnp.eye(size) - moves, jnp.stack([fatal, jnp.ones(size)], 1)).T
+    ruin, claims = jnp.linalg.solve(
+        (1 + 1e-13) * jnp.eye(size) - moves, jnp.stack([fatal + crept, jnp.ones(size)], 1)
+    ).T
     return ruin, claims

@@ -55,9 +55,11 @@ def evaluated(problem: RuinProbability, extent: float, size: int) -> Escape:
     policy: Any = problem.reinsurance
     x = extent / size * np.arange(size)
     nets = policy_menu(problem.model, policy, x).nets
-    operator = claim_step.step_of(nets, problem.model.parts()[2], policy.stock, extent / size, size)
-    ruin = claim_step.evaluate(operator, np.arange(size), policy.invested[policy.cell(x)])[0]
-    return Escape(np.asarray(ruin), bool(nets.profitable[-1] or policy.invested[-1]))
+    stock = getattr(policy, "stock", None)
+    invested = 0 * x if stock is None else policy.invested[policy.cell(x)]
+    operator = claim_step.step_of(nets, problem.model.parts()[2], stock, extent / size, size)
+    ruin = claim_step.evaluate(operator, np.arange(size), invested)[0]
+    return Escape(np.asarray(ruin), bool(nets.profitable[-1] or invested[-1]))
 
 
 def _optimal(

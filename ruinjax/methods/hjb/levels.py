@@ -1,7 +1,7 @@
 """From three grids to one result, for the controls that depend on the surplus."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,12 @@ class Solved(NamedTuple):
 
 
 def extrapolated(
-    name: str, solve: Callable[[int], Solved], u: Real, allowed: Callable[[Real], Real], sizes: Any
+    name: str,
+    solve: Callable[[int], Solved],
+    u: Real,
+    allowed: Callable[[Real], Real],
+    sizes: Sequence[int],
+    floor: float = 0.0,
 ) -> Result:
     level = functools.cache(solve)
 
@@ -38,7 +43,7 @@ def extrapolated(
         value, error = richardson(*(one.at(u) for one in levels))
         error += levels[0].doubt
         return Result(
-            np.maximum(value, 0),
+            np.maximum(value, floor),
             error,
             status_code(error, allowed(value)),
             name,

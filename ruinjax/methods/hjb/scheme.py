@@ -16,8 +16,6 @@ from ruinjax.core.types import Real
 from ruinjax.methods.hjb.actions import stop_losses
 from ruinjax.models.net import NetProcess
 
-_MAX_IMPROVEMENTS = 600
-
 
 class Rows(NamedTuple):
     """For each treaty: ahead d_i - behind d_{i-1} = discount V + sum_j claims[j] d_{i-j} + fatal[i] V(0+)."""
@@ -73,52 +71,3 @@ def march(rows: Rows, noisy: bool, forced: bool) -> tuple[Real, Real]:
     if noisy:
         return jnp.cumsum(jnp.concatenate([jnp.array([0.0, 1.0]), rises])), jnp.append(choice[:1], choice)
     return jnp.cumsum(jnp.append(1.0, rises)), choice
-
-
-class Bands(NamedTuple):
-    value: Real
-    choice: Real
-    """For each node the best treaty, or -1 to pay. At node 0, -1 is a barrier there."""
-    settled: Real
-
-
-@compiled("noisy")
-def best_bands(rows: Rows, step: Real, discount: Real, at_zero: Real, guess: Real, noisy: bool) -> Bands:
-    """Howard's iteration on the variational inequality. `at_zero` is the value of paying everything from 0."""
-    size = rows.claims.shape[1]
-    node, spectra = jnp.arange(size + 1), jnp.fft.rfft(rows.claims, 2 * size)
-    forward = rows.ahead - discount * rows.lean
-    diagonal = (forward + rows.behind + discount - rows.claims[:, 0] + rows.claims[:, 1])[:, None]
-
-    def improve(value: Real, choice: Real) -> Real:
-        rises = jnp.diff(value)
-        claimed = jnp.fft.irfft(spectra * jnp.fft.rfft(rises.at[0].multiply(1 - rows.layer), 2 * size))[:, :size]
-        balance = forward[:, None] * rises - rows.behind[:, None] * jnp.append(0, rises[:-1]) - discount * value[:-1]
-        gains = (balance - claimed - rows.fatal * (value[0] + rows.layer * rises[0])) / diagonal
-        paying = jnp.append(at_zero - value[0], step - rises[:-1])
-        gains = jnp.vstack([jnp.where(diagonal > 0, gains, -jnp.inf), paying])
-        best = jnp.argmax(gains, axis=0)
-        stays = gains[choice[:-1], node[:-1]] >= gains.max(0) - 1e-14 * value.max()
-        better = jnp.append(jnp.where(stays, choice[:-1], jnp.where(best == len(forward), -1, best)), -1)
-        return better.at[0].set(-1) if noisy else better
-
-    def evaluate(choice: Real) -> Real:
-        lag = node[:, None] - node[:-1]
-        on_rises = -jnp.where(lag >= 0, rows.claims[choice[:, None], jnp.clip(lag, 0, size - 1)], 0)
-        fatal = rows.fatal[choice, jnp.minimum(node, size - 1)]
-        on_rises = on_rises.at[:, 0].multiply(1 - rows.layer).at[:, 0].add(-rows.layer * fatal)
-        on_rises += forward[choice, None] * (lag == 0) - rows.behind[choice, None] * (lag == 1)
-        identity = jnp.eye(size + 1)
-        going = jnp.pad(on_rises, ((0, 0), (1, 0))) - jnp.pad(on_rises, ((0, 0), (0, 1))) - discount * identity
-        going = going.at[:, 0].add(-fatal) / diagonal[choice]
-        system = jnp.where((choice < 0)[:, None], identity - jnp.eye(size + 1, k=-1), going)
-        return jnp.linalg.solve(system, jnp.where(choice < 0, jnp.where(node == 0, at_zero, step), 0))
-
-    def iterate(state: tuple[Bands, Real]) -> tuple[Bands, Real]:
-        value = evaluate(state[0].choice)
-        better = improve(value, state[0].choice)
-        idle = jnp.abs(value - state[0].value).max() < 1e-12 * value.max()
-        return Bands(value, better, jnp.all(better == state[0].choice) | idle), state[1] + 1
-
-    start = Bands(guess - 1, improve(guess, jnp.full(size + 1, -1)), jnp.bool(False))
-    return lax.while_loop(lambda state: ~state[0].settled & (state[1] < _MAX_IMPROVEMENTS), iterate, (start, 0))[0]

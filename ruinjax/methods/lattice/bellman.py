@@ -1,20 +1,34 @@
 """The `Bellman` method."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
+import numpy as np
 
-from ruinjax.core.features import FIXED_COVER, LEVY, Has
+from ruinjax.core.features import BY_YEAR, FIXED_COVER, LEVY, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import choice, number, whole
+from ruinjax.core.tracing import has_tracers
 from ruinjax.core.types import Real
 from ruinjax.methods.game.schemes import max_min, solve_game
+from ruinjax.methods.grading import status_code
+from ruinjax.methods.hjb.actions import not_by_surplus
 from ruinjax.methods.hjb.each_claim import solve_each_claim
+from ruinjax.methods.lattice.dates import capital_by_periods, ruin_by_periods
 from ruinjax.methods.lattice.periods import MAX_STEPS, least_ruin, ruin_at_dates, ruin_under_policy, uneven_dates
+from ruinjax.methods.lattice.reflected import ruin_under_barrier
+from ruinjax.methods.lattice.renewal import beyond_ticks, finite_renewal, ultimate_renewal
+from ruinjax.methods.lattice.rules import beyond_the_lattice, under_rule
 from ruinjax.methods.method import Method, Route
+from ruinjax.models.yearly.book import Book
+from ruinjax.models.yearly.loss import lattice_obstacle
 from ruinjax.problems.control import MinimalRuin
+from ruinjax.problems.dates import TimedProblem
+from ruinjax.problems.dividends import DividendValue
 from ruinjax.problems.problem import Problem
-from ruinjax.problems.ruin import RuinProbability
+from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 from ruinjax.problems.worst_case import WorstCase
 
 _FINITE, _REVIEWED = frozenset({Has.FINITE_HORIZON}), frozenset({Has.FINITE_HORIZON, Has.PERIODIC_REVIEW})
@@ -25,8 +39,59 @@ def _each_claim(method: "Bellman", problem: MinimalRuin | RuinProbability) -> Re
     return solve_each_claim(problem, method.tolerance, method.steps)
 
 
+def _named(solver: Callable[[str, RuinProbability, float], Result]) -> Callable[["Bellman", RuinProbability], Result]:
+    return lambda method, problem: solver(method.name, problem, method.tolerance)
+
+
 def _game(method: "Bellman", problem: WorstCase) -> Result:
     return solve_game(method.name, max_min, problem, method.tolerance, method.steps)
+
+
+def _at_dates(method: "Bellman", problem: RuinProbability) -> Result:
+    if problem.features & BY_YEAR or method.follows_the_loss(problem):
+        return ruin_by_periods(method.name, problem, method.tolerance)
+    return ruin_at_dates(method, problem)
+
+
+def _under_policy(method: "Bellman", problem: RuinProbability) -> Result:
+    if method.follows_the_loss(problem) and _can_tie(problem):
+        return ruin_by_periods(method.name, problem, method.tolerance)
+    return ruin_under_policy(method, problem)
+
+
+def _least_ruin(method: "Bellman", problem: MinimalRuin) -> Result:
+    """The lattice counts half of a tie as ruin, so where ties matter its policy is valued anew."""
+    found = least_ruin(method, problem)
+    if not (method.follows_the_loss(problem) and _can_tie(problem) and problem.review == problem.checked_every):
+        return found
+    valued = ruin_by_periods(method.name, problem.under(found.policy), method.tolerance)
+    error = valued.error + np.minimum(found.error, method.tolerance / 2) + np.abs(valued.value - found.value)
+    return dataclasses.replace(found, value=valued.value, error=error, code=status_code(error, method.tolerance))
+
+
+def _can_tie(problem: MinimalRuin | RuinProbability) -> bool:
+    """Whether a period without noise is at all likely to bring atoms alone."""
+    _, sigma, rate, law = problem.model.parts()
+    review = getattr(getattr(problem, "reinsurance", problem), "review", None)
+    return sigma is None and review == problem.checked_every and rate * review * (1 - law.atoms()[1].sum()) < 12
+
+
+def _not_by_year(method: "Bellman", problem: RuinProbability) -> str | None:
+    if not problem.features & BY_YEAR:
+        return uneven_dates(method, problem)
+    if problem.checked_every != 1:
+        return "with dispersion, inflation or yearly terms it needs checked_every = 1"
+    if not method.follows_the_loss(problem):
+        return "with dispersion, inflation or yearly terms it takes no tracing, approximation, truncation or steps"
+    return lattice_obstacle(Book.of(problem.model, problem.treaty))
+
+
+def _not_from_claim_to_claim(method: "Bellman", problem: Problem) -> str | None:
+    return (
+        "it cannot work with a stock and diffusion together"
+        if {Has.STOCK, Has.DIFFUSION} <= problem.features
+        else _approximated(method, problem)
+    )
 
 
 def _approximated(method: "Bellman", problem: Problem) -> str | None:
@@ -46,11 +111,37 @@ class Bellman(Method):
     """
 
     routes: ClassVar[tuple[Route, ...]] = (
-        Route(RuinProbability, ruin_at_dates, _FINITE | {Has.CHECK_DATES}, LEVY, uneven_dates),
-        Route(RuinProbability, ruin_under_policy, _REVIEWED, _UNTRACED | {Has.CHECK_DATES}, uneven_dates),
-        Route(MinimalRuin, least_ruin, _REVIEWED, _UNTRACED | {Has.CHECK_DATES}, uneven_dates),
-        Route(RuinProbability, _each_claim, frozenset({Has.CLAIM_REVIEW}), FIXED_COVER | {Has.STOCK}, _approximated),
-        Route(MinimalRuin, _each_claim, frozenset({Has.CLAIM_REVIEW}), FIXED_COVER | {Has.STOCK}, _approximated),
+        Route(RuinProbability, _at_dates, _FINITE | {Has.CHECK_DATES}, LEVY | BY_YEAR, _not_by_year),
+        Route(RuinProbability, _under_policy, _REVIEWED, _UNTRACED | {Has.CHECK_DATES}, uneven_dates),
+        Route(MinimalRuin, _least_ruin, _REVIEWED, _UNTRACED | {Has.CHECK_DATES}, uneven_dates),
+        Route(
+            RuinProbability,
+            _each_claim,
+            frozenset({Has.CLAIM_REVIEW}),
+            _UNTRACED | {Has.STOCK},
+            _not_from_claim_to_claim,
+        ),
+        Route(
+            MinimalRuin, _each_claim, frozenset({Has.CLAIM_REVIEW}), _UNTRACED | {Has.STOCK}, _not_from_claim_to_claim
+        ),
+        Route(
+            RuinProbability,
+            _named(ruin_under_barrier),
+            _FINITE | {Has.CHECK_DATES, Has.BARRIER},
+            _UNTRACED,
+            _approximated,
+        ),
+        Route(RuinProbability, under_rule, _REVIEWED | {Has.RULE}, _UNTRACED | {Has.CHECK_DATES}, beyond_the_lattice),
+        Route(
+            DividendValue,
+            under_rule,
+            frozenset({Has.RULE, Has.PERIODIC_REVIEW, Has.DISCOUNT}),
+            FIXED_COVER,
+            beyond_the_lattice,
+        ),
+        Route(RuinProbability, _each_claim, frozenset({Has.RULE, Has.CLAIM_REVIEW}), _UNTRACED, not_by_surplus),
+        Route(RuinProbability, _named(ultimate_renewal), frozenset({Has.RENEWAL}), FIXED_COVER, _approximated),
+        Route(RuinProbability, _named(finite_renewal), _FINITE | {Has.RENEWAL}, FIXED_COVER, beyond_ticks),
         Route(WorstCase, _game),
     )
     tolerance: Real
@@ -65,3 +156,15 @@ class Bellman(Method):
         self.approximation = choice("approximation", approximation, ("exact", "distribution", "process"))
         self.truncation = number("truncation", truncation, least=0, most=0.01)
         self.steps = None if steps is None else -(-whole("steps", steps, 256, MAX_STEPS) // 4) * 4
+
+    def follows_the_loss(self, problem: TimedProblem) -> bool:
+        """Whether the lattice may be fitted to the law of each period's loss, which suits ties and large books."""
+        is_default = (
+            self.approximation == "exact" and self.steps is None and not has_tracers(self) and not self.truncation
+        )
+        return is_default and Has.TRACED not in problem.features and problem.check_period is not None
+
+    def capital(self, problem: RequiredCapital) -> Result:
+        if self.follows_the_loss(problem) and not problem.has_policy:
+            return capital_by_periods(self.name, problem, self.tolerance)
+        return super().capital(problem)

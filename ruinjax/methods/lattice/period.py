@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.scipy.special import gammainc
 
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Vector
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.quadrature import panels
 
@@ -24,6 +24,13 @@ def interpolate(values: Real, position: Real) -> Real:
     first = jnp.clip(jnp.floor(position).astype(int) - 1, 0, values.shape[-1] - 4)
     weights = jnp.polyval(_CUBIC, (position - first)[..., None])
     return (values[..., first[..., None] + np.arange(4)] * weights).sum(-1)
+
+
+def jump_at(values: Vector, position: Vector) -> Array:
+    """The gap between the values there and those that the nodes further on lead up to."""
+    return lax.stop_gradient(
+        jnp.abs(interpolate(values, position[:, None] + np.array([0, 3, 6, 9])) @ np.array([1, -3, 3, -1]))
+    )
 
 
 def _shifted(values: Real, fraction: Real) -> Real:
@@ -46,7 +53,7 @@ def _coefficients(spectrum: Real) -> Real:
     return jnp.fft.irfft(spectrum)[:size] / _damping(size)
 
 
-def _claim_rates(net: NetProcess, step: Real, size: int) -> Real:
+def claim_rates(net: NetProcess, step: Real, size: int) -> Real:
     """Rates of claims of j steps, less the total at j = 0. Cubic weights keep each cell's first two moments."""
     x = step * jnp.arange(size + 2)
     excess = net.rate * net.stop_loss(x)
@@ -79,7 +86,7 @@ def period_of(net: NetProcess, length: Real, step: Real, size: int, ticks: int |
 
     With `floor`, `net` is a translated gamma process whose claims up to t are held at or above floor * t.
     """
-    rates = _claim_rates(net, step, size)
+    rates = claim_rates(net, step, size)
     exponent, z = _transform(rates), np.exp(-(_DAMPING + 2j * np.pi * np.arange(size + 1)) / (2 * size))
     if net.sigma is not None:
         exponent += net.sigma**2 / (2 * step**2) * (z + 1 / z - 2)

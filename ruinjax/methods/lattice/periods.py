@@ -70,7 +70,7 @@ def ruin_under_policy(method: Lattice, problem: RuinProbability) -> Result:
 
 def uneven_dates(method: Lattice, problem: RuinProbability | MinimalRuin) -> str | None:
     try:
-        _schedule(problem)
+        schedule(problem)
     except InputError as error:
         return str(error)
     return None
@@ -103,7 +103,7 @@ def _recursion(
     spacing: Real = None,
     rough: Real = None,
 ) -> tuple[Result, list[Level]]:
-    periods, checks = _schedule(problem)
+    periods, checks = schedule(problem)
     length, floors = problem.horizon / periods / max(checks, 1), None
     if method.approximation != "exact":
         nets, shifts = as_gamma_processes(nets)
@@ -126,6 +126,12 @@ def _recursion(
         used[:] = [level(size // coarser) for coarser in (1, 2, 4)]
         value, error = extrapolate(*(one.dynamic[-1, :-1] for one in used))
         beyond = cut * jnp.maximum(used[0].dynamic[-1, -1], 0)
+        error += (
+            2
+            * used[0].jump
+            * (len(nets.law.breaks().T) > 0 or nets.cap is not None)
+            * (rough is None and len(nets.premium) == 1)
+        )
         total, shape = error + beyond + bound + menu_error, jnp.shape(problem.u)
         allowed = jnp.broadcast_to(method.tolerance + bound + menu_error, value.shape)
         first = jax.tree.map(lambda leaf: leaf[0], nets)
@@ -163,10 +169,10 @@ def _extent(
 def _review_period(problem: RuinProbability | MinimalRuin) -> Real:
     if isinstance(problem, MinimalRuin):
         return problem.review
-    return problem.reinsurance.review if isinstance(problem.reinsurance, ReviewPolicy) else problem.check_period
+    return getattr(problem.reinsurance, "review", problem.check_period)
 
 
-def _schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:
+def schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:
     """The number of review periods, and of checks in each; 0 checks means continuously."""
     review = _review_period(problem)
     periods = whole_periods("review", review, problem.horizon)

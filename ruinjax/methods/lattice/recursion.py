@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Real
-from ruinjax.methods.lattice.period import interpolate, period_of, survive
+from ruinjax.methods.lattice.period import interpolate, jump_at, period_of, survive
 from ruinjax.methods.pde.generator import transition
 from ruinjax.methods.pde.grid import nodes_for
 from ruinjax.models.net import NetProcess
@@ -42,6 +42,8 @@ class Level(NamedTuple):
     """By treaty, kept for the whole horizon."""
     choice: Real
     step: Real
+    jump: Real = 0.0
+    """How far the answer is from smooth at each u, as it is where atoms tie."""
 
 
 @compiled("periods", "checks", "size", "ticks")
@@ -58,8 +60,10 @@ def on_lattice(setting: Setting, periods: int, checks: int, size: int, ticks: in
 
         return lax.scan(check, survival, length=checks)[0]
 
-    dynamic, static, choice = _recur(setting, operators, apply, lambda f, at: interpolate(f, at / step), x, periods)
-    return Level(dynamic, static, choice, step)
+    dynamic, static, choice, first = _recur(
+        setting, operators, apply, lambda f, at: interpolate(f, at / step), x, periods
+    )
+    return Level(dynamic, static, choice, step, jump_at(first, setting.u / step) if ticks is None else 0.0)
 
 
 @compiled("periods", "size")
@@ -70,7 +74,7 @@ def on_pde_grid(setting: Setting, periods: int, size: int) -> Level:
     nodes = nodes_for(widest, setting.length, setting.extent / 4, top, 0.0, size, size, at_barrier=False)
     halvings = size.bit_length() - 2
     operators = lax.map(lambda net: transition(net, nodes, setting.length, halvings, halvings), setting.nets)
-    dynamic, static, choice = _recur(setting, operators, jnp.matmul, nodes.interpolate, nodes.x, periods)
+    dynamic, static, choice, _ = _recur(setting, operators, jnp.matmul, nodes.interpolate, nodes.x, periods)
     step = setting.extent / (4 * size)
     nearest = jnp.searchsorted((nodes.x[:-1] + nodes.x[1:]) / 2, step * jnp.arange(4 * size))
     return Level(dynamic, static, choice[:, jnp.maximum(nearest, 1)], step)
@@ -83,7 +87,7 @@ def _recur(
     read: Callable[[Real, Real], Real],
     x: Real,
     periods: int,
-) -> tuple[Real, Real, Real]:
+) -> tuple[Array, Array, Array, Array]:
     points, count = jnp.append(setting.u, 0.75 * setting.extent), len(setting.nets.premium)
 
     def truncated(survival: Real) -> Real:
@@ -96,7 +100,7 @@ def _recur(
                 better = survival > best[0] + _TIE
             else:
                 rows, columns = setting.forced.shape
-                column = jnp.minimum(jnp.round(x / setting.spacing).astype(int), columns - 1)
+                column = jnp.minimum(jnp.round(x / setting.spacing + 1e-9).astype(int), columns - 1)
                 better = setting.forced[jnp.minimum(term, rows - 1), column] == index
             return (jnp.where(better, survival, best[0]), jnp.where(better, index, best[1])), None
 
@@ -110,5 +114,5 @@ def _recur(
         )
         return 1 - read(survival[0], points)
 
-    dynamic, choice = lax.scan(review, jnp.ones(len(x)), jnp.arange(periods))[1]
-    return dynamic, lax.map(kept, operators) if count > 1 and setting.forced is None else dynamic[-1:], choice
+    first, (dynamic, choice) = lax.scan(review, jnp.ones(len(x)), jnp.arange(periods))
+    return dynamic, lax.map(kept, operators) if count > 1 and setting.forced is None else dynamic[-1:], choice, first

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.core.errors import InputError, NotApplicableError, wrong
-from ruinjax.core.features import REVIEWS_OF_ANY_KIND, Has
+from ruinjax.core.features import BY_YEAR, REVIEWS_OF_ANY_KIND, Has
 from ruinjax.methods.montecarlo import shifted
 from ruinjax.methods.montecarlo.dynamics.arrivals import Bounded
-from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, is_shiftable, stream_of
+from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, is_shiftable, stream_of, summed_below
+from ruinjax.methods.montecarlo.dynamics.books import lines_of
 from ruinjax.methods.montecarlo.dynamics.contracts import FixedTerms, Terms
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.escape import escape_for, far_process
@@ -28,6 +29,7 @@ from ruinjax.methods.montecarlo.scores.payoff import Payoff
 from ruinjax.methods.montecarlo.scores.ruin import Penalty, Ruin, RuinTime
 from ruinjax.methods.montecarlo.scores.score import Score
 from ruinjax.methods.montecarlo.tally import Tally
+from ruinjax.models.yearly.book import Book
 from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
 from ruinjax.problems.endings import Expected, RuinPenalty
 from ruinjax.problems.problem import Problem
@@ -56,12 +58,27 @@ def plan_ruin(problem: RuinProbability, request: Request) -> Plan:
     is_plain = problem.model.is_levy and not problem.has_policy and Has.YEARLY_TERMS not in problem.features
     if is_plain and is_shiftable(problem):
         return Plan(known, _plain_runs(problem, stream, points, request))
+    if problem.features & BY_YEAR and any(leasts := summed_below(problem)):
+        return Plan(known, _with_sums(problem, stream, points, request, leasts))
     if is_shiftable(problem):
         return Plan(known, shifted.with_memory(problem, _within_limit(problem, stream), points, request))
     if is_plain and _is_large_book(problem, stream, request):
         stream = Stream.thinned(stream.net, problem.horizon)
     runs = _from_each_start(problem, stream, points, request, Ruin())
     return Plan(known, _with_bias(runs, problem, stream))
+
+
+def _with_sums(
+    problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request, leasts: list[float]
+) -> list[Run]:
+    """The missed fourth cumulant enters the error as in Edgeworth's series."""
+    lines, kurtosis = lines_of(Book.of(problem.model, problem.treaty), leasts)
+    events = _within_limit(problem, dataclasses.replace(stream, rate=float(lines.rates.sum()))).rate * problem.horizon
+
+    def bias(ruin: np.ndarray) -> np.ndarray:
+        return ruin * kurtosis * (1 - np.log(np.clip(ruin, 1e-300, 1))) ** 2 / 6
+
+    return [run._replace(bias=bias, events=events) for run in shifted.with_memory(problem, stream, points, request)]
 
 
 def _is_large_book(problem: RuinProbability, stream: Stream, request: Request) -> bool:

@@ -7,9 +7,10 @@ import math
 import equinox as eqx
 import numpy as np
 
+from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.claims.sampling import Cells
 from ruinjax.core.errors import NotApplicableError
-from ruinjax.core.features import Has
+from ruinjax.core.features import BY_YEAR, Has
 from ruinjax.core.tracing import in_pieces
 from ruinjax.methods.montecarlo.dynamics.arrivals import Ladder, Poisson
 from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, ladder_of
@@ -53,7 +54,7 @@ def counted(dynamics: Dynamics, stream: Stream, u: np.ndarray, points: np.ndarra
 
 
 def has_exact_increments(problem: SurplusProblem, stream: Stream) -> bool:
-    return stream.net.law.has_infinite_mass and stream.net.cap is None and not stream.stand_in_rate
+    return isinstance(stream.net.law, GammaJumps) and stream.net.cap is None and not stream.stand_in_rate
 
 
 def _is_heavy(stream: Stream, u: np.ndarray, request: Request) -> bool:
@@ -228,7 +229,7 @@ def _tilted_runs(dynamics: Dynamics, tilt: Tilt, u: np.ndarray, points: np.ndarr
 def with_memory(problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
     """For arrivals or a cover whose past matters."""
     u, model, plain = np.ravel(problem.u)[points], problem.model.underwriting, dynamics_of(problem, stream, 0.0)
-    can_tilt = problem.finite_horizon is None and bool(stream.net.is_light) and problem.features.isdisjoint(_NO_TILT)
+    can_tilt = problem.finite_horizon is None and bool(stream.net.is_light) and problem.features.isdisjoint(BY_YEAR)
     if request.estimator not in ("auto", "tilted" if can_tilt else "crude"):
         raise NotApplicableError(f"estimator = {request.estimator!r} does not suit this problem; use 'auto'")
     if problem.finite_horizon is not None:
@@ -243,9 +244,6 @@ def with_memory(problem: RuinProbability, stream: Stream, points: np.ndarray, re
     level, beyond = escape_level(stream.net, float(u.min()), request.negligible, BURSTS)
     run = counted(dataclasses.replace(plain, escape=level - u.min()), stream, u, points)
     return [run._replace(estimator="escape", beyond=beyond)]
-
-
-_NO_TILT = frozenset({Has.MIXING, Has.INFLATION, Has.YEARLY_TERMS})
 
 
 def ultimate_penalty(problem: RuinPenalty, stream: Stream, request: Request) -> list[Run]:

@@ -54,7 +54,7 @@ class Arrivals(eqx.Module):
         """The clock had a claim come at `time` instead."""
         return clock
 
-    def renewed(self, clock: PyTree, source: Source) -> PyTree:
+    def renewed(self, clock: PyTree, time: Lanes, source: Source) -> PyTree:
         return clock
 
     def is_over(self, clock: PyTree) -> Truth:

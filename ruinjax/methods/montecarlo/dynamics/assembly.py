@@ -5,14 +5,16 @@ import math
 
 import numpy as np
 
-from ruinjax.core.features import RETURNS, REVIEWS_OF_ANY_KIND, Has
+from ruinjax.core.features import BY_YEAR, OTHER_ARRIVALS, RETURNS, REVIEWS_OF_ANY_KIND, Has
 from ruinjax.core.tracing import to_numpy
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrivals, arrivals_of
-from ruinjax.methods.montecarlo.dynamics.contracts import FixedTerms, Terms, contract_of
+from ruinjax.methods.montecarlo.dynamics.books import ByYear, lines_of, thresholds
+from ruinjax.methods.montecarlo.dynamics.contracts import Contract, FixedTerms, Terms, contract_of
 from ruinjax.methods.montecarlo.dynamics.flows import Compounding, Flow, Stepping
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.models.yearly.book import Book
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.problems.worst_case import WorstCaseRuin
 
@@ -35,9 +37,28 @@ def is_shiftable(problem: SurplusProblem) -> bool:
     return problem.all_payouts is None and not problem.features & (RETURNS | REVIEWS_OF_ANY_KIND)
 
 
+def summed_below(problem: SurplusProblem) -> list[float]:
+    """For each line of a book, the size below which its claims are drawn as one sum a year."""
+    is_yearly_check = problem.is_probability and problem.checked_every == 1 and is_shiftable(problem)
+    return thresholds(
+        Book.of(problem.model, problem.treaty),
+        float(problem.horizon),
+        is_yearly_check and not problem.features & OTHER_ARRIVALS,
+    )
+
+
+def _parts(problem: SurplusProblem, stream: Stream) -> tuple[Arrivals, Contract]:
+    model, horizon = problem.model.underwriting, float(problem.horizon)
+    if not problem.features & BY_YEAR:
+        return arrivals_of(model, stream), contract_of(problem.reinsurance, model, stream, horizon)
+    book, leasts = Book.of(model, problem.treaty), summed_below(problem)
+    has_lines = model.lines_of_business()[0] is not None or any(leasts)
+    return lines_of(book, leasts)[0] if has_lines else arrivals_of(model, stream), ByYear.of(book, horizon)
+
+
 def dynamics_of(problem: SurplusProblem, stream: Stream, start: float) -> Dynamics:
-    model, net, payout, horizon = problem.model.underwriting, stream.net, problem.all_payouts, float(problem.horizon)
-    contract, scale = contract_of(problem.reinsurance, model, stream, horizon), float(net.scale)
+    net, payout, horizon = stream.net, problem.all_payouts, float(problem.horizon)
+    (arrivals, contract), scale = _parts(problem, stream), float(net.scale)
     interest, volatility = problem.model.returns()
     flow = Flow(stream.sigma) if interest is None else Compounding(stream.sigma, interest, volatility)
     is_free = interest is None and not (payout is not None and payout.is_abrupt)
@@ -57,7 +78,7 @@ def dynamics_of(problem: SurplusProblem, stream: Stream, start: float) -> Dynami
     stepping = functools.reduce(lambda joined, more: joined if more is None else more.joined(joined), needs, None)
     turnover = abs(stream.premium) * min(horizon, 1e4 / stream.event_rate if horizon == math.inf else horizon)
     return Dynamics(
-        arrivals_of(model, stream),
+        arrivals,
         contract.flow(flow) if is_free else flow,
         contract,
         start,

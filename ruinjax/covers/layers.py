@@ -1,0 +1,194 @@
+"""Excess-of-loss layers and stop-loss covers, in a broker's terms."""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ruinjax.claims.kept import Kept, Kinks
+from ruinjax.claims.law import Law
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import Features, Has, when
+from ruinjax.core.spec import known_true, number, unless
+from ruinjax.core.tracing import stacked
+from ruinjax.core.types import Real, Scalar, Tensor, Truth
+from ruinjax.covers.cover import Retained, Single
+from ruinjax.covers.prices import Price
+from ruinjax.covers.treaty import checked_price
+
+
+def _checked_limit(limit: Scalar) -> Scalar:
+    if known_true(number("limit", limit, least=0, infinite=True) == 0):
+        raise wrong("limit", limit, "means that the cover can never pay; give the width of the layer")
+    return number("limit", limit, infinite=True)
+
+
+class Layer(Single):
+    """`limit` xs `attachment` on each claim, of which the part `placed` is ceded.
+
+    Of a year's losses to the layer the insurer keeps the first `aggregate_deductible`; the reinsurer then pays up to
+    `reinstatements` + 1 limits. Reinstating a whole limit costs `reinstatement_premium` times the yearly price, pro
+    rata to amount and paid at the claim. All starts afresh each year. A premium principle gives what the reinsurer
+    expects in all, so the yearly price is that over 1 + the expected reinstatement premiums (Sundt, 1991).
+
+    >>> layer = rj.Layer(100, 100, price=rj.ExpectedValue(0), reinstatements=1, reinstatement_premium=1)
+    >>> print(f"{rj.annual_loss(rj.Line(0.5, rj.Pareto(1.2, 100)), layer).covers[0].price.value:.2f}")
+    24.98
+    """
+
+    attachment: Scalar
+    limit: Scalar
+    part: Scalar
+    deductible: Scalar | None
+    count: Scalar | None
+    surcharge: Scalar | None
+
+    def __init__(
+        self,
+        attachment: Scalar,
+        limit: Scalar,
+        *,
+        price: Price,
+        placed: Scalar = 1.0,
+        aggregate_deductible: Scalar = 0.0,
+        reinstatements: Scalar = math.inf,
+        reinstatement_premium: Scalar = 0.0,
+    ) -> None:
+        self.attachment, self.limit = number("attachment", attachment, least=0), _checked_limit(limit)
+        self.price, self.part = checked_price(price), number("placed", placed, least=0, most=1)
+        self.deductible = unless(number("aggregate_deductible", aggregate_deductible, least=0), 0)
+        self.count = unless(number("reinstatements", reinstatements, least=0, infinite=True), math.inf)
+        self.surcharge = unless(number("reinstatement_premium", reinstatement_premium, least=0), 0)
+        if known_true(self.part == 0):
+            raise wrong("placed", placed, "means that the layer can never pay; leave it out of the programme instead")
+        if known_true(self.limit == math.inf) and (self.count is not None or self.surcharge is not None):
+            raise wrong("reinstatements", reinstatements, "need a limit: an unlimited layer is never used up")
+
+    @property
+    def placed(self) -> Scalar:
+        return self.part
+
+    @property
+    def aggregate_deductible(self) -> Scalar:
+        return 0.0 if self.deductible is None else self.deductible
+
+    @property
+    def reinstatements(self) -> Scalar:
+        return math.inf if self.count is None else self.count
+
+    @property
+    def reinstatement_premium(self) -> Scalar:
+        return 0.0 if self.surcharge is None else self.surcharge
+
+    @property
+    def features(self) -> Features:
+        is_yearly = any(term is not None for term in (self.deductible, self.count, self.surcharge))
+        return when(is_yearly, Has.YEARLY_TERMS) | {Has.RETENTION}
+
+    @property
+    def span(self) -> tuple[Scalar, Scalar]:
+        return self.aggregate_deductible, self.aggregate_deductible + (self.reinstatements + 1) * self.limit
+
+    @property
+    def smallest_seen(self) -> Scalar:
+        return self.attachment
+
+    def loss(self, claim: Tensor, is_bulk: Truth = False) -> Tensor:
+        return (claim - self.attachment).clip(0, self.limit) * (1 - is_bulk)
+
+    def reinstated(self, total: Tensor) -> Tensor:
+        return (
+            0 * total
+            if self.surcharge is None
+            else self.surcharge * (self.paid(total) / self.limit).clip(0, self.reinstatements)
+        )
+
+    def retained(self, rate: Scalar, law: Law) -> Retained:
+        return tower_retained((self,), rate, law)
+
+    def beyond_reach(self) -> tuple[Scalar, Scalar]:
+        if not known_true(self.limit == math.inf):
+            return self.attachment + self.limit, 1.0
+        if self.price.follows_terms:
+            raise wrong("price", self.price, "is infinite for an unlimited layer on claims with no mean; use a Quote")
+        return self.attachment, max(1 - float(self.placed), 1e-6)
+
+    def check_attachment(self, largest: float) -> None:
+        if known_true(self.attachment >= largest * (1 - 1e-12)):
+            raise wrong(
+                "attachment",
+                self.attachment,
+                f"means that {self} can never pay: no claim that reaches it exceeds {largest:g}",
+            )
+
+    def __str__(self) -> str:
+        return f"{'unlimited' if self.limit == math.inf else f'{self.limit:,.10g}'} xs {self.attachment:,.10g}"
+
+
+class StopLoss(Single):
+    """`limit` xs `attachment` on the year's total of claims, recovered as they come.
+
+    >>> cover = rj.StopLoss(attachment=60, limit=10, price=rj.Quote(1))
+    >>> print(f"{rj.annual_loss(rj.Line(50, rj.Gamma(2, 0.5)), cover, level=0.95).net.quantile.value:.1f}")
+    60.0
+    """
+
+    acts_on_total: ClassVar[bool] = True
+    attachment: Scalar
+    limit: Scalar
+
+    def __init__(self, attachment: Scalar, limit: Scalar, *, price: Price) -> None:
+        self.attachment, self.limit = number("attachment", attachment, least=0), _checked_limit(limit)
+        self.price = checked_price(price)
+
+    @property
+    def features(self) -> Features:
+        return frozenset({Has.YEARLY_TERMS})
+
+    @property
+    def span(self) -> tuple[Scalar, Scalar]:
+        return self.attachment, self.attachment + self.limit
+
+    def loss(self, claim: Tensor, is_bulk: Truth = False) -> Tensor:
+        return claim
+
+    def beyond_reach(self) -> tuple[Scalar, Scalar]:
+        if self.limit == math.inf and self.price.follows_terms:
+            raise wrong("price", self.price, "is infinite for an unlimited cover of claims with no mean; use a Quote")
+        return self.attachment + (self.limit if self.limit < math.inf else 0), 1.0
+
+    def __str__(self) -> str:
+        return (
+            f"stop loss {'unlimited' if self.limit == math.inf else f'{self.limit:,.10g}'} xs {self.attachment:,.10g}"
+        )
+
+
+class _InLayer(NamedTuple):
+    """The recoveries of a year: Poisson claims at `rate`, each from `law`."""
+
+    rate: Scalar
+    law: Law
+
+    def mean(self) -> Real:
+        return self.rate * self.law.mean
+
+    def variance(self) -> Real:
+        return self.rate * self.law.moment(2)
+
+    def growth(self, r: Real) -> Real:
+        return self.rate * self.law.growth(r)
+
+
+def tower_retained(layers: Sequence[Layer], rate: Scalar, law: Law) -> Retained:
+    """For layers on the same claim that do not overlap."""
+    lows, widths, placed = (
+        jnp.asarray(stacked(*(getattr(layer, name) for layer in layers))) for name in ("attachment", "limit", "placed")
+    )
+    order = jnp.argsort(lows)
+    knots, slopes = (jnp.column_stack(pair)[order] for pair in ((lows, lows + widths), (1 - placed, 1 + 0 * placed)))
+    kept = Kept(law, Kinks.of([0.0, lax.cummax(knots.ravel())], [1.0, slopes]))
+    parts = (Kinks.of([0.0, one.attachment, one.attachment + one.limit], [0.0, one.placed, 0.0]) for one in layers)
+    cost = sum(layer.price.premium(_InLayer(rate, Kept(law, part))) for layer, part in zip(layers, parts, strict=True))
+    return Retained(kept, 1.0, None, kept.mean, cost)

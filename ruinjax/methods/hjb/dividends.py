@@ -1,0 +1,134 @@
+"""The most dividends: from the problem to grids, and from their choices to a policy."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import numpy as np
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.results import Result
+from ruinjax.core.tracing import to_numpy
+from ruinjax.methods.hjb.actions import grid_menu, policy_from, stop_losses
+from ruinjax.methods.hjb.bands import Owners, best_bands, best_targets
+from ruinjax.methods.hjb.levels import PILOT_SIZE, Solved, extrapolated
+from ruinjax.methods.hjb.scheme import Rows, rows_of
+from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.numerics.roots import first_failure
+from ruinjax.problems.control import MaximalDividends
+from ruinjax.strategies.payouts import LumpSum, Threshold
+from ruinjax.strategies.surplus_policy import SurplusPolicy
+from ruinjax.strategies.treaties import Menu
+
+
+def most_dividends(name: str, problem: MaximalDividends, tolerance: float, sizes: Sequence[int]) -> Result:
+    extent = _extent(problem)
+    within = np.minimum(problem.u, extent)
+    solve = partial(_solved, problem, extent, [])
+    solve(sizes[0] // 4), solve(sizes[0] // 2)
+    floor = -np.inf if problem.injection_cost is not None else 0.0
+    result = extrapolated(name, solve, within, lambda value: tolerance * np.abs(value) + 1e-9, sizes, floor)
+    return dataclasses.replace(result, value=result.value + (problem.u - within))
+
+
+def _rows(problem: MaximalDividends, nets: NetProcess, step: float, size: int) -> tuple[Rows, Owners]:
+    noisy, cap, price = nets.sigma is not None, problem.max_rate, problem.injection_cost
+    rates = np.zeros(len(nets.premium))
+    if cap is not None:
+        if not noisy and cap >= nets.premium.max():
+            raise wrong(
+                "max_rate", cap, "must be below the premium, unless there is diffusion; leave it out for a barrier"
+            )
+        rates = np.r_[rates, rates + cap if noisy else np.minimum(nets.premium, cap)]
+        nets = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf]), nets)
+        nets = dataclasses.replace(nets, premium=nets.premium - rates)
+    rows, flows = rows_of(nets, step, size), None if cap is None else rates[:, None] + np.zeros(size)
+    from_zero = nets.premium / (problem.discount + nets.rate * problem.model.parts()[3].tail(0.0))
+    if price is not None:
+        flows = rates[:, None] - price * stop_losses(nets, (np.arange(size) + np.asarray(rows.lean)[:, None]) * step)
+        rows, from_zero = (
+            rows._replace(fatal=0 * rows.fatal, layer=0.0),
+            (nets.premium - price * nets.outflow) / problem.discount,
+        )
+    at_zero = (
+        0.0 if noisy and price is None else -1e100 if noisy or problem.cost is not None else float(from_zero.max())
+    )
+    return rows, Owners(
+        problem.discount, at_zero, flows, problem.cost, price * step if noisy and price is not None else None
+    )
+
+
+def _solved(problem: MaximalDividends, extent: float, known: list[Solved], size: int) -> Solved:
+    """`known` collects the solutions on this extent; the finest is the start for the next."""
+    step = extent / size
+    for solved in known:
+        if solved.step == step:
+            return solved
+    menu, x = grid_menu(problem.model, problem.choices, step, size, 0.5), step * np.arange(size + 1)
+    noisy, (rows, owners) = menu.nets.sigma is not None, _rows(problem, menu.nets, step, size)
+    guess = np.asarray(known[-1].at(x)) if known else max(owners.at_zero, 0) + x
+    value, choice, settled = map(np.asarray, best_bands(rows, step, owners, guess, noisy, problem.max_rate is not None))
+    if choice[0] < 0 and noisy and choice[1] >= 0:
+        choice = np.append(choice[1], choice[1:])
+    known.append(Solved(value, step, 0.0 if settled else np.inf, _policy(problem, menu, value, choice, step)))
+    return known[-1]
+
+
+def _policy(problem: MaximalDividends, menu: Menu, value: np.ndarray, choice: np.ndarray, step: float) -> SurplusPolicy:
+    pays, count = choice < 0, len(menu.shares)
+    lows, highs = np.flatnonzero(pays & ~np.append(False, pays[:-1])), np.flatnonzero(pays & ~np.append(pays[1:], True))
+    filled = choice[np.maximum.accumulate(np.where(pays, 0, np.arange(len(choice))))]
+    filled = np.where(filled < 0, int(np.argmax(menu.nets.premium)), filled % count)[: lows[-1] + 1]
+    if problem.max_rate is not None:
+        level = step * np.count_nonzero((choice >= 0) & (choice < count) | pays & (np.arange(len(choice)) == 0))
+        return policy_from(problem, menu, filled[: len(filled) * 2 // 3], step).replace(
+            {"payout": Threshold(level, problem.max_rate)}
+        )
+    if problem.cost is not None:
+        low = step * int(best_targets(value, step)[lows[-1]])
+        payout = LumpSum(max(step * lows[-1], low + 1.001 * problem.cost), low, problem.cost)
+        return policy_from(problem, menu, filled, step).replace({"payout": payout})
+    return policy_from(problem, menu, filled, step, _bands(np.diff(value) / step - 1, lows, highs) * step)
+
+
+def _bands(excess: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+    """The ends of the runs of paying nodes, in steps, placed between nodes by the `excess` of each slope over 1."""
+    ends = []
+    for low, high, previous in zip(lows, [*highs, None], [0, *highs], strict=True):
+        barrier, top = max(low - 0.5, 0), np.inf
+        if low - previous > 10 and excess[low - 9] > excess[low - 5] > 0:
+            # The excess vanishes quadratically at a barrier.
+            far, near = np.sqrt(excess[[low - 9, low - 5]])
+            barrier = np.clip(low - 4.5 + 4 * near / (far - near), low - 1.5, low)
+        if high is not None:
+            # The value has a kink where waiting starts to beat paying.
+            top = high + 1 - np.clip(excess[high] / max(excess[min(high + 1, len(excess) - 1)], 1e-300), 0, 1)
+        ends.append((barrier, top))
+    return np.array(ends)
+
+
+def _extent(problem: MaximalDividends) -> float:
+    """Zooms in from a surplus above which paying is known to be best, until the top barrier is well resolved."""
+    gross = to_numpy(checked_net_process(problem.model, None))
+    noise = 0.0 if gross.sigma is None else float(gross.sigma / np.sqrt(problem.discount))
+    least = 12 * float(gross.scale) if gross.outflow > 0 else 0.01 * noise
+    extent = 1.5 * max(float(gross.premium), 0) / problem.discount + noise + least + 4 * (problem.cost or 0)
+    extent *= 1 + math.log(problem.injection_cost or 1)
+    beyond = 0.0
+    if problem.max_rate is not None:
+        # The value is taken as level at the top, so that must be too far to climb before the discount strikes.
+        def is_short(root: float) -> bool:
+            absorbed = float(gross.rate * gross.growth(-root)) - float(gross.sigma or 0) ** 2 * root / 2
+            return bool(gross.premium - problem.max_rate - absorbed < problem.discount / root)
+
+        beyond = 12 / first_failure(is_short, 1 / float(gross.scale), 0.05)
+        extent = max(extent, float(np.max(problem.u))) + beyond
+    while True:
+        barrier = _solved(problem, extent, [], PILOT_SIZE).policy.barrier
+        top = float(getattr(barrier, "top", barrier))
+        wanted = max(max(top, float(np.max(problem.u))) + beyond if beyond else 3 * top, least, extent / 3)
+        if wanted > 0.8 * extent:
+            return extent
+        extent = wanted

@@ -1,0 +1,297 @@
+"""Ruin at check dates from the law of each period's loss, on a lattice that follows the loss however large the book.
+
+psi_k(x) = P(loss > x + income) + E psi_(k+1)(x + income - loss) over the other losses. A surplus of exactly zero is
+not ruin, so paths that meet only atoms are followed one by one, and the lattice takes over at their first other claim.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ruinjax.core.features import BY_YEAR, Has
+from ruinjax.core.results import Result, Status
+from ruinjax.covers.cover import Cover
+from ruinjax.covers.treaty import Treaty
+from ruinjax.methods.grading import RAREST, Grid
+from ruinjax.models.net import checked_net_process
+from ruinjax.models.yearly.book import Book
+from ruinjax.models.yearly.loss import BookPeriod, Loss
+from ruinjax.models.yearly.points import Discretiser
+from ruinjax.models.yearly.pricing import net_premium, yearly_terms
+from ruinjax.models.yearly.tower import Measure
+from ruinjax.numerics.compound import convolved, cubic_weights, merged, read_off
+from ruinjax.problems.dates import whole_periods
+from ruinjax.problems.ruin import RequiredCapital, RuinProbability
+from ruinjax.strategies.policy import ReviewPolicy
+
+_SIZES = (2**13, 2**15, 2**17, 2**19)
+_MOST_ENTRIES, _MOST_WORK = 2**23, 2**28
+_MOST_STATES = 300
+_TIE = 3e-11
+
+
+class Option(NamedTuple):
+    """One period under one cover."""
+
+    period: BookPeriod
+    income: float
+
+
+class Schedule(NamedTuple):
+    """`options` lists what can be in force. `pick(k, x)` gives the index for period k at each surplus."""
+
+    options: list[Option]
+    periods: int
+    pick: Callable[[int, np.ndarray], np.ndarray]
+    reacts: bool = False
+
+
+class Found(NamedTuple):
+    value: np.ndarray
+    error: np.ndarray
+
+
+Curve: TypeAlias = Callable[[np.ndarray], Found]
+
+
+def schedule_of(problem: RuinProbability | RequiredCapital) -> Schedule:
+    length, cover = float(problem.checked_every), problem.reinsurance
+    periods, cells = whole_periods("checked_every", length, problem.horizon), Discretiser()
+
+    def option(cover: Cover | None, number: int) -> Option:
+        book = Book.of(problem.model, cover)
+        if problem.features & BY_YEAR:
+            terms = yearly_terms(book, number, cells=cells)
+            income, measure = net_premium(book, terms), Measure(prices={key: one.price for key, one in terms.items()})
+        else:
+            income, measure = (
+                float(checked_net_process(problem.model, cover).premium) if book.covers else book.premium,
+                Measure(),
+            )
+        return Option(BookPeriod(book, number, length, measure, cells), income * length)
+
+    if isinstance(cover, ReviewPolicy):
+        pairs, index = np.unique(cover.share + 1j * np.minimum(cover.retention, 1e300), return_inverse=True)
+        treaties = (
+            Treaty(pair.real, pair.imag if pair.imag < 1e300 else math.inf, price=cover.price) for pair in pairs
+        )
+        table = index.reshape(cover.share.shape)
+
+        def pick(k: int, x: np.ndarray) -> np.ndarray:
+            row = -1 if cover.rolling else min(periods - k, len(table)) - 1
+            return table[row, np.clip(np.round(x / cover.step), 0, table.shape[1] - 1).astype(int)]
+
+        return Schedule([option(treaty, 0) for treaty in treaties], periods, pick, True)
+    changes = Has.INFLATION in problem.features
+    options = [option(problem.treaty, number) for number in range(periods if changes else 1)]
+    return Schedule(options, periods, lambda k, x: np.full(np.shape(x), k * changes))
+
+
+def curves(schedule: Schedule, highest: float) -> Iterator[tuple[Curve, Grid]]:
+    """Ruin from any surplus up to `highest`, on ever finer lattices."""
+    options, periods = schedule.options, schedule.periods
+    gain = max(max(one.income - one.period.lowest for one in options), 0.0)
+    extent = highest + (periods - 1) * gain
+    if periods > 8 and not schedule.reacts:
+        extent = _trimmed(schedule, highest, extent)
+    tops = [extent + one.income for one in options]
+    if len(options) == 1 and (loss := options[0].period.exactly(tops[0])) is not None:
+        yield _on_own_lattice(loss, options[0].income, periods, extent), Grid(len(loss.masses), loss.step)
+        return
+    entries = max(one.period.entries for one in options)
+    level = functools.cache(functools.partial(_Rounded, schedule, extent))
+    usable = [
+        size
+        for size in _SIZES
+        if size * entries <= _MOST_ENTRIES and size * periods * (len(options) if schedule.reacts else 1) <= _MOST_WORK
+    ]
+    for rung, size in enumerate(
+        usable[: 2 if entries > 1 else None] or [max(1 << (_MOST_ENTRIES // entries).bit_length() - 1, 512)]
+    ):
+        fineness = 8 if rung and entries > 1 and 2 * size * entries <= _MOST_ENTRIES else 4
+        levels = [
+            level(
+                size // coarser, max(fineness // coarser, 1) if entries > 1 or not rung else 4 << rung >> coarser // 2
+            )
+            for coarser in (1, 2, 4)
+        ]
+        yield functools.partial(_extrapolated, levels), Grid(size, levels[0].step)
+
+
+def _trimmed(schedule: Schedule, highest: float, extent: float) -> float:
+    """The surplus from which a coarse lattice shows no ruin, or else `extent`."""
+    while True:
+        pilot = _Rounded(schedule, extent, 2048, 1)
+        risky = np.flatnonzero(np.max(pilot.ruin, axis=0) > 3 * pilot.rounding)
+        wanted = max(1.3 * pilot.step * (risky.max(initial=0) + 16), 1.05 * highest)
+        if wanted > extent / 2:
+            return min(wanted, extent)
+        extent = wanted
+
+
+def _stepped(masses: np.ndarray, first: int, total: float, later: np.ndarray, at_zero: float, count: int) -> np.ndarray:
+    """Ruin from `count` nodes, for losses less income of first + i nodes, whose masses add up to `total` in all."""
+    landing = np.arange(count) - first
+    above = total - np.append(0, np.cumsum(masses))[np.clip(landing + 1, 0, len(masses))]
+    mixed = convolved(masses, np.append(at_zero, later[1:]))
+    return above + np.where((landing >= 0) & (landing < len(mixed)), mixed[np.clip(landing, 0, len(mixed) - 1)], 0)
+
+
+def _on_own_lattice(loss: Loss, income: float, periods: int, extent: float) -> Curve:
+    masses, count = loss.all_masses(), int(extent / loss.step) + 3
+
+    @functools.cache
+    def ruin(shifts: tuple[int, ...]) -> np.ndarray:
+        later = np.zeros(count)
+        for shift in reversed(shifts):
+            later = _stepped(masses, loss.first - shift, 1.0, later, later[0], count)
+        return later
+
+    def curve(u: np.ndarray) -> Found:
+        # Whole steps of wealth are all that matter, and few patterns of them serve every u.
+        wealth = np.floor((u[:, None] + income * np.arange(periods + 1)) * (1 + _TIE) / loss.step + _TIE).astype(int)
+        value = np.array([ruin(tuple(np.diff(row).tolist()))[row[0]] for row in wealth])
+        return Found(np.clip(value, 0, 1), np.full(len(u), periods * loss.rounding))
+
+    return curve
+
+
+class _Rounded:
+    """The recursion on one lattice. `ruin[k]` is from the start of period k, and `smooth` leaves out the atoms."""
+
+    def __init__(self, schedule: Schedule, extent: float, size: int, fineness: int) -> None:
+        self.schedule, options = schedule, schedule.options
+        self.step = step = max(extent, *(one.period.width(extent + one.income) for one in options)) / (size - 16)
+        self.losses = [one.period.on(step, size, fineness) for one in options]
+        self.rounding, count = schedule.periods * max(loss.rounding for loss in self.losses), int(extent / step) + 12
+        self.has_atoms = any(len(loss.atoms) for loss in self.losses)
+        x, later = step * np.arange(count), np.zeros(count)
+        self.ruin, self.smooth = [later], []
+        for k in reversed(range(schedule.periods)):
+            picked, ruin, smooth = schedule.pick(k, x), np.zeros(count), {}
+            for index in np.unique(picked):
+                loss, (nodes, weights) = self.losses[index], cubic_weights(np.array(-options[index].income / step))
+                first, total = loss.first + int(nodes[0]), 1 - loss.atom_masses.sum()
+                # The node at zero stands for as much below it as above.
+                rest = later, (1 + later[0]) / 2, count
+                whole = _stepped(np.convolve(loss.all_masses(), weights), first, 1.0, *rest)
+                smooth[index] = (
+                    _stepped(np.convolve(loss.masses, weights), first, total, *rest) if len(loss.atoms) else whole
+                )
+                ruin = np.where(picked == index, whole, ruin)
+            later = ruin
+            if self.has_atoms or k == 0 or len(self.ruin) < 64:
+                self.ruin.insert(0, ruin)
+                self.smooth.insert(0, smooth)
+
+    def at(self, u: np.ndarray) -> np.ndarray:
+        return (
+            np.array([self._from(float(x)) for x in u])
+            if self.has_atoms or self.schedule.reacts
+            else read_off(self.ruin[0], u / self.step)
+        )
+
+    def jump(self, u: np.ndarray) -> np.ndarray:
+        """How far the part that the lattice holds is from smooth at u, as it is where atoms that are not followed tie."""
+        around = u[:, None] / self.step + np.array([0, 3, 6, 9])
+        picked = self.schedule.pick(0, u)
+        values = np.array(
+            [read_off(self.smooth[0].get(index, self.ruin[0]), row) for index, row in zip(picked, around, strict=True)]
+        )
+        return np.abs(values @ np.array([1, -3, 3, -1]))
+
+    def _from(self, u: float) -> float:
+        states, chances, total = np.array([u]), np.ones(1), 0.0
+        for k in range(self.schedule.periods if self.has_atoms else 1):
+            picked, ends, masses = self.schedule.pick(k, states), [np.zeros(0)], [np.zeros(0)]
+            for index in np.unique(picked):
+                own, loss, income = picked == index, self.losses[index], self.schedule.options[index].income
+                if index not in self.smooth[k]:
+                    total += chances[own] @ read_off(self.ruin[k], states[own] / self.step)
+                    continue
+                total += chances[own] @ read_off(self.smooth[k][index], states[own] / self.step)
+                ends.append((states[own, None] + income - loss.atoms).ravel())
+                masses.append(np.outer(chances[own], loss.atom_masses).ravel())
+            rounding = _TIE * (u + (k + 1) * max(abs(one.income) for one in self.schedule.options) + self.step)
+            states, chances = merged(np.concatenate(ends), np.concatenate(masses), rounding)
+            is_ruined = states < -rounding
+            is_followed = ~is_ruined & (np.arange(len(states)) < _MOST_STATES) & (chances > 1e-13)
+            is_left = ~is_ruined & ~is_followed
+            total += chances[is_ruined].sum() + chances[is_left] @ read_off(
+                self.ruin[k + 1], np.maximum(states[is_left], 0) / self.step
+            )
+            states, chances = np.maximum(states[is_followed], 0), chances[is_followed]
+            if not len(states):
+                break
+        return total
+
+
+def _extrapolated(levels: Sequence[_Rounded], u: np.ndarray) -> Found:
+    fine, middle, coarse = (level.at(u) for level in levels)
+    best, previous = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
+    error = np.abs(best - previous) + np.abs(fine - middle) / 2 + 2 * levels[0].jump(u) + levels[0].rounding
+    return Found(np.clip(best, 0, 1), error * (2 if levels[0].schedule.reacts else 1))
+
+
+def ruin_by_periods(name: str, problem: RuinProbability, tolerance: float) -> Result:
+    u, shape = np.ravel(problem.u), np.shape(problem.u)
+    for curve, grid in curves(schedule_of(problem), float(u.max())):
+        value, error = curve(u)
+        is_close = np.all(error <= np.minimum(tolerance, 0.01 * np.maximum(value, RAREST)))
+        found = Result(
+            value.reshape(shape)[()],
+            error.reshape(shape)[()],
+            (Status.OK if is_close else Status.TOLERANCE_NOT_MET).code,
+            name,
+            grid,
+        )
+        if is_close:
+            break
+    return found
+
+
+def capital_by_periods(name: str, problem: RequiredCapital, tolerance: float) -> Result:
+    """By bisection on the curve itself, which may be a staircase. The error is the shift that its error allows."""
+    targets, shape = np.ravel(problem.target), np.shape(problem.target)
+    sources = Book.of(problem.model, None).sources
+    highest = 8 * math.sqrt(
+        sum(float(s.law.unit) ** 2 * (1 + s.rate * problem.horizon + (s.rate * s.dispersion) ** 2) for s in sources)
+    )
+    schedule, has_means = (
+        schedule_of(problem.ruin_from(highest).with_finite_mean()),
+        Has.NO_MEAN not in problem.features,
+    )  # type: ignore[arg-type]
+    for _ in range(40):
+        schedule = schedule if has_means else schedule_of(problem.ruin_from(highest).with_finite_mean())  # type: ignore[arg-type]
+        lattices = curves(schedule, highest)
+        first = next(lattices)
+        at_top = first[0](np.array([0.9 * highest])).value[0]
+        if at_top < targets.min():
+            break
+        highest *= float(np.clip(at_top / targets.min(), 2, 8))
+    for curve, grid in itertools.chain([first], lattices):
+        value, low, high = (_crossing(curve, targets, highest, side) for side in (0, -1, 1))
+        error = np.where(high < highest, np.maximum(high - value, value - low) + 1e-9 * value, np.inf)
+        is_close = np.all(error <= 10 * tolerance * np.maximum(value, 1e-3 * highest))
+        code = (Status.OK if is_close or np.all(error <= 1e-2 * value) else Status.TOLERANCE_NOT_MET).code
+        found = Result(value.reshape(shape)[()], error.reshape(shape)[()], code, name, grid)
+        if is_close:
+            break
+    return found
+
+
+def _crossing(curve: Curve, targets: np.ndarray, highest: float, side: int) -> np.ndarray:
+    def is_met(u: np.ndarray) -> np.ndarray:
+        value, error = curve(u)
+        return value + side * error <= targets
+
+    low, high = np.zeros(len(targets)), np.where(is_met(0 * targets), 0, highest)
+    for _ in range(44):
+        middle = (low + high) / 2
+        low, high = np.where(met := is_met(middle), low, middle), np.where(met, middle, high)
+    # At a tie the bisection ends within rounding of the amount, and may be just short of it.
+    return high * (1 + 2e-10)

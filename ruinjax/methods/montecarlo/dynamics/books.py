@@ -1,0 +1,189 @@
+"""Lines with yearly factors, and covers with yearly terms."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from ruinjax.claims.light import Gamma
+from ruinjax.claims.sampling import Sampler, cells
+from ruinjax.core.errors import wrong
+from ruinjax.core.tracing import in_pieces
+from ruinjax.core.types import Lanes, Matrix, Scalar, Tensor, Vector
+from ruinjax.covers.cover import Single
+from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals, exponential_wait
+from ruinjax.methods.montecarlo.dynamics.contracts import Contract, Review, Settlement, Terms
+from ruinjax.models.yearly.book import Book
+from ruinjax.models.yearly.pricing import net_premium, yearly_terms
+from ruinjax.numerics.random import Source
+
+# With year-end checks only, a line of more claims than this has its small ones drawn as one sum for each year.
+_MANY, _KEPT = 1000, 64
+_CELLS = 8192
+
+
+class Year(NamedTuple):
+    rates: Matrix
+    """This year's rates of claims, summed over the lines so far."""
+    bulks: Matrix | None
+    pending: Lanes | None
+    """The next line whose sum of small claims is still to come."""
+
+
+class _Lot(NamedTuple):
+    exponential: Lanes
+    line: Lanes
+    cell: Lanes
+    side: Lanes
+
+
+class Lines(Arrivals):
+    """The rates are drawn anew each year. `small` holds the first three cumulants of each line's small claims."""
+
+    rates: Vector
+    factors: tuple[Sampler | None, ...]
+    """For each line, and last for the shock."""
+    tables: Tensor
+    log_growth: Vector | None
+    small: Matrix | None
+
+    @property
+    def period(self) -> Scalar:
+        return 1.0
+
+    def start(self, source: Source) -> Year:
+        return self.renewed(None, jnp.zeros(len(source.states)), source)
+
+    def renewed(self, clock: Year | None, time: Lanes, source: Source) -> Year:
+        *own, shock = (
+            jnp.ones_like(time) if one is None else one.draw(source)[0].astype(float) for one in self.factors
+        )
+        factors = jnp.stack(own) * shock
+        rates = jnp.cumsum(factors * self.rates[:, None], axis=0)
+        if self.small is None:
+            return Year(rates, None, None)
+        mean, variance, third = self.small[..., None] * factors
+        normal = jnp.concatenate(
+            [jnp.sqrt(-2 * jnp.log(source.fine())) * jnp.cos(jnp.pi * source.coarse()) for _ in own]
+        )
+        # Cornish and Fisher's term for the skewness.
+        bend = third / (6 * variance + 1e-300)
+        bulks = mean + jnp.sqrt(jnp.maximum(variance - 2 * bend**2, 0)) * normal + bend * (normal**2 - 1)
+        return Year(rates, jnp.maximum(bulks, 0), jnp.zeros_like(time))
+
+    def draw(self, source: Source) -> _Lot:
+        return _Lot(exponential_wait(source, 1.0), source.fine(), source.coarse(), source.fine())
+
+    def next(self, clock: Year, time: Lanes, drawn: _Lot) -> Arrival:
+        count = len(self.rates)
+        wait, line = drawn.exponential / clock.rates[-1], (drawn.line * clock.rates[-1] > clock.rates[:-1]).sum(0)
+        position = drawn.cell * self.tables.shape[1]
+        row = jnp.asarray(self.tables)[line, position.astype(jnp.int32)]
+        left, width = jnp.where(drawn.side[:, None] < row[:, :1], row[:, 1:3], row[:, 3:]).T
+        size, is_bulk = left + width * (position % 1), jnp.asarray(False)
+        if clock.pending is not None and clock.bulks is not None:
+            is_bulk, due = clock.pending < count, jnp.minimum(clock.pending, count - 1).astype(int)
+            size = jnp.where(is_bulk, jnp.take_along_axis(clock.bulks, due[None], 0)[0], size)
+            wait, line = jnp.where(is_bulk, 0, wait), jnp.where(is_bulk, due, line)
+        if self.log_growth is not None:
+            size *= jnp.exp(self.log_growth[line] * (time + jnp.minimum(wait, 1)))
+        return Arrival(wait, size, line + count * is_bulk)
+
+    def after(self, clock: Year, time: Lanes, drawn: _Lot) -> Year:
+        return clock if clock.pending is None else clock._replace(pending=clock.pending + 1)
+
+
+def thresholds(book: Book, horizon: float, is_yearly_check: bool) -> list[float]:
+    """For each line, the size below which claims are summed. No cover can tell such claims apart."""
+    found = []
+    for source in book.sources:
+        sizes = float(source.law.unit) * np.geomspace(1e-2, 1e9, 1000)
+        least = float(sizes[np.argmax(source.rate * in_pieces(source.law.tail, sizes) <= _KEPT)])
+        seen = min(
+            (float(one.cover.smallest_seen) for stage in source.stages + book.stages for one in stage), default=math.inf
+        )
+        is_lattice = source.law.atoms()[1].sum() > 0.5 and source.rate < 30 * _MANY
+        is_summed = is_yearly_check and source.rate > _MANY and not is_lattice
+        found.append(min(least, seen / max(1 + source.inflation, 1) ** horizon * (1 - 1e-9)) if is_summed else 0.0)
+    return found
+
+
+def lines_of(book: Book, leasts: Sequence[float]) -> tuple[Lines, float]:
+    """The arrivals, and the excess kurtosis of a year's loss that the sums of small claims miss."""
+    rates, tables, small = [], [], np.zeros((4, len(leasts)))
+    for index, (source, least) in enumerate(zip(book.sources, leasts, strict=True)):
+        law, kept = source.law, float(in_pieces(source.law.tail, least)) if least else 1.0
+        tables.append(cells(law.tail, float(law.unit), np.asarray(law.breaks()), least))
+        rates.append(source.rate * kept + 1e-100)
+        for order in range(1, 5) if least else ():
+            small[order - 1, index] = (
+                source.rate * source.growth(0, order) * (float(law.limited_moment(least, order)) - kept * least**order)
+            )
+    size = max(_CELLS, *(len(table.mass) for table in tables))
+    factors = [Gamma(d**-2, d**2).sampler() if d else None for d in (*(s.dispersion for s in book.sources), book.shock)]
+    growth = np.log1p([source.inflation for source in book.sources]) if book.has_inflation else None
+    rows = np.stack([table.padded(1 << (size - 1).bit_length()).alias_table().rows for table in tables])
+    lines = Lines(np.array(rates), tuple(factors), rows, growth, small[:3] if any(leasts) else None)
+    return lines, float(small[3].sum() / (small[1].sum() ** 2 + 1e-300))
+
+
+class Used(NamedTuple):
+    premium: Lanes
+    totals: Matrix
+    """Each cover's losses so far this year."""
+
+
+class ByYear(Contract):
+    """Covers in stages. Row k of `prices` and of `premiums` is for year k, and the last for all later ones."""
+
+    stages: tuple[tuple[Single, ...], ...]
+    lines: tuple[int | None, ...] = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+    prices: Matrix
+    premiums: Vector
+
+    @classmethod
+    def of(cls, book: Book, horizon: float) -> "ByYear":
+        if book.has_inflation and horizon > 200:
+            raise wrong("horizon", horizon, "must be at most 200 years with inflation")
+        years = [yearly_terms(book, year) for year in range(math.ceil(horizon) if book.has_inflation else 1)]
+        placed = [stage for owner in (*book.sources, book) for stage in owner.stages]  # type: ignore[attr-defined]
+        prices = np.array([[one.price for one in terms.values()] for terms in years]).reshape(len(years), -1)
+        stages, premiums = (
+            tuple(tuple(one.cover for one in stage) for stage in placed),
+            [net_premium(book, terms) for terms in years],
+        )
+        return cls(stages, tuple(stage[0].line for stage in placed), len(book.sources), prices, np.array(premiums))
+
+    @property
+    def period(self) -> Scalar:
+        return 1.0
+
+    def _year(self, time: Lanes) -> Array:
+        return jnp.clip(time + 1e-9, 0, len(self.premiums) - 1).astype(int)
+
+    def reviewed(self, terms: Used | None, time: Lanes, surplus: Lanes) -> Review:
+        return Review(Used(jnp.asarray(self.premiums)[self._year(time)], jnp.zeros((self.prices.shape[1], len(time)))))
+
+    def in_force(self, terms: Used, surplus: Lanes) -> Terms:
+        return Terms(terms.premium, 1.0, math.inf)
+
+    def settled(
+        self, terms: Used, time: Lanes, span: Lanes, before: Lanes, claim: Arrival, drawn: PyTree
+    ) -> Settlement:
+        size, code = claim.size.astype(float), 0 if claim.line is None else claim.line
+        totals, charge, prices = [], jnp.zeros_like(size), jnp.asarray(self.prices)[self._year(time - span)]
+        for stage, line in zip(self.stages, self.lines, strict=True):
+            seen = size if line is None else jnp.where(code % self.count == line, size, 0)
+            for cover in stage:
+                old = terms.totals[len(totals)]
+                new = old + cover.loss(seen, code >= self.count)
+                size -= cover.placed * (cover.paid(new) - cover.paid(old))
+                charge += prices[:, len(totals)] * (cover.reinstated(new) - cover.reinstated(old))
+                totals.append(new)
+        return Settlement(size, terms._replace(totals=jnp.stack(totals)) if totals else terms, charge)

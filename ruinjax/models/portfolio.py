@@ -1,0 +1,160 @@
+"""A company with several lines of business."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, cast
+
+import equinox as eqx
+
+from ruinjax.claims.capped import Capped
+from ruinjax.claims.frozen import as_law
+from ruinjax.claims.law import Law
+from ruinjax.claims.mixture import Mixture
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import NONE, Features, Has, when
+from ruinjax.core.spec import Spec, instance, number, unless
+from ruinjax.core.tracing import double_precision, has_tracers, stacked
+from ruinjax.core.types import Scalar
+from ruinjax.covers.cover import Cover
+from ruinjax.covers.programme import Programme
+from ruinjax.models.levy import Model, checked_income
+
+MAX_LINES = 200
+
+
+class Line(Spec):
+    """Claims from `claims` at `rate` a year, under the line's own `reinsurance`.
+
+    Each year the rate is multiplied by a new gamma factor of mean 1 and standard deviation `dispersion`, which makes
+    the count negative binomial. A claim at time t is scaled by (1 + inflation)^t; the covers' terms are not.
+
+    >>> print(f"{rj.annual_loss(rj.Line(100, rj.LogNormal(0, 2)), level=0.999).gross.quantile.value:.1f}")
+    5853.1
+    """
+
+    rate: Scalar
+    claims: Law
+    reinsurance: Cover | None
+    spread: Scalar | None
+    trend: Scalar | None
+
+    def __init__(
+        self,
+        rate: Scalar,
+        claims: Law,
+        *,
+        reinsurance: Cover | None = None,
+        dispersion: Scalar = 0.0,
+        inflation: Scalar = 0.0,
+    ) -> None:
+        self.rate, self.claims = number("rate", rate, above=0), as_law("claims", claims)
+        self.reinsurance = instance("reinsurance", reinsurance, (Cover, type(None)), Cover.described)
+        self.spread = unless(number("dispersion", dispersion, least=0, most=10), 0)
+        self.trend = unless(number("inflation", inflation, above=-1, most=10), 0)
+        if reinsurance is not None and self.trend is None and not has_tracers((claims, reinsurance)):
+            reinsurance.check_reach(self.claims.largest)
+
+    @property
+    def dispersion(self) -> Scalar:
+        return 0.0 if self.spread is None else self.spread
+
+    @property
+    def inflation(self) -> Scalar:
+        return 0.0 if self.trend is None else self.trend
+
+    @property
+    def features(self) -> Features:
+        cover = NONE if self.reinsurance is None else self.reinsurance.features | {Has.NOT_PHASE_TYPE}
+        yearly = when(self.spread is not None, Has.MIXING) | when(self.trend is not None, Has.INFLATION)
+        return self.claims.features | cover | yearly | {Has.NOT_EXPONENTIAL}
+
+
+class Portfolio(Model):
+    """Independent `lines`, by name, but for a yearly gamma factor on all rates whose standard deviation is `shock`.
+
+    Give the gross `premium` a year, or a `loading` on the expected gross claims before inflation. A problem's own
+    `reinsurance` covers the whole book, and sees what the lines' covers leave.
+
+    >>> lines = {"north": rj.Line(100, rj.Exponential(1)), "south": rj.Line(200, rj.Exponential(1))}
+    >>> problem = rj.RuinProbability(rj.Portfolio(lines, premium=345, shock=0.1), u=40, horizon=1, checked_every=1)
+    >>> print(f"{rj.solve(problem).value:.4f}")
+    0.0189
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    members: tuple[Line, ...]
+    loading: Scalar | None
+    _premium: Scalar | None
+    _shock: Scalar | None
+
+    def __init__(
+        self,
+        lines: Mapping[str, Line],
+        premium: Scalar | None = None,
+        loading: Scalar | None = None,
+        shock: Scalar = 0.0,
+    ) -> None:
+        if not 0 < len(instance("lines", lines, Mapping, 'a mapping such as {"motor": Line(...)}')) <= MAX_LINES:
+            raise wrong("lines", f"{len(lines)} lines", f"must hold from 1 to the limit of {MAX_LINES}")
+        for name in lines:
+            if not isinstance(name, str) or not name or "." in name:
+                raise wrong(
+                    "lines", name, "needs names that are text without a full stop, since that joins field names"
+                )
+        self.names = tuple(lines)
+        self.members = tuple(instance(f"lines.{name}", line, Line, "a Line") for name, line in lines.items())
+        self._premium, self.loading = checked_income(
+            premium, loading, all(line.claims.has_mean for line in self.members)
+        )
+        self._shock = unless(number("shock", shock, least=0, most=10), 0)
+
+    @property
+    def lines(self) -> dict[str, Line]:
+        return dict(zip(self.names, self.members, strict=True))
+
+    @property
+    def shock(self) -> Scalar:
+        return 0.0 if self._shock is None else self._shock
+
+    @property
+    def premium(self) -> Scalar:
+        if self._premium is not None:
+            return self._premium
+        return (1 + cast(Scalar, self.loading)) * sum(line.rate * line.claims.mean for line in self.members)
+
+    def arguments(self) -> dict[str, Any]:
+        return dict(lines=self.lines, premium=self._premium, loading=self.loading, shock=self.shock)
+
+    @property
+    def features(self) -> Features:
+        return when(self._shock is not None, Has.MIXING).union(*(line.features for line in self.members))
+
+    @property
+    def largest_claim(self) -> float:
+        return math.inf if Has.INFLATION in self.features else max(line.claims.largest for line in self.members)
+
+    def lines_of_business(self) -> tuple[Mapping[str, Line], Scalar | None]:
+        return self.lines, self._shock
+
+    def with_claims(self, change: Callable[[Law], Law]) -> Model:
+        def changed(line: Line) -> Line:
+            law = change(line.claims)
+            if law is not line.claims and isinstance(law, Capped):
+                amount, share = (0.0, 1.0) if line.reinsurance is None else line.reinsurance.beyond_reach()
+                law = Capped(law.law, (law.cap + 2 * amount) / share * (1e3 if line.inflation < 0 else 1))
+            return line.replace({"claims": law})
+
+        return self.replace({"lines": {name: changed(line) for name, line in self.lines.items()}})
+
+    @double_precision
+    def parts(self) -> tuple[Scalar, None, Scalar, Law]:
+        """Net of the lines' covers where those act claim by claim on Poisson claims, and otherwise gross."""
+        premium, laws = self.premium, []
+        for line in self.members:
+            law = line.claims
+            if line.reinsurance is not None and self.is_levy and Has.NO_MEAN not in self.features:
+                kept = Programme([line.reinsurance]).retained(line.rate, law)
+                law, premium = kept.law, premium - kept.cost
+            laws.append(law)
+        rates = stacked(*(line.rate for line in self.members))
+        return premium, None, rates.sum(), laws[0] if len(laws) == 1 else Mixture(laws, rates / rates.sum())
