@@ -9,25 +9,66 @@ import jax
 import numpy as np
 
 import ruinjax as rj
-from ruinjax.cli.execution import SHORT, Outcome
-from ruinjax.core.devices import local_devices
+from ruinjax.cli.outcome import SHORT, Outcome
+from ruinjax.core.devices import local_devices, worker_environment
 from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.features import OTHER_ARRIVALS
 from ruinjax.core.results import Status
 from ruinjax.core.spec import choice, instance, number
 from ruinjax.core.text import table
 from ruinjax.core.tracing import double_precision, to_numpy
+from ruinjax.data.fitting import ranked
 from ruinjax.data.printed import read_printed
 from ruinjax.study.files import Study
-from ruinjax.study.storage import FORMAT, write_whole
-from ruinjax.study.vocabulary import call
+from ruinjax.study.storage import write_whole
+from ruinjax.study.vocabulary import call, from_plain
+from ruinjax.verbs.annual.figures import AnnualLoss
 from ruinjax.verbs.solve import answer, applicable, labelled
 
+_VERDICTS = {"agree": 0, "disagree": 1, "inconclusive": SHORT}
 _OPTIMIZERS = ("adabelief", "adagrad", "adam", "adamax", "amsgrad", "lbfgs", "lion", "rmsprop", "rprop", "sgd", "yogi")
 
 
 def _seed(study: Study, simulated: bool) -> Any:
     seeds = [method.seed for method in (study.method, *(study.methods or ())) if isinstance(method, rj.MonteCarlo)]
     return (seeds or [0])[0] if simulated else None
+
+
+def _annual(study: Study) -> dict[str, AnnualLoss]:
+    """The year's loss, if the study asks for it, or for the one-year capital of a book."""
+    problem = study.problem
+    is_one_year = isinstance(problem, rj.RequiredCapital) and problem.checked_every == 1 and not problem.has_policy
+    is_book = problem.model is not None and problem.model.has_separate_claims and not problem.features & OTHER_ARRIVALS
+    if "annual" not in study.document and not (is_one_year and is_book):
+        return {}
+    level = {"level": 1 - max(float(np.min(problem.points)), 1e-6)} if is_one_year else {}
+    return {
+        "annual": call(
+            rj.annual_loss,
+            level | study.document.get("annual", {}),
+            "annual",
+            model=problem.model,
+            reinsurance=problem.treaty,
+        )
+    }
+
+
+def compare(study: Study) -> Outcome:
+    named = _table(
+        study, "programmes", 'a table [programmes.NAME] for each, with a cover\'s type and terms, or type = "none"'
+    )
+    covers = {
+        name: None if cover == {"type": "none"} else from_plain(cover, f"programmes.{name}")
+        for name, cover in named.items()
+    }
+    found = rj.compare_programmes(study.problem, covers, study.methods, seed=_seed(study, True))
+    return Outcome(
+        "\n".join([*map(str, study.claims.values()), str(found)]),
+        vars(found),
+        [found],
+        _VERDICTS[found.verdict],
+        _seed(study, True),
+    )
 
 
 @double_precision
@@ -56,17 +97,26 @@ def run(study: Study) -> Outcome:
         lines.append(f"replay: final reserve {replay.final:.6g} against a bound of {replay.bound:.6g}, {verdict}")
     if "bootstrap" in tables:
         source = next(iter(study.claims.values()), None)
-        given = {} if source is None else {"claims": source.data, "law": source.law, "threshold": source.threshold}
+        by_line = {field.split(".")[-2]: one.data for field, one in study.claims.items() if ".lines." in field}
+        given = (
+            {}
+            if source is None
+            else {"claims": by_line or source.data, "law": source.law, "threshold": source.threshold}
+        )
         stored["bootstrap"] = spread = call(rj.bootstrap, tables["bootstrap"], "bootstrap", problem=problem, **given)
         lines += ["", str(spread)]
         shown.append(spread)
+    for name, loss in _annual(study).items():
+        stored[name] = loss
+        lines += ["", str(loss)]
+        shown.append(loss)
     code = 0 if result.status in (Status.OK, Status.NO_RUIN_SEEN) else SHORT
     seed = (
         tables["bootstrap"].get("seed", 0)
         if "bootstrap" in tables and not result.statistical
         else _seed(study, result.statistical)
     )
-    return Outcome("\n".join(lines), f"status: {result.status}", stored, shown, code, seed)
+    return Outcome("\n".join(lines), stored, shown, code, seed)
 
 
 @double_precision
@@ -78,11 +128,19 @@ def check(study: Study, against: Path | None, column: str | None, decimal: str |
     if methods is None and study.method is not None:
         methods = [*(m for m in applicable(problem, checking=True) if m.name != study.method.name), study.method]
     comparison = rj.cross_validate(problem, methods, candidate)
-    code = {"agree": 0, "disagree": 1, "inconclusive": SHORT}[comparison.verdict]
+    code = _VERDICTS[comparison.verdict]
     text = "\n".join([*map(str, study.claims.values()), str(comparison)])
+    year, policies = (
+        _annual(study),
+        [result.policy for result in comparison.results.values() if result.policy is not None][:1],
+    )
     seed = _seed(study, any(result.statistical for result in comparison.results.values()))
     return Outcome(
-        text, f"verdict: {comparison.verdict}", {"settings": methods, **vars(comparison)}, [comparison], code, seed
+        "\n".join([text, *map("\n{}".format, year.values())]),
+        {"settings": methods, **vars(comparison), **year},
+        [comparison, *year.values(), *policies],
+        code,
+        seed,
     )
 
 
@@ -106,7 +164,6 @@ def optimize(study: Study) -> Outcome:
     stored = {"settings": study.method, "optimize": study.document["optimize"], key: found}
     return Outcome(
         str(found),
-        f"status: {', '.join(statuses)}",
         stored,
         [found],
         code,
@@ -143,15 +200,19 @@ def sweep(study: Study, folder: Path | None, shard: str | None, scheduler: str |
             client=client,
         )
     points, failed = rows.get("point", []), rows[rows["status"] == "failed"] if len(rows) else rows
-    verdict = f"{len(set(points)):,} points, {len(failed):,} failed" + ", and other shards to come" * (
-        not rows.attrs["complete"]
+    verdict = f"{len(set(points)):,} points, {len(failed):,} failed" + (
+        f", of which {rows.attrs['to_retry']:,} for a fault of the machine, to be tried again by the same command"
+        if rows.attrs["to_retry"]
+        else ", and other shards to come" * (not rows.attrs["complete"])
     )
-    shown = rows.drop(columns=["ruinjax", "jax"], errors="ignore").to_string(index=False, max_rows=30, max_colwidth=60)
+    from ruinjax.report.tables import shortened, tables_of
+
+    header, cells = tables_of(rows)[0]
+    shown = table(header, shortened(cells, 30, 60))
     code = 1 if "verdict" in rows and (rows["verdict"] == "disagree").any() else SHORT * bool(len(failed))
     stored = {"rows": rows.astype(object).where(rows.notna(), None).to_dict("records")}
     return Outcome(
         f"{shown}\n\n{verdict}; results in {folder}",
-        verdict,
         stored,
         [rows],
         code,
@@ -168,8 +229,13 @@ def _client(stack: contextlib.ExitStack, scheduler: str | None, workers: int | N
         raise InputError("--scheduler and --workers need Dask; install the dask extra") from None
     if scheduler is None:
         cluster = LocalCluster(
-            host="127.0.0.1", processes=True, dashboard_address=None, n_workers=workers, threads_per_worker=1
+            host="127.0.0.1", processes=True, dashboard_address=None, n_workers=0, threads_per_worker=1
         )
+        for index in range(workers or 1):
+            options = cluster.new_spec["options"] | {"env": worker_environment(index, workers or 1)}
+            cluster.worker_spec[index] = cluster.new_spec | {"options": options}
+        cluster.scale(workers)
+        cluster.wait_for_workers(workers)
         return stack.enter_context(Client(stack.enter_context(cluster)))
     try:
         return stack.enter_context(Client(scheduler, timeout=15))
@@ -177,32 +243,67 @@ def _client(stack: contextlib.ExitStack, scheduler: str | None, workers: int | N
         raise wrong("--scheduler", scheduler, f"cannot be reached: {error}") from None
 
 
-def fit(path: Path, threshold: float, study: Path | None, loading: float, reading: dict[str, Any]) -> Outcome:
-    import tomli_w
+def fit(
+    path: Path,
+    threshold: float,
+    study: Path | None,
+    loading: float,
+    reading: dict[str, Any],
+    law: str | None,
+    splice_at: float | None,
+) -> Outcome:
+    from ruinjax.study.writing import fitted_study
 
     number("--loading", loading, least=-1)
-    fits = rj.fit(rj.read_claims(path, **reading), threshold)
-    law = next((fitted.name for fitted in fits.ranking if fitted.law is not None), "Empirical")
-    target, rate = study or Path(f"{path.stem}.toml"), fits.data.rate
-    source = os.path.relpath(path.resolve(), target.resolve().parent)
-    claims = {"type": "ClaimFile", "path": Path(source).as_posix(), "law": law, "threshold": threshold, **reading}
-    model = {"type": "CramerLundberg", "rate": rate or 1.0, "loading": loading, "claims": claims}
-    u = [float(f"{multiple * fits.data.amounts.mean():.1g}") for multiple in (0, 3, 10, 30, 100)]
-    text = tomli_w.dumps({"format": FORMAT, "problem": {"type": "RuinProbability", "u": u, "model": model}})
+    data, target = rj.read_claims(path, **reading), study or Path(f"{path.name.partition('.')[0] or path.stem}.toml")
+    names = None if law in (None, "Empirical") else [law]
+    fits = {}
+    for name, own in (data.lines or {"": data}).items():
+        try:
+            fits[name] = ranked(own, threshold, names, splice_at)
+        except InputError as error:
+            raise InputError(f"line {name!r}: " * bool(name) + str(error)) from None
+    laws = {
+        name: "Empirical" if law == "Empirical" or one.chosen is None else one.chosen.name for name, one in fits.items()
+    }
+    source = Path(os.path.relpath(path.resolve(), target.resolve().parent)).as_posix()
+    text = fitted_study(fits, laws, loading, {"path": source, "threshold": threshold, **reading}, splice_at)
     if target.resolve() == path.resolve() or (target.exists() and target.read_bytes() != text.encode()):
         if study is not None:
             raise wrong("--study", str(target), "exists and differs; remove it or choose a new file")
         note = f"{target} exists and was left alone; --study writes a new one"
     else:
         write_whole(target, text)
-        note = f"wrote {target} with {law} claims"
-    unknown = "" if rate else "\nthe file has no dates, so the study's rate is 1; --years gives the period"
-    stored = {"reading": {"file": str(path), "threshold": threshold, **reading}, "claims": len(fits.data.amounts)}
-    stored |= {"rate": rate, "skipped": fits.data.skipped, "fits": fits.ranking}
-    return Outcome(f"{fits}\n\n{note}{unknown}", f"best law: {law}", stored, [fits])
+        note = f"wrote {target} with {', '.join(laws.values())} claims"
+    unknown = (
+        ""
+        if data.rate
+        else "\nthe file has no dates, so the study takes it as one claim a year; --years gives the period"
+    )
+    stored = {
+        "reading": {"file": str(path), "threshold": threshold, **reading},
+        "claims": len(data.amounts),
+        "rate": data.rate,
+        "skipped": data.skipped,
+    }
+    each = {
+        name: {"rate": one.data.rate, "dispersion": one.dispersion, "fits": one.ranking, "warnings": one.warnings}
+        for name, one in fits.items()
+    }
+    shown = "\n\n".join(f"line {name}: " * bool(name) + str(one) for name, one in fits.items())
+    return Outcome(
+        f"{shown}\n\n{note}{unknown}", stored | ({"lines": each} if data.lines else each[""]), list(fits.values())
+    )
+
+
+def selfcheck(_: None) -> Outcome:
+    from ruinjax.verbs.selfcheck import check_device
+
+    found = check_device()
+    return Outcome(str(found), vars(found), [found], int(not found.passed), 0)
 
 
 def devices(_: None) -> Outcome:
     rows = [(str(device.id), device.platform, device.device_kind) for device in local_devices()]
     text = f"{table(['id', 'platform', 'kind'], rows)}\n\njax: {jax.__version__}"
-    return Outcome(text, "", {"devices": rows})
+    return Outcome(text, {"devices": rows})

@@ -3,65 +3,78 @@
 import contextlib
 import json
 import os
+import sys
 import traceback
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import typer
 
 from ruinjax import __version__
-from ruinjax.core.errors import InputError, wrong
+from ruinjax.cli.outcome import BAD_INPUT, FAULT, Delivery, Outcome
+from ruinjax.core.errors import DataWarning, InputError, wrong
+from ruinjax.core.progress import activity
+from ruinjax.core.text import Units
 
-BAD_INPUT, SHORT, FAULT = 2, 3, 4
-
-
-class Delivery(NamedTuple):
-    as_json: bool
-    output: Path | None
-    report: Path | None
-    device: str | None
+_TABLES, _PICTURES = (".csv", ".parquet", ".tex"), (".svg", ".pdf", ".png")
 
 
-class Outcome(NamedTuple):
-    """`shown` are the things to plot; the first is also the table for CSV."""
-
-    text: str
-    verdict: str
-    answer: dict[str, Any]
-    shown: Sequence[Any] = ()
-    exit_code: int = 0
-    seed: Any = None
-
-
-def execute(command: str, path: Path | None, delivery: Delivery, **options: Any) -> None:
+@contextlib.contextmanager
+def reported_faults(path: Path | None) -> Iterator[None]:
     try:
-        _keep_compiled_kernels()
-        from ruinjax.cli import commands
-        from ruinjax.core.devices import use_device
-        from ruinjax.study.files import read_study
-
-        study = None if path is None or command == "fit" else read_study(path)
-        _check_outputs(
-            delivery, [path, options.get("against"), options.get("study"), *(study.sources if study else ())]
-        )
-        with use_device(delivery.device) if delivery.device else contextlib.nullcontext():
-            outcome = getattr(commands, command)(study or path, **options)
-            _deliver(outcome, delivery, study, path)
+        yield
     except InputError as error:
         where = "" if path is None or str(error).startswith(f"{path}:") else f"{path}: "
-        typer.echo(_printable(f"ruinjax: {where}{error}"), err=True)
+        say(f"ruinjax: {where}{error}", sys.stderr)
         raise typer.Exit(BAD_INPUT) from None
     except Exception:
         # Python's own exit code, 1, would read as "disagree".
         traceback.print_exc()
         raise typer.Exit(FAULT) from None
+
+
+def execute(command: str, path: Path | None, delivery: Delivery, **options: Any) -> None:
+    with reported_faults(path):
+        from ruinjax.cli import commands
+        from ruinjax.core.cache import use_disk_cache
+        from ruinjax.core.devices import use_device
+        from ruinjax.study.files import read_study
+
+        with _data_warnings() as doubts, use_device(delivery.device) if delivery.device else contextlib.nullcontext():
+            use_disk_cache()
+            study = None if path is None or command == "fit" else read_study(path)
+            _check_outputs(
+                delivery, [path, options.get("against"), options.get("study"), *(study.sources if study else ())]
+            )
+            with activity(command):
+                outcome = getattr(commands, command)(study or path, **options)
+            _deliver(command, outcome, delivery, study, path, doubts)
     raise typer.Exit(outcome.exit_code)
 
 
-def _printable(text: str) -> str:
-    """Users' text must not steer the terminal."""
-    return "".join(character if character.isprintable() or character == "\n" else " " for character in text)
+def say(text: str, stream: Any) -> None:
+    """Users' text must not steer the terminal, nor fail in one that lacks its letters."""
+    plain, encoding = (
+        "".join(mark if mark.isprintable() or mark == "\n" else " " for mark in text),
+        stream.encoding or "utf-8",
+    )
+    # A reader such as `head` may leave early.
+    with contextlib.suppress(BrokenPipeError):
+        print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+@contextlib.contextmanager
+def _data_warnings() -> Iterator[list[str]]:
+    """Collects doubts about the data, to be shown with the result."""
+    doubts: list[str] = []
+    with warnings.catch_warnings(action="always", category=DataWarning):
+        show = warnings.showwarning
+        warnings.showwarning = lambda message, category, *rest, **more: (
+            doubts.append(f"warning: {message}") if category is DataWarning else show(message, category, *rest, **more)
+        )
+        yield doubts
 
 
 def _check_outputs(delivery: Delivery, inputs: list[Path | None]) -> None:
@@ -77,52 +90,64 @@ def _check_outputs(delivery: Delivery, inputs: list[Path | None]) -> None:
         taken.append(path.resolve())
 
 
-def _deliver(outcome: Outcome, delivery: Delivery, study: Any, path: Path | None) -> None:
+def _deliver(
+    command: str, outcome: Outcome, delivery: Delivery, study: Any, path: Path | None, doubts: list[str]
+) -> None:
+    """The result's file comes first and the terminal next, so that neither is lost to a fault of what follows."""
     import jax
 
     from ruinjax.core.devices import device_name
     from ruinjax.study.plain import to_plain
-    from ruinjax.study.storage import FORMAT, table_bytes, write_whole
+    from ruinjax.study.storage import FORMAT, write_whole
 
     title, versions = study.title if study else "", {"ruinjax": __version__, "jax": jax.__version__}
-    stated = {"problem": study.problem} if study else {}
+    units, stated = (study.units, {"problem": study.problem}) if study else (Units(), {})
     head = {"format": FORMAT, "title": title, "versions": versions, "device": device_name(), "seed": outcome.seed}
-    document = ""
+    document, doubts = "", list(dict.fromkeys(doubts))
     if delivery.as_json or delivery.output:
-        document = json.dumps(to_plain({**head, **stated, **outcome.answer}), indent=1, allow_nan=False)
-    text = f"{title}\n\n{outcome.text}\ndevice: {device_name()}".lstrip("\n")
-    # A reader such as `head` may leave early; the files are still wanted.
-    with contextlib.suppress(BrokenPipeError):
-        print(document if delivery.as_json else _printable(text), flush=True)
-    if delivery.output is not None:
-        suffix = delivery.output.suffix.lower()
-        write_whole(
-            delivery.output, table_bytes(outcome.shown[0], suffix) if suffix in (".csv", ".parquet") else document
+        document = json.dumps(
+            to_plain({**head, **stated, **outcome.answer, **({"warnings": doubts} if doubts else {})}),
+            indent=1,
+            allow_nan=False,
+        )
+    try:
+        if delivery.output is not None:
+            write_whole(delivery.output, _content(outcome, delivery.output.suffix.lower(), units) or document)
+    finally:
+        say(
+            document
+            if delivery.as_json
+            else "\n".join([title, "", outcome.text, *doubts, f"device: {device_name()}"]).lstrip("\n"),
+            sys.stdout,
         )
     if delivery.report is not None:
         from ruinjax.report.page import page
 
-        facts = {"seed": "none used" if outcome.seed is None else outcome.seed, **versions, "device": device_name()}
-        tone, inputs = (
-            {0: "good", 1: "bad"}.get(outcome.exit_code, ""),
-            study.document if study else outcome.answer.get("reading"),
-        )
-        sections = [("Result", outcome.text, list(outcome.shown))]
-        write_whole(delivery.report, page(title or str(path), outcome.verdict, tone, sections, to_plain(inputs), facts))
+        facts = {
+            "command": f"ruinjax {command} {path.name if path else ''}",
+            "seed": "none used" if outcome.seed is None else outcome.seed,
+        }
+        notes, text = [*map(str, study.claims.values() if study else ()), *doubts], study.text[:20_000] if study else ""
+        with activity("writing the report"):
+            write_whole(
+                delivery.report,
+                page(
+                    outcome.shown,
+                    title or (path.name if path else command),
+                    units,
+                    study and study.problem,
+                    facts,
+                    notes,
+                    text,
+                ),
+            )
 
 
-def _keep_compiled_kernels() -> None:
-    """Switches on JAX's cache in a folder that only this user can write to: whoever can, can run code."""
-    import jax
+def _content(outcome: Outcome, suffix: str, units: Units) -> bytes | None:
+    if suffix in _PICTURES:
+        from ruinjax.report.plots import picture
 
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ruinjax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        facts = folder.stat()
-    except (OSError, RuntimeError):
-        return
-    if not hasattr(os, "getuid") or (facts.st_uid == os.getuid() and not facts.st_mode & 0o022):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        return picture(outcome.shown[0], units, suffix[1:])
+    from ruinjax.study.storage import table_bytes
+
+    return table_bytes(outcome.shown[0], suffix) if suffix in _TABLES else None

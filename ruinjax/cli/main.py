@@ -1,12 +1,16 @@
 """Arguments. JAX loads only once a command runs."""
 
+import json
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ruinjax import __version__
-from ruinjax.cli.execution import Delivery, execute
+from ruinjax.cli.execution import execute, reported_faults, say
+from ruinjax.cli.outcome import Delivery
+from ruinjax.cli.starters import kinds, start_study
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -17,7 +21,10 @@ def _option(*names: str, help: str, metavar: str | None = None) -> Any:
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file in TOML or JSON.", show_default=False)]
 AsJson = Annotated[bool, _option("--json", help="Print the result as JSON instead of a table.")]
-Output = Annotated[Path | None, _option("--output", "-o", metavar="FILE", help="Write .csv, .parquet or else JSON.")]
+Output = Annotated[
+    Path | None,
+    _option("--output", "-o", metavar="FILE", help="Write .csv, .parquet, .tex, .svg, .pdf, .png or else JSON."),
+]
 Report = Annotated[Path | None, _option(metavar="FILE.html", help="Write a self-contained page with plots.")]
 Device = Annotated[str | None, _option(metavar="cpu|gpu", help="Where to run; by default a GPU if JAX finds one.")]
 Column = Annotated[str | None, _option(metavar="NAME", help="The heading of the column of values.")]
@@ -63,6 +70,14 @@ def check(
 
 
 @app.command()
+def compare(
+    study: StudyFile, as_json: AsJson = False, output: Output = None, report: Report = None, device: Device = None
+) -> None:
+    """Cross-validate it under each of its [programmes], on common random numbers. Exits as check does."""
+    execute("compare", study, Delivery(as_json, output, report, device))
+
+
+@app.command()
 def optimize(
     study: StudyFile, as_json: AsJson = False, output: Output = None, report: Report = None, device: Device = None
 ) -> None:
@@ -91,7 +106,9 @@ def sweep(
 
 @app.command()
 def fit(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Claims in CSV or Excel.", show_default=False)],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Claims as text, gzip, Parquet or Excel.", show_default=False)
+    ],
     threshold: Annotated[float, typer.Option(help="The amount below which claims were not recorded.")] = 0.0,
     study: Annotated[
         Path | None, _option(metavar="FILE.toml", help="The study to write; by default NAME.toml here.")
@@ -106,6 +123,14 @@ def fit(
     encoding: Annotated[str | None, _option(metavar="NAME", help="Such as cp1251.")] = None,
     delimiter: Annotated[str | None, _option(metavar="CHAR", help="What separates the cells.")] = None,
     skip_invalid: Annotated[bool, _option("--skip-invalid", help="Leave out bad amounts and list their rows.")] = False,
+    currency: Annotated[str | None, _option(metavar="CODE|any", help="Keep the rows of one currency.")] = None,
+    payments: Annotated[str | None, _option(metavar="add|separate", help="Rows of the same claim.")] = None,
+    counts: Annotated[str | None, _option(metavar="repeat|divide|ignore", help="A column of counts.")] = None,
+    keep_totals: Annotated[bool, _option("--keep-totals", help="Count rows that look like totals.")] = False,
+    hidden: Annotated[str | None, _option(metavar="read|skip", help="Hidden rows of a workbook.")] = None,
+    by: Annotated[str | None, _option(metavar="NAME", help="Fit each line that this column names.")] = None,
+    law: Annotated[str | None, _option(metavar="NAME", help="The law for the study, such as Empirical.")] = None,
+    splice_at: Annotated[float | None, _option(help="Where the tail of a Spliced law begins.")] = None,
     as_json: AsJson = False,
     output: Output = None,
     report: Report = None,
@@ -113,6 +138,9 @@ def fit(
     """Fit claim laws to a file, rank them, and write a study ready to run."""
     reading = dict(column=column, date_column=date_column, years=years, decimal=decimal, dayfirst=dayfirst, sheet=sheet)
     reading |= dict(encoding=encoding, delimiter=delimiter, skip_invalid=skip_invalid or None)
+    reading |= dict(
+        currency=currency, payments=payments, counts=counts, keep_totals=keep_totals or None, hidden=hidden, by=by
+    )
     given = {name: value for name, value in reading.items() if value is not None}
     execute(
         "fit",
@@ -122,6 +150,8 @@ def fit(
         study=study,
         loading=loading,
         reading=given,
+        law=law,
+        splice_at=splice_at,
     )
 
 
@@ -129,3 +159,30 @@ def fit(
 def devices(as_json: AsJson = False, device: Device = None) -> None:
     """Show the devices that would be used."""
     execute("devices", None, Delivery(as_json, None, None, device))
+
+
+@app.command()
+def selfcheck(as_json: AsJson = False, output: Output = None, report: Report = None, device: Device = None) -> None:
+    """Check each family of kernels on this device, and write a report to send. Exits 1 if a check fails."""
+    execute("selfcheck", None, Delivery(as_json, output, report or Path("ruinjax-selfcheck.html"), device))
+
+
+@app.command()
+def new(
+    kind: Annotated[str, typer.Argument(metavar="KIND", help=f"One of {', '.join(kinds())}.", show_default=False)],
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="By default KIND.toml.", show_default=False)
+    ] = None,
+    output: Annotated[Path | None, _option("--output", "-o", metavar="FILE", help="The same as FILE.")] = None,
+) -> None:
+    """Write a commented study that runs."""
+    with reported_faults(None):
+        say(start_study(kind, file or output or Path(f"{kind}.toml")), sys.stdout)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of study files, for an editor."""
+    from ruinjax.study.schema import study_schema
+
+    print(json.dumps(study_schema(), indent=1))

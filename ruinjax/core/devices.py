@@ -55,3 +55,14 @@ def device_name() -> str:
     devices = local_devices()
     name = devices[0].device_kind if len(devices) == 1 else f"{len(devices)} x {devices[0].device_kind}"
     return name if jax.process_count() == 1 else f"{name} on each of {jax.process_count()} processes"
+
+
+def worker_environment(index: int, workers: int) -> dict[str, str]:
+    """Gives a local worker the kind of device in use here and, on GPUs, one of them with a fair part of its memory."""
+    devices = local_devices()
+    if devices[0].platform == "cpu":
+        return {"JAX_PLATFORMS": "cpu"}
+    visible = (os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(len(devices))))).split(",")
+    sharing = -(-workers // len(visible))
+    memory = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "XLA_PYTHON_CLIENT_MEM_FRACTION": f"{0.8 / sharing:.3f}"}
+    return {"CUDA_VISIBLE_DEVICES": visible[index % len(visible)], **memory}

@@ -16,6 +16,10 @@ class AccuracyWarning(UserWarning):
     """A result fell short of what was asked; its status says how."""
 
 
+class DataWarning(UserWarning):
+    """Claims, or a law fitted to them, may not mean what they seem to."""
+
+
 def wrong(field: str, value: object, advice: str) -> InputError:
     shown = repr(value)
     return InputError(f"{field} = {shown if len(shown) <= 80 else shown[:77] + '...'}: {advice}")

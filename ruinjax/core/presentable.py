@@ -1,24 +1,50 @@
-"""Plots, tables and notebook display for results. The code behind them loads on first use."""
+"""Plots, tables and reports for results. The code behind them loads on first use."""
 
-import html
 from typing import Any
 
+from ruinjax.core.text import Units
 
-def plot(thing: Any, ax: Any = None) -> Any:
-    """Draw a result, or a sweep's table, with matplotlib on `ax` or a new figure, and return the axes."""
+
+def plot(thing: Any, ax: Any = None, *, money: str = "", time: str = "years") -> Any:
+    """Draw a result, or a sweep's table, with matplotlib on `ax` or a new figure, and return the axes.
+
+    `money` and `time` name the units in the labels. Save the figure with `savefig`, as SVG, PDF or PNG.
+    """
     from ruinjax.report import plots
 
-    return plots.plot(thing, ax)
+    return plots.plot(thing, ax, Units(money, time))
+
+
+def to_latex(thing: Any) -> str:
+    """A result, a comparison or a sweep's table as LaTeX tabulars, to the digits that the errors support.
+
+    >>> print(rj.to_latex(rj.solve(rj.RuinProbability(rj.Diffusion(1, 1), u=0))).splitlines()[0])
+    \\begin{tabular}{rr}
+    """
+    from ruinjax.report import tables
+
+    return tables.latex(thing)
 
 
 class Presentable:
-    def plot(self, ax: Any = None) -> Any:
-        return plot(self, ax)
+    def plot(self, ax: Any = None, *, money: str = "", time: str = "years") -> Any:
+        return plot(self, ax, money=money, time=time)
 
     def to_pandas(self) -> Any:
         from ruinjax.report.frames import frame
 
         return frame(self)
 
+    def to_latex(self) -> str:
+        return to_latex(self)
+
+    def to_html(self, title: str = "", *, money: str = "", time: str = "years") -> str:
+        """The report, as one self-contained page."""
+        from ruinjax.report.page import page
+
+        return page([self], title, Units(money, time))
+
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        from ruinjax.report.page import fragment
+
+        return fragment(self)

@@ -3,12 +3,15 @@
 import contextlib
 import contextvars
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 _PATIENCE_SECONDS = 1.5
 _LONG_SECONDS = 30
+_is_active = threading.Lock()
+_bars: list[object] = []
 # Only the outermost job shows a bar.
 _showing = contextvars.ContextVar("showing", default=False)
 
@@ -33,6 +36,8 @@ def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], None
 
                 columns = (*Progress.get_default_columns(), MofNCompleteColumn())
                 bar = stack.enter_context(Progress(*columns, console=Console(stderr=True), transient=True))
+                _bars.append(bar)
+                stack.callback(_bars.remove, bar)
                 bars.append((bar, bar.add_task(label, total=total)))
             bars[0][0].update(bars[0][1], completed=done)
 
@@ -50,3 +55,29 @@ def announce(label: str, seconds: float) -> None:
             else (seconds, "seconds")
         )
         print(f"ruinjax: {label} will take up to about {amount:,.0f} {unit}", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def activity(label: str) -> Iterator[None]:
+    """For work that cannot be counted, such as compiling: a line with the time so far, until a bar takes over."""
+    if not sys.stderr.isatty() or _is_active.locked():
+        yield
+        return
+    began, is_done = time.monotonic(), threading.Event()
+
+    def tick() -> None:
+        width = 0
+        while not is_done.wait(0.25):
+            if (waited := time.monotonic() - began) > _PATIENCE_SECONDS and not _bars:
+                width = sys.stderr.write(f"{label}: {waited:.0f} s\r")
+                sys.stderr.flush()
+        sys.stderr.write(" " * width + "\r" * bool(width))
+
+    with _is_active:
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield
+        finally:
+            is_done.set()
+            clock.join()

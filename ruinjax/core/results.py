@@ -4,6 +4,7 @@ import enum
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from ruinjax.core.presentable import Presentable
@@ -33,14 +34,14 @@ class Result(eqx.Module, Presentable):
     error. `diagnostics` is a record whose type depends on the method.
     """
 
-    value: Real
-    error: Real
-    code: Real
+    value: Any
+    error: Any
+    code: Any
     method: str = eqx.field(static=True)
     diagnostics: Any = None
     policy: Any = None
     statistical: bool = eqx.field(static=True, default=False)
-    points: Real = None
+    points: Any = None
     axis: str = eqx.field(static=True, default="point")
     quantity: str = eqx.field(static=True, default="value")
 
@@ -53,11 +54,38 @@ class Result(eqx.Module, Presentable):
     def ok(self) -> Real:
         return self.code == Status.OK.code
 
+    def rows(self) -> list[tuple[float, str, float, float]]:
+        """The point, the part of a payoff if it has several, the value and the error."""
+        points, found = np.ravel(np.nan if self.points is None else self.points), []
+        for (path, values), errors in zip(
+            jax.tree.leaves_with_path(self.value), jax.tree.leaves(self.error), strict=True
+        ):
+            name, rest = (
+                jax.tree_util.keystr(path, simple=True, separator="."),
+                np.shape(values)[np.ndim(self.points) :],
+            )
+            columns = (
+                np.reshape(np.broadcast_to(part, np.shape(values)), (len(points), -1)).T for part in (values, errors)
+            )
+            for index, *column in zip(np.ndindex(rest), *columns, strict=True):
+                label = name + (str(list(index)) if index else "")
+                found += [(float(x), label, float(v), float(e)) for x, v, e in zip(points, *column, strict=True)]
+        return found
+
+    def tables(self) -> list[tuple[list[str], list[list[str]]]]:
+        rows = self.rows()
+        parts = any(row[1] for row in rows)
+        return [
+            (
+                [self.axis, *["payoff"] * parts, self.quantity],
+                [[f"{x:.12g}", *[part] * parts, measured(v, e)] for x, part, v, e in rows],
+            )
+        ]
+
     def __str__(self) -> str:
-        if self.points is None or has_tracers(self) or np.shape(self.points) != np.shape(self.value):
+        if self.points is None or has_tracers(self) or np.ndim(self.code):
             return repr(self)
-        cells = zip(*map(np.ravel, (self.points, self.value, self.error)), strict=True)
-        rows = table([self.axis, self.quantity], [(f"{x:g}", measured(value, error)) for x, value, error in cells])
+        rows = table(*self.tables()[0])
         kind = "one standard error" if self.statistical else "estimated error"
         note = " (where no path was ruined, the error is a 95% upper bound)" * (self.status == Status.NO_RUIN_SEEN)
         return f"{rows}\n\nmethod: {self.method} (+/- {kind})\nstatus: {self.status}{note}"
@@ -65,6 +93,8 @@ class Result(eqx.Module, Presentable):
     def __repr__(self) -> str:
         if has_tracers(self):
             return f"Result({self.method}, traced)"
+        if not eqx.is_array_like(self.value):
+            return str(self) if self.points is not None else f"Result({self.value}, method={self.method})"
         with np.printoptions(threshold=12, precision=9):
             value = str(np.asarray(self.value))
         with np.printoptions(threshold=12, formatter={"float": "{:.1e}".format}):

@@ -2,6 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Units(NamedTuple):
+    """The names of the units of money and of time, for labels."""
+
+    money: str = ""
+    time: str = "years"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -10,9 +18,14 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in lines)
 
 
-def measured(value: float, error: float) -> str:
-    """`value` to about the digits that `error` leaves meaningful, and the error."""
+def rounded(value: float, error: float) -> str:
+    """`value` to about the digits that `error` leaves meaningful."""
     digits = 10
     if value and 0 < error < math.inf and math.isfinite(value):
         digits = min(max(math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2, 2), 10)
-    return f"{value:.{digits}g} +/- {error:.2g}"
+    text = f"{value:.{digits}g}"
+    return f"{float(text):.0f}" if 1 <= abs(value) < 1e15 and "e" in text else text
+
+
+def measured(value: float, error: float) -> str:
+    return f"{rounded(value, error)} +/- {error:.2g}"

@@ -2,13 +2,15 @@
 
 import abc
 import math
+from collections.abc import Iterable
 from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 
 from ruinjax.claims.law import Law
+from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Has
-from ruinjax.core.spec import Spec
+from ruinjax.core.spec import Spec, field_value
 from ruinjax.core.types import Scalar, Tensor, Truth
 from ruinjax.covers.prices import Price
 
@@ -50,6 +52,24 @@ class Cover(Spec):
                 reached = np.float64(min(largest, 1e99))
                 largest = float(reached - sum(cover.placed * cover.loss(reached) for cover in stage))
                 largest = largest if largest < 1e90 else math.inf
+
+
+def refuse_quoted(owner: Spec, fields: Iterable[str]) -> None:
+    """Refuses to vary a term of a cover whose price is a quote, unless that price is varied too."""
+    for field in fields:
+        path, _, term = str(field).rpartition(".")
+        try:
+            cover = field_value(owner, path)
+        except InputError:
+            continue
+        is_repriced = any(str(other).startswith(f"{path}.price") for other in fields)
+        if isinstance(cover, Single) and not cover.price.follows_terms and not is_repriced:
+            advice = f"cannot be varied: the quote for {cover} holds for its present {term} only"
+            raise wrong(
+                "field",
+                field,
+                f"{advice}. Price it by a principle, such as ExpectedValue, or compare quoted programmes",
+            )
 
 
 class Single(Cover):

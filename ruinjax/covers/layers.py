@@ -191,4 +191,5 @@ def tower_retained(layers: Sequence[Layer], rate: Scalar, law: Law) -> Retained:
     kept = Kept(law, Kinks.of([0.0, lax.cummax(knots.ravel())], [1.0, slopes]))
     parts = (Kinks.of([0.0, one.attachment, one.attachment + one.limit], [0.0, one.placed, 0.0]) for one in layers)
     cost = sum(layer.price.premium(_InLayer(rate, Kept(law, part))) for layer, part in zip(layers, parts, strict=True))
-    return Retained(kept, 1.0, None, kept.mean, cost)
+    overlaps = jnp.any(knots[1:, 0] < knots[:-1, 1] * (1 - 1e-12))
+    return Retained(kept, 1.0, None, kept.mean, jnp.where(overlaps, jnp.inf, cost))

@@ -1,12 +1,9 @@
 """Amounts and dates from cells of text."""
 
-import datetime
 import math
 import re
 import unicodedata
 from typing import Any
-
-import numpy as np
 
 from ruinjax.core.errors import InputError, wrong
 
@@ -36,6 +33,20 @@ def _bare(cell: str) -> str:
     match = _WRAPPING.match(re.sub(r"\s", " ", unicodedata.normalize("NFKC", cell)).replace("\u2212", "-"))
     assert match is not None
     return "-" * (match[1] in ("-", "(") or match[3] == "-") + match[2]
+
+
+def currency_of(cell: Any) -> str:
+    """The sign or the code that an amount carries, if any."""
+    found = re.search(_CURRENCY, cell) if isinstance(cell, str) and not _PLAIN.match(cell) else None
+    return (
+        "" if found is None else {"€": "EUR", "£": "GBP", "$": "USD", "US$": "USD", "¥": "JPY"}.get(found[0], found[0])
+    )
+
+
+def looks_like_amount(cell: Any) -> bool:
+    if not isinstance(cell, str):
+        return type(cell) in (int, float)
+    return bool(re.match(r"[-+]?[.,]?\d", text := _bare(cell))) and any(form.match(text) for form in _FORMS.values())
 
 
 def as_numerals(cells: list[Any], numbers: list[int], decimal: str | None, delimiter: str | None) -> list[str | None]:
@@ -74,52 +85,3 @@ def as_numerals(cells: list[Any], numbers: list[int], decimal: str | None, delim
         return text.translate(table) if readable and math.isfinite(float(text.translate(table))) else None
 
     return [numeral(index, cell) for index, cell in enumerate(cells)]
-
-
-def as_dates(cells: list[Any], numbers: list[int], dayfirst: bool | None) -> np.ndarray:
-    """Dates in days, or in years if the column holds nothing finer."""
-    distinct = list(dict.fromkeys(cells))
-    if all(re.fullmatch(r"'?[12][,. ]?\d{3}([.,]0+)?", str(cell)) for cell in distinct):
-        years = {cell: int(re.sub(r"\D", "", str(cell))[:4]) - 1970 for cell in distinct}
-        return np.array([years[cell] for cell in cells], "datetime64[Y]")
-    order = [
-        (int(m[1]), int(m[2]), cell)
-        for cell in distinct
-        if (m := re.match(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+\d\d", str(cell)))
-    ]
-    if dayfirst is None and order:
-        days, months = any(a > 12 for a, _, _ in order), any(b > 12 for _, b, _ in order)
-        if days == months and any(a != b for a, b, _ in order):
-            cell = next(cell for a, b, cell in order if a != b)
-            raise by_row("day and month in no clear order", [(numbers[cells.index(cell)], cell)], "set dayfirst")
-        dayfirst = days
-    parsed = {cell: _date(cell, bool(dayfirst)) for cell in distinct}
-    if bad := [(number, cell) for number, cell in zip(numbers, cells, strict=True) if parsed[cell] is None]:
-        raise by_row("an unreadable date", bad, "mend it, or give years for the period that the file covers")
-    return np.array([parsed[cell] for cell in cells], "datetime64[D]")
-
-
-def _date(cell: Any, dayfirst: bool) -> Any:
-    from dateutil import parser
-
-    if isinstance(cell, datetime.date):
-        return np.datetime64(cell, "D")
-    text = re.sub(r"[年月]", "-", str(cell)).strip("' 日")
-    if re.fullmatch(r"\d{5}([.,]\d*)?", text):
-        return np.datetime64("1899-12-30") + int(text[:5])  # a spreadsheet's count of days
-    try:
-        # A date that lacks its year or month takes them from the default, so two defaults expose it.
-        first, second = (
-            parser.parse(
-                text,
-                default=datetime.datetime(year, year % 12, 1),
-                dayfirst=dayfirst and not text[:4].isdigit(),
-                ignoretz=True,
-            )
-            for year in (1901, 1903)
-        )
-    except (ValueError, OverflowError):
-        return None
-    if first.year > datetime.date.today().year and str(first.year) not in text:
-        first, second = (date.replace(year=date.year - 100) for date in (first, second))
-    return np.datetime64(first, "D") if first == second else None

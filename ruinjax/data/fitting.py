@@ -1,43 +1,29 @@
-"""`fit`: claim laws by maximum likelihood, with left truncation."""
+"""`fit`: claim laws ranked by likelihood, and held against the claims' own mean and tail."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import functools
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 
-from ruinjax.claims.heavy import Burr, LogNormal, Lomax, Pareto, Weibull
+from ruinjax.claims.large import Spliced
 from ruinjax.claims.law import Law
-from ruinjax.claims.light import Exponential, Gamma
-from ruinjax.claims.truncated import Truncated
-from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.errors import DataWarning, InputError, wrong
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import array, choice, number
 from ruinjax.core.text import table
-from ruinjax.data.claims import ClaimData
+from ruinjax.data.claims import ClaimData, read_claims
+from ruinjax.data.likelihood import FAMILIES, Fitted, fitted, spliced
 
-# Parameters are searched as logarithms within this distance of 0, on claims scaled to a median of 1.
-_REACH = 12.0
-_GROUPS = 5000
-
-
-class _Family(NamedTuple):
-    """SciPy's name and arguments, and our law, from positive parameters of which the last is a scale."""
-
-    name: str
-    shapes: int
-    law: Callable[..., Law]
-
-
-FAMILIES = {
-    "Exponential": _Family("expon", 0, Exponential),
-    "Gamma": _Family("gamma", 1, Gamma),
-    "Lomax": _Family("lomax", 1, Lomax),
-    "Pareto": _Family("pareto", 1, Pareto),
-    "LogNormal": _Family("lognorm", 1, lambda sigma, scale: LogNormal(np.log(scale), sigma)),
-    "Weibull": _Family("weibull_min", 1, Weibull),
-    "Burr": _Family("burr12", 2, lambda power, shape, scale: Burr(shape, power, scale)),
-}
+LAWS = (*FAMILIES, "Spliced")
+_USUAL = ("Exponential", "Gamma", "Lomax", "Pareto", "LogNormal", "Weibull", "Burr")
+LEVELS = (0.9, 0.99, 0.999)
+_LEAST_TO_SPLICE = 60
+# The largest claims contradict a law that makes so many of them, or so few, less likely than this.
+_UNLIKELY = 0.005
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,50 +37,125 @@ class Fit:
     distance: float
     """Kolmogorov and Smirnov's."""
     note: str
+    mean: float = math.nan
+    quantiles: tuple[float, ...] = ()
+    """At 90%, 99% and 99.9%."""
+    misses: tuple[str, ...] = ()
+    """How it contradicts the claims' mean or tail."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fits(Presentable):
-    """The fits by Akaike's criterion, best first; index it by a law's name."""
+    """The fits by Akaike's criterion, best first; index it by a law's name. Its plot has the tail and the mean excess."""
 
     ranking: list[Fit]
     data: ClaimData
     threshold: float
 
     @property
+    def chosen(self) -> Fit | None:
+        """The best that can be used."""
+        return next((fitted for fitted in self.ranking if fitted.law is not None), None)
+
+    @property
     def best(self) -> Law:
-        for fitted in self.ranking:
-            if fitted.law is not None:
-                return fitted.law
-        raise InputError(f"law: no fit can be used ({self.ranking[0].name}: {self.ranking[0].note}); try Empirical")
+        if self.chosen is None:
+            raise InputError(f"law: no fit can be used ({self.ranking[0].name}: {self.ranking[0].note}); try Empirical")
+        return cast(Law, self.chosen.law)
+
+    @property
+    def dispersion(self) -> float | None:
+        return self.data.dispersion
+
+    @property
+    def warnings(self) -> list[str]:
+        return [] if self.chosen is None else self.doubts(self.chosen)
+
+    def doubts(self, fitted: Fit) -> list[str]:
+        """Why this fit may mislead, and what to use instead; empty if there is no such reason."""
+        found = [f"the {fitted.name} law {miss}" for miss in fitted.misses]
+        if better := [one.name for one in self.ranking if one.law is None and one.aic < fitted.aic - 2]:
+            found.append(f"better fits were passed over because they have no finite mean: {', '.join(better)}")
+        sound = [one.name for one in self.ranking if one.law is not None and not one.misses and one is not fitted]
+        advice = f"use law = 'Empirical'{f' or {sound[0]!r}' if sound else ''} instead, and a retention or a stated premium where the mean is in doubt"
+        return [*found, advice] if found else []
 
     def __getitem__(self, name: str) -> Fit:
-        return self.ranking[
-            [fitted.name for fitted in self.ranking].index(choice("law", name, tuple(f.name for f in self.ranking)))
+        names = tuple(fitted.name for fitted in self.ranking)
+        return self.ranking[names.index(choice("law", name, names))]
+
+    def tables(self) -> list[tuple[list[str], list[list[str]]]]:
+        amounts = self.data.amounts
+        own = [f"{np.quantile(amounts, level):,.5g}" if len(amounts) * (1 - level) >= 0.999 else "" for level in LEVELS]
+        rows = [["the claims", "", "", "", f"{amounts.mean():,.5g}", *own, f"largest {amounts.max():,.7g}"]]
+        for one in self.ranking:
+            numbers = f"{one.aic - self.ranking[0].aic:.1f}", f"{one.log_likelihood:.2f}", f"{one.distance:.4f}"
+            notes = [*_parameters(one.law), one.note, "misses the claims" * bool(one.misses and one.law)]
+            rows.append(
+                [one.name, *numbers, *(f"{x:,.5g}" for x in (one.mean, *one.quantiles)), ", ".join(filter(None, notes))]
+            )
+        return [
+            (
+                [
+                    "law",
+                    "AIC above best",
+                    "log-likelihood",
+                    "KS",
+                    "mean",
+                    *(f"{100 * level:g}%" for level in LEVELS),
+                    "parameters",
+                ],
+                rows,
+            )
         ]
 
     def __repr__(self) -> str:
-        rows = []
-        for fitted in self.ranking:
-            law = getattr(fitted.law, "law", fitted.law)
-            values = [] if law is None else [f"{name} {value:.5g}" for name, value in law.arguments().items()]
-            numbers = (
-                f"{fitted.aic - self.ranking[0].aic:.1f}",
-                f"{fitted.log_likelihood:.2f}",
-                f"{fitted.distance:.4f}",
+        lines = [f"{self.data}; threshold {self.threshold:g}", "", table(*self.tables()[0])]
+        if self.dispersion is not None:
+            lines.append(
+                f"dispersion of the yearly counts: {self.dispersion:.3g}, from {len(self.data.yearly_counts)} years"
             )
-            rows.append((fitted.name, *numbers, ", ".join(values + [fitted.note] * bool(fitted.note))))
-        hint = ""
         if self.threshold == 0 and self.data.amounts.min() > 0.25 * np.median(self.data.amounts):
-            hint = "\nno claim is small: if the file holds only claims above some amount, give that as threshold"
-        header = ["law", "AIC above best", "log-likelihood", "KS", "parameters"]
-        return f"{self.data}; threshold {self.threshold:g}\n\n{table(header, rows)}{hint}"
+            lines.append("no claim is small: if the file holds only claims above some amount, give that as threshold")
+        return "\n".join([*lines, *(f"warning: {line}" for line in self.warnings)])
 
 
-def fit(claims: Any, threshold: float = 0.0, laws: Sequence[str] | None = None) -> Fits:
-    """Fit `laws`, by default all seven, to amounts or to `read_claims` data recorded only from `threshold` up."""
-    data = claims if isinstance(claims, ClaimData) else ClaimData(np.ravel(array("claims", claims, least=0)), None, "")
+def _parameters(law: Law | None) -> list[str]:
+    if isinstance(law, Spliced):
+        return [
+            f"{type(getattr(law.below, 'law', law.below)).__name__} to {law.threshold:.5g}",
+            f"tail {_parameters(law.above)[0]}",
+        ]
+    return (
+        [] if law is None else [f"{name} {value:.5g}" for name, value in getattr(law, "law", law).arguments().items()]
+    )
+
+
+def fit(
+    claims: Any, threshold: float = 0.0, laws: Sequence[str] | None = None, *, splice_at: float | None = None
+) -> Fits:
+    """Fit `laws` to amounts, a pandas table or `read_claims` data recorded only from `threshold` up.
+
+    By default they are the seven usual ones and "Spliced"; "LogLogistic" and "InverseGaussian" can be named too.
+    "Spliced" has a generalized Pareto tail from `splice_at`, by default the 90% quantile; choose it where the plot of
+    the mean excess turns straight. A `DataWarning` says if the best usable law misses the claims' mean or tail, or if a
+    better one has no finite mean.
+
+    >>> rj.fit(rj.Exponential(mean=100).sample(2000), laws=["Exponential", "LogNormal"]).ranking[0].name
+    'Exponential'
+    """
+    fits = ranked(claims, threshold, laws, splice_at)
+    if fits.warnings:
+        warnings.warn("; ".join(fits.warnings), DataWarning, stacklevel=2)
+    return fits
+
+
+def ranked(claims: Any, threshold: float, laws: Sequence[str] | None, splice_at: float | None) -> Fits:
+    """As `fit`, without the warning."""
+    data = read_claims(claims) if hasattr(claims, "to_numpy") else claims
+    data = data if isinstance(data, ClaimData) else ClaimData(np.ravel(array("claims", claims, least=0)), None, "")
     amounts, threshold = np.sort(data.amounts), number("threshold", threshold, least=0)
+    splice_at = None if splice_at is None else number("splice_at", splice_at, above=threshold)
     if amounts[0] < threshold:
         raise wrong("threshold", threshold, f"is above the smallest claim, {amounts[0]:g}")
     if amounts[0] == 0:
@@ -103,56 +164,70 @@ def fit(claims: Any, threshold: float = 0.0, laws: Sequence[str] | None = None) 
         )
     if len(np.unique(amounts)) < 4:
         raise wrong("claims", amounts, "needs at least four different amounts to fit")
-    names = [choice("laws", name, tuple(FAMILIES)) for name in ([laws] if isinstance(laws, str) else laws or FAMILIES)]
-    return Fits(sorted((_fitted(name, amounts, threshold) for name in names), key=lambda f: f.aic), data, threshold)
-
-
-def _grouped(x: np.ndarray) -> tuple[np.ndarray, Any]:
-    """Many claims as the means and counts of narrow bands, which moves a fit far less than its sampling error."""
-    if len(x) <= _GROUPS:
-        return x, None
-    band = (np.log(x / x[0]) / np.log(x[-1] / x[0]) * _GROUPS).astype(int)
-    counts = np.bincount(band)
-    return np.bincount(band, x)[counts > 0] / counts[counts > 0], counts[counts > 0]
-
-
-def _fitted(name: str, amounts: np.ndarray, threshold: float) -> Fit:
-    from scipy import optimize, stats
-
-    family, unit = FAMILIES[name], float(np.median(amounts))
-    x, cut, law = amounts / unit, threshold / unit, getattr(stats, family.name)
-
-    def loss(logs: np.ndarray, x: np.ndarray, weights: Any) -> float:
-        *shapes, scale = np.exp(logs)
-        kept = law.logsf(cut, *shapes, scale=scale)
-        value = kept - np.average(law.logpdf(x, *shapes, scale=scale), weights=weights)
-        return value if np.isfinite(value) and kept > -200 else 1e30
-
-    def search(start: np.ndarray, size: float) -> Any:
-        simplex = np.clip(start + size * np.eye(len(start) + 1, len(start), -1), -_REACH, _REACH + size)
-        options = {"xatol": 1e-6, "fatol": 1e-12, "initial_simplex": simplex, "maxfev": 2000}
-        return optimize.minimize(
-            loss, start, grouped, "Nelder-Mead", bounds=[(-_REACH, _REACH)] * len(start), options=options
+    sides = np.split(np.unique(amounts), [np.searchsorted(np.unique(amounts), np.quantile(amounts, 0.9), "right")])
+    can_splice = splice_at is not None or (len(amounts) >= _LEAST_TO_SPLICE and min(map(len, sides)) >= 4)
+    names = [
+        choice("laws", name, LAWS)
+        for name in ([laws] if isinstance(laws, str) else laws or [*_USUAL, *["Spliced"] * can_splice])
+    ]
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        found = (
+            spliced(amounts, threshold, splice_at) if name == "Spliced" else fitted(name, amounts, threshold)
+            for name in names
+        )
+        return Fits(
+            sorted(map(functools.partial(_judged, amounts), names, found), key=lambda one: one.aic), data, threshold
         )
 
-    grouped = _grouped(x)
-    with np.errstate(all="ignore"):
-        if name == "Pareto":
-            logs = np.log([1 / np.log(x / (cut or x[0])).mean(), (cut or x[0]) * (1 - 1e-15)])
-        else:
-            tries = (search(np.full(family.shapes + 1, start), 0.5) for start in (-1.0, 0.0, 1.0))
-            logs = search(min(tries, key=lambda found: found.fun).x, 0.02).x
-        *shapes, scale = np.exp(logs)
-        likelihood = -len(x) * (loss(logs, x, None) + np.log(unit))
-        below = -np.expm1(law.logsf(x, *shapes, scale=scale) - law.logsf(cut, *shapes, scale=scale))
-    distance = float(np.abs(below - (np.arange(len(x)) + 0.5) / len(x)).max() + 0.5 / len(x))
-    note = "at the edge of the family" * bool(np.abs(logs).max() > _REACH - 0.5)
+
+def _judged(amounts: np.ndarray, name: str, found: Fitted) -> Fit:
+    distance = float(
+        np.abs(-np.expm1(found.log_tail(amounts)) - (np.arange(len(amounts)) + 0.5) / len(amounts)).max()
+        + 0.5 / len(amounts)
+    )
+    sizes = amounts[len(amounts) // 2] * np.exp(np.linspace(-20, 80, 20001))
+    logs = np.minimum.accumulate(np.nan_to_num(found.log_tail(sizes), nan=-1e300, neginf=-1e300))
+    quantiles = np.exp(np.interp(-np.log1p(-np.array(LEVELS)), -logs, np.log(sizes)))
+    # The mean by the trapezoid rule, with a power law beyond, so that nothing has to be compiled.
+    index = (logs[-2] - logs[-1]) / 0.005 if logs[-1] > -700 else math.inf
+    mean = float(
+        sizes[0]
+        + np.trapezoid(sizes * np.exp(logs), dx=0.005)
+        + (sizes[-1] * math.exp(logs[-1]) / (index - 1) if index > 1 else math.inf)
+    )
+    law, note = None, "infinite mean"
     try:
-        found: Law | None = family.law(*shapes, scale * unit)
-        found = Truncated(found, threshold) if threshold and name != "Pareto" and found else found
-        if found is not None and not found.has_mean:
-            found, note = None, "infinite mean"
+        law, note = (found.law(), found.note) if math.isfinite(mean) else (law, note)
     except InputError as error:
-        found, note = None, "infinite mean" if "infinite mean" in str(error) else str(error)
-    count = len(logs) - (name == "Pareto" and threshold > 0)
-    return Fit(name, found, likelihood, 2 * count - 2 * likelihood, distance, note)
+        note = str(error)
+    aic = 2 * found.parameters - 2 * found.log_likelihood
+    return Fit(
+        name,
+        law,
+        found.log_likelihood,
+        aic,
+        distance,
+        note,
+        mean,
+        tuple(quantiles.tolist()),
+        tuple(_misses(amounts, mean, found)),
+    )
+
+
+def _misses(amounts: np.ndarray, mean: float, found: Fitted) -> Iterator[str]:
+    from scipy.special import bdtr, bdtrc
+
+    own, count = float(amounts.mean()), len(amounts)
+    gap = abs(math.log(mean / own))
+    if (
+        gap > math.log(1.3)
+        or (gap > math.log(1.05) and abs(mean - own) > 2 * amounts.std() / math.sqrt(count))
+        or (gap > math.log(1.15) and mean < own)
+    ):
+        yield f"has a mean of {mean:,.5g} where the claims have {own:,.5g}, so a premium loaded on it is too {'low' if mean < own else 'high'}"
+    for rank in sorted({1, min(3, count // 2), max(count // 100, 1)}):
+        size = amounts[-rank]
+        chance = float(np.exp(found.log_tail(np.array(size))))
+        if min(bdtrc(rank - 1, count, chance), bdtr(rank - 1, count, chance)) < _UNLIKELY:
+            yield f"misses the tail: it expects {count * chance:.2g} claims of {size:,.5g} or more, and there are {np.count_nonzero(amounts >= size)}"
+            return

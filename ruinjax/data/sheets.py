@@ -2,18 +2,24 @@
 
 import codecs
 import csv
+import datetime
+import gzip
 import io
+import itertools
 import re
-import zipfile
+import zlib
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ruinjax.core.errors import InputError, nearest, wrong
+from ruinjax.data.words import AMOUNT, CLAIM, says
+from ruinjax.data.workbooks import workbook_rows
 
 MAX_BYTES = 128 * 2**20
 MAX_ROWS = 2_000_000
-AMOUNT_WORDS = r"loss|amount|claim(?!.*\b(id|no|nr|number|date|year)\b)|size|paid|incurred|severity|cost|betrag|montant"
 _DELIMITERS = ("\t", ";", "|", ",")
 _SAMPLE_LINES = 200
 _NUMERIC = re.compile(r"^\W*(?:[A-Za-z]{1,3}\.?\s*)?\W*\d")
@@ -59,6 +65,7 @@ class Sheet(NamedTuple):
     numbers: list[int]
     rows: list[list[Any]]
     delimiter: str | None
+    hidden: frozenset[int] = frozenset()
 
     def find(self, option: str, name: str) -> int:
         names = [_plain(cell) for cell in self.header]
@@ -82,19 +89,75 @@ def _plain(name: Any) -> str:
     return " ".join(str(name).replace("_", " ").casefold().split())
 
 
+def sheet_of(table: Any) -> Sheet:
+    """A pandas DataFrame or Series. An index of dates, or one with a name, counts as a column."""
+    frame = table.to_frame("amount" if table.name is None else table.name) if table.ndim == 1 else table
+    if any(frame.index.names) or frame.index.dtype.kind == "M" or "period" in str(frame.index.dtype):
+        frame = frame.reset_index(names=[name or "date" for name in frame.index.names], allow_duplicates=True)
+    if not 0 < len(frame) <= MAX_ROWS:
+        raise InputError(f"must have from 1 to the limit of {MAX_ROWS:,} rows")
+
+    def cell(value: Any) -> Any:
+        is_kept = type(value) in (int, float) or isinstance(value, datetime.date)
+        return value if is_kept else value.item() if isinstance(value, np.number) else str(value).strip()
+
+    rows = [list(map(cell, row)) for row in frame.astype(object).where(frame.notna(), "").to_numpy().tolist()]
+    return Sheet([str(name) for name in frame.columns], list(range(1, len(rows) + 1)), rows, ",")
+
+
+def _unpacked(raw: bytes) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(raw)) as file:
+            raw = file.read(MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"is a damaged gzip file: {error}") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"unpacks to more than the limit of {MAX_BYTES // 2**20} MiB")
+    return raw
+
+
+def _parquet(raw: bytes) -> Sheet:
+    try:
+        from pyarrow import parquet
+    except ImportError:
+        raise InputError("is a Parquet file, which needs pyarrow; install the parquet extra") from None
+    try:
+        file = parquet.ParquetFile(io.BytesIO(raw))
+        if file.metadata.num_rows > MAX_ROWS:
+            raise InputError(f"has more than the limit of {MAX_ROWS:,} rows")
+        return sheet_of(file.read().to_pandas())
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"is a damaged Parquet file: {error}") from None
+
+
 def read_sheet(
     path: Path, sheet: str | None = None, encoding: str | None = None, delimiter: str | None = None
 ) -> Sheet:
-    raw = read_bytes(path, MAX_BYTES)
+    raw, hidden = read_bytes(path, MAX_BYTES), frozenset[int]()
+    raw = _unpacked(raw) if raw.startswith(b"\x1f\x8b") else raw
+    if raw.startswith(b"PAR1"):
+        return _parquet(raw)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is in Excel's old or encrypted format; save it as .xlsx or CSV")
     if raw.startswith(b"PK\x03\x04"):
-        numbered = _workbook_rows(raw, sheet)
+        numbered, hidden = workbook_rows(raw, sheet, 4 * MAX_BYTES, _is_numeric)
     else:
         numbered, delimiter = _text_rows(decode(raw, encoding), delimiter)
     numbered = [(number, row) for number, row in numbered if row.count("") < len(row)]
     if not numbered:
         raise InputError("holds no rows")
+    if _has_row_names([row for _, row in numbered[:_SAMPLE_LINES]]):
+        numbered[0][1].insert(0, "")
+    # A column of row names has no heading.
+    if (
+        numbered[0][1][0] == ""
+        and len(numbered) > 1
+        and all(str(row[0]) and len(row) == len(numbered[0][1]) for _, row in numbered[1:_SAMPLE_LINES])
+        and all(isinstance(x, str) and x and not _is_numeric(x) for x in numbered[0][1][1:])
+    ):
+        numbered[0][1][0] = "row"
     filled = [sum(cell != "" for cell in row) for _, row in numbered[:_SAMPLE_LINES]]
     width = max(Counter(filled).items(), key=lambda item: (item[1], item[0]))[0]
     # The header is the last row of words above the first full row of numbers; anything above it is a title.
@@ -102,7 +165,7 @@ def read_sheet(
     start = next((i for i, count in enumerate(filled) if is_data[i] and count >= width), len(filled))
     heads = [i for i in range(start) if filled[i] >= width and not is_data[i]]
     # A row of words under the header must not pass for it, so familiar headings decide, and otherwise the first row.
-    familiar = [i for i in heads if any(re.search(AMOUNT_WORDS, _plain(cell)) for cell in numbered[i][1])]
+    familiar = [i for i in heads if any(says(cell, AMOUNT) or says(cell, CLAIM) for cell in numbered[i][1])]
     widest = [i for i in heads if filled[i] == max(filled[j] for j in heads)]
     top = next((i for i in reversed(familiar) if i in widest), widest[0] if widest else None)
     header = (
@@ -117,7 +180,35 @@ def read_sheet(
         if len(row) > len(header) and any(cell != "" for cell in row[len(header) :]):
             advice = "quote amounts that hold the delimiter, or set delimiter"
             raise InputError(f"row {number} has {len(row)} cells under {len(header)} headings; {advice}")
-    return Sheet([str(cell) for cell in header], [number for number, _ in body], [row for _, row in body], delimiter)
+    return Sheet(
+        [str(cell) for cell in header], [number for number, _ in body], [row for _, row in body], delimiter, hidden
+    )
+
+
+def _has_row_names(rows: list[list[Any]]) -> bool:
+    """R writes them with one heading too few. They count up, which the first part of a split amount would not."""
+    if len(rows) < 3 or any(map(_is_numeric, rows[0])) or any(len(row) != len(rows[0]) + 1 for row in rows[1:]):
+        return False
+    names = [str(row[0]) for row in rows[1:]]
+    return (
+        all(map(str.isdigit, names))
+        and int(names[0]) <= 1
+        and all(int(b) - int(a) == 1 for a, b in itertools.pairwise(names))
+    )
+
+
+def _aligned(lines: list[str]) -> str | None:
+    """The pattern of spaces that parts the columns, if every row has as many and the heading is one of words."""
+    for gap in (r" {2,}", r" +"):
+        counts = [len(re.split(gap, line.strip())) for line in lines]
+        is_even = len(lines) > 2 and len(set(counts[1:])) == 1 and counts[1] > 1 and counts[1] - counts[0] in (0, 1)
+        is_grouped = all(
+            re.fullmatch(r"\W*\d{1,3}( \d{3})*([.,]\d+)?\W*[A-Za-z]{0,3}|[A-Za-z]{1,3} [\d.,]+", line.strip())
+            for line in lines[1:]
+        )
+        if is_even and not is_grouped:
+            return gap
+    return None
 
 
 def _is_numeric(cell: Any) -> bool:
@@ -134,6 +225,10 @@ def _text_rows(text: str, delimiter: str | None) -> tuple[list[tuple[int, list[A
     if delimiter is None:
         lines = [re.sub(r'"[^"]*"', "", line) for line in text[:200_000].split("\n")[:_SAMPLE_LINES] if line.strip()]
         usual = [mark for mark in _DELIMITERS if 2 * sum(mark in line for line in lines) > len(lines)]
+        quoted = [re.sub(r'"[^"]*"', "x", line) for line in text[:200_000].split("\n")[:_SAMPLE_LINES] if line.strip()]
+        if quoted and not any(mark in quoted[0] for mark in usual) and (gap := _aligned(quoted)):
+            parted = (re.split(gap + r'(?=(?:[^"]*"[^"]*")*[^"]*$)', line.strip()) for line in text.split("\n"))
+            return [(number, [cell.strip('"') for cell in row]) for number, row in enumerate(parted, 1)], " "
         # Commas that only ever stand between digits are inside amounts, unless a header has one too.
         in_amounts = not any(
             re.search(r"(?<!\d),|,(?!\d)", line)
@@ -148,28 +243,3 @@ def _text_rows(text: str, delimiter: str | None) -> tuple[list[tuple[int, list[A
         return [(reader.line_num, [cell.strip() for cell in row]) for row in reader], delimiter
     except csv.Error as error:
         raise InputError(f"row {reader.line_num} is not valid CSV: {error}") from None
-
-
-def _workbook_rows(raw: bytes, name: str | None) -> list[tuple[int, list[Any]]]:
-    import openpyxl
-
-    try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > 4 * MAX_BYTES:
-            raise InputError(f"unpacks to more than the limit of {4 * MAX_BYTES // 2**20} MiB")
-        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise InputError(f"is not a readable Excel workbook: {error}") from None
-    # A sheet of notes has no numbers, so it is no rival.
-    tops = {page.title: list(page.iter_rows(max_row=50, values_only=True)) for page in book.worksheets}
-    used = [title for title, rows in tops.items() if any(x and _is_numeric(x) for row in rows for x in row)]
-    if name is None and len(used) > 1:
-        raise InputError(f"has the sheets {', '.join(used)}; set sheet to the one that is meant")
-    if name is not None and name not in book.sheetnames:
-        raise wrong("sheet", name, nearest(name, book.sheetnames))
-    page = book[name or (used or book.sheetnames)[0]]
-    page.reset_dimensions()
-    cells = (
-        ["" if x is None else x.strip() if isinstance(x, str) else x for x in row]
-        for row in page.iter_rows(values_only=True)
-    )
-    return list(enumerate(cells, 1))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.results import Result
@@ -50,7 +50,7 @@ def required_capital(problem: RequiredCapital, name: str, run: Callable[[Problem
         return ~state[3].all() & (state[4] < _MAX_ROUNDS)
 
     zero = jnp.zeros(target.shape)
-    state: tuple[Real, ...] = (zero, zero + 16 * lax.stop_gradient(net.scale), zero, zero > 0, 0)
+    state: tuple[Real, ...] = (zero, zero + lax.stop_gradient(_first_guess(problem, net)), zero, zero > 0, 0)
     if has_hidden_values(problem):
         state = lax.while_loop(searching, narrow, state)
     else:
@@ -70,6 +70,13 @@ def required_capital(problem: RequiredCapital, name: str, run: Callable[[Problem
         name, net, value.reshape(shape), error.reshape(shape), 1e-2 * value.reshape(shape), around.diagnostics
     )
     return eqx.tree_at(lambda r: r.code, result, jnp.maximum(result.code, around.code))
+
+
+def _first_guess(problem: RequiredCapital, net: NetProcess) -> Array:
+    claims = 0.0 if problem.finite_horizon is None else net.rate * problem.finite_horizon
+    return net.scale * jnp.maximum(
+        16, jnp.minimum(4 * jnp.sqrt(claims), 16 * net.outflow / (jnp.abs(net.drift) + 1e-100))
+    )
 
 
 @compiled()

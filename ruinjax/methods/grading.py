@@ -104,8 +104,6 @@ def graded(method: str, net: NetProcess, value: Real, error: Real, allowed: Real
 def warn_if_short(result: Result) -> Result:
     code = peek(result.code)
     if code is not None and code > Status.NO_RUIN_SEEN.code:
-        message = (
-            f"{result.method} ended with status {result.status}; its error is up to {peek(result.error).max():.2g}"
-        )
+        message = f"{result.method} ended with status {result.status}; its error is up to {max(np.max(peek(part)) for part in jax.tree.leaves(result.error)):.2g}"
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     return result

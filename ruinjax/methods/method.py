@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+
 from ruinjax.core.errors import NotApplicableError
-from ruinjax.core.features import NONE, Features, in_words
+from ruinjax.core.features import BY_YEAR, NONE, Features, Has, in_words
 from ruinjax.core.results import Result
 from ruinjax.core.spec import Spec
 from ruinjax.methods.capital import required_capital
@@ -37,6 +39,7 @@ class Method(Spec):
     def name(self) -> str:
         return type(self).__name__
 
+    @jax.enable_x64(True)
     def route(self, problem: Problem) -> Route | str:
         """The row that answers `problem`, or why the nearest row does not."""
         features, misses = problem.features, []
@@ -69,6 +72,11 @@ class Method(Spec):
     def capital(self, problem: RequiredCapital) -> Result:
         """The surplus at which this method's ruin probability meets the target."""
         return required_capital(problem, self.name, self.run)
+
+    def can_trace(self, problem: Problem) -> bool:
+        """Whether its answer to `problem` has derivatives by autodiff."""
+        found = self.route(problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem)
+        return not isinstance(found, str) and Has.TRACED in found.allows and not problem.features & BY_YEAR
 
     def is_worth_running(self, problem: Problem) -> bool:
         """False where it applies, but is known to be far worse than another that does. It can still be asked for."""

@@ -100,6 +100,14 @@ def merged(values: np.ndarray, masses: np.ndarray, rounding: float) -> tuple[np.
     return values[is_new][order], masses[order]
 
 
+def gauss_gamma_nodes(deviation: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule for a gamma factor of mean 1, by Golub and Welsch's (1969) eigenvalues. It suits broad integrands."""
+    k, square = np.arange(count), deviation**2
+    beside = np.sqrt(k[1:] * square * (1 + (k[1:] - 1) * square))
+    nodes, vectors = np.linalg.eigh(np.diag(1 + 2 * k * square) + np.diag(beside, -1))
+    return nodes, vectors[0] ** 2
+
+
 def gamma_nodes(deviation: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The trapezoid rule, in the cube root, for a gamma factor of mean 1. It suits integrands that are narrow bumps."""
     from scipy.special import gammainc, gammainccinv, gammaincinv

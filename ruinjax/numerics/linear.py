@@ -39,11 +39,21 @@ def solve_linear(matrix: Real, vector: Real) -> Real:
     return first + inverted @ (vector - matrix @ first)
 
 
+def _shuffled(count: int) -> np.ndarray:
+    """In their natural order, the columns of a problem with growing modes defeat partial pivoting (Wright, 1993)."""
+    return np.argsort(np.arange(count) * 0.6180339887498949 % 1)
+
+
 def solve_large(matrix: Matrix, vector: Vector) -> Array:
     """By elimination, with the rows scaled alike, which costs a third of an inverse."""
 
     def eliminate(matrix: Matrix, vector: Vector) -> Array:
-        return lax.platform_dependent(matrix, vector, cpu=sequential_vmap(jnp.linalg.solve), default=jnp.linalg.solve)
+        order = _shuffled(len(vector))
+        found = lax.platform_dependent(
+            matrix[:, order], vector, cpu=sequential_vmap(jnp.linalg.solve), default=jnp.linalg.solve
+        )[np.argsort(order)]
+        is_solved = jnp.abs(matrix @ found - vector).max() <= 1e-9 * (jnp.abs(found).max() + jnp.abs(vector).max())
+        return jnp.where(is_solved, found, jnp.nan)
 
     sizes = lax.stop_gradient(jnp.abs(matrix).max(1))
     matrix, vector = matrix / sizes[:, None], vector / sizes
@@ -57,7 +67,8 @@ def rational_exponential(mass: Matrix, change: Matrix) -> Array:
     """One step of mass y' = change y, of order five and stable however stiff. Zero rows of `mass` are constraints."""
     system = mass - _POLE * change
     sizes = lax.stop_gradient(jnp.abs(system).max(1))[:, None]
-    resolvent = inverse(system / sizes) @ (mass / sizes)
+    order = _shuffled(len(mass))
+    resolvent = inverse((system / sizes)[:, order])[np.argsort(order)] @ (mass / sizes)
     step = _PARTIAL_FRACTIONS[-1] * resolvent
     for weight in _PARTIAL_FRACTIONS[-2::-1]:
         step = resolvent @ (step + weight * jnp.eye(len(mass)))

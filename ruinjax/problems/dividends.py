@@ -76,6 +76,10 @@ class DividendValue(BarrierProblem):
     def features(self) -> Features:
         return super().features | when(self.injection_cost is not None, Has.INJECTIONS)
 
+    @property
+    def may_be_negative(self) -> bool:  # type: ignore[override]
+        return self.injection_cost is not None
+
     def with_finite_mean(self) -> Problem:
         return (super() if self.injection_cost is None else super(SurplusProblem, self)).with_finite_mean()
 

@@ -53,6 +53,7 @@ class Expected(SurplusProblem):
 
     is_plain_data: ClassVar[bool] = False
     seeks_most: ClassVar[bool] = True
+    may_be_negative: ClassVar[bool] = True
     quantity: ClassVar[str] = "expected payoff"
     traced: Traced = eqx.field(static=True)
 

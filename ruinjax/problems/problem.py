@@ -23,6 +23,7 @@ class Problem(Spec):
     seeks_most: ClassVar[bool] = False
     """Whether a larger answer is the better one."""
     is_probability: ClassVar[bool] = False
+    may_be_negative: ClassVar[bool] = False
     quantity: ClassVar[str] = "value"
     """The answer in plain words."""
     model: Model

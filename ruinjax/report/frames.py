@@ -3,6 +3,7 @@
 from functools import singledispatch
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 
@@ -11,9 +12,12 @@ from ruinjax.data.bootstrap import Uncertainty
 from ruinjax.data.fitting import Fits
 from ruinjax.strategies.policy import Policy
 from ruinjax.strategies.worst_case import WorstCasePolicy
+from ruinjax.verbs.annual.figures import AnnualLoss
 from ruinjax.verbs.compare import Comparison
 from ruinjax.verbs.convergence import Convergence
+from ruinjax.verbs.distribution import RuinDistribution
 from ruinjax.verbs.optimize.optimum import Frontier, Optimum
+from ruinjax.verbs.programmes import Programmes
 from ruinjax.verbs.simulate import Paths
 
 
@@ -28,6 +32,12 @@ def frame(thing: Any) -> pd.DataFrame:
 
 @frame.register
 def _result(result: Result) -> pd.DataFrame:
+    if not eqx.is_array_like(result.value) or (
+        result.points is not None and np.shape(result.value) != np.shape(result.points)
+    ):
+        return pd.DataFrame(result.rows(), columns=[result.axis, "payoff", "value", "error"]).assign(
+            method=result.method, status=str(result.status)
+        )
     points = {} if result.points is None else {result.axis: result.points}
     return _columns(**points, value=result.value, error=result.error, method=result.method, status=str(result.status))
 
@@ -86,3 +96,25 @@ def _policy(policy: Policy) -> pd.DataFrame:
     terms = {"remaining": np.arange(1, len(policy.share) + 1)[:, None]} if policy.share.ndim == 2 else {}
     extras = {name: getattr(policy, name) for name in ("tracks", "invested") if hasattr(policy, name)}
     return _columns(**terms, surplus=policy.surplus, share=policy.share, retention=policy.retention, **extras)
+
+
+@frame.register
+def _annual(loss: AnnualLoss) -> pd.DataFrame:
+    rows = [(name, *pair) for name in ("gross", "ceded", "net") for pair in getattr(loss, name)._asdict().items()]
+    rows += [(name, "share_of_tail", share) for name, share in loss.shares.items()]
+    rows += [(cover.name, *pair) for cover in loss.covers for pair in list(cover._asdict().items())[1:]]
+    return pd.DataFrame([(of, name, *figure) for of, name, figure in rows], columns=["of", "figure", "value", "error"])
+
+
+@frame.register
+def _programmes(found: Programmes) -> pd.DataFrame:
+    parts = (
+        frame(one).assign(programme=name, cost=float(found.costs[name].value))
+        for name, one in found.comparisons.items()
+    )
+    return pd.concat(parts, ignore_index=True)
+
+
+@frame.register
+def _distribution(law: RuinDistribution) -> pd.DataFrame:
+    return pd.DataFrame({law.of: law.sample})

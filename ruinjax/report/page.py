@@ -1,60 +1,171 @@
-"""One self-contained HTML page. Every piece of text on it is escaped."""
+"""The report: one self-contained page, on which all text is escaped."""
 
 import base64
-import io
-import json
-from html import escape
-from typing import Any
+import functools
+import html
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from matplotlib.figure import Figure
+import jax
+import numpy as np
 
-from ruinjax.report.plots import SIZE, plot
+import ruinjax
+from ruinjax.core.devices import device_name
+from ruinjax.core.errors import InputError
+from ruinjax.core.results import Result
+from ruinjax.core.text import Units
+from ruinjax.core.tracing import double_precision, has_tracers
+from ruinjax.data.fitting import Fits
+from ruinjax.problems.endings import Expected
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.ruin import RequiredCapital
+from ruinjax.problems.surplus import SurplusProblem
+from ruinjax.report.curves import Fan, Outlook
+from ruinjax.report.headlines import headline
+from ruinjax.report.plots import picture
+from ruinjax.report.tables import TextTable, shortened, tables_of
+from ruinjax.report.words import amount, assumptions, field_label
+from ruinjax.strategies.strategy import Strategy
+from ruinjax.verbs.compare import Comparison
+from ruinjax.verbs.simulate import Paths
+from ruinjax.verbs.solve import answer
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 66rem; margin: 2rem auto; padding: 0 1rem; }
-h1 { font-size: 1.5rem; overflow-wrap: anywhere; } h2 { font-size: 1.1rem; margin-top: 2rem; }
-pre { background: #f4f6f8; padding: 1rem; overflow-x: auto; font-size: 0.85rem; } img { max-width: 100%; }
-table { border-collapse: collapse; font-size: 0.9rem; } td, th { padding: 0.2rem 0.8rem; text-align: left; }
-.verdict { display: inline-block; padding: 0.3rem 0.9rem; border-radius: 4px; font-weight: 600; background: #fff0c2; }
-.good { background: #d5f2dc; } .bad { background: #fbd9d7; }
-"""
+_MOST_ROWS = 60
+_TITLES = {
+    "Result": "The answer", "Comparison": "The cross-check", "Optimum": "The optimum", "Frontier": "The frontier",
+    "Fits": "The fits", "AnnualLoss": "The year's loss", "Programmes": "The programmes", "DataFrame": "The sweep",
+    "Uncertainty": "Uncertainty from the data", "ReviewPolicy": "The policy", "SurplusPolicy": "The policy",
+    "WorstCasePolicy": "The policy",
+}  # fmt: skip
 
 
-def picture(thing: Any) -> bytes:
-    figure, image = Figure(figsize=SIZE, layout="constrained"), io.BytesIO()
-    plot(thing, figure.subplots())
-    figure.savefig(image, format="png", dpi=120)
-    return image.getvalue()
+class Section(NamedTuple):
+    title: str
+    tables: list[TextTable]
+    pictures: list[tuple[str, str]]
+    """A caption and an image in base 64."""
+    note: str = ""
 
 
-def _brief(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _brief(item) for key, item in value.items()}
-    if isinstance(value, list):
-        plain = not any(isinstance(item, dict | list) for item in value)
-        shown = [*value[:12], f"... {len(value):,} in all"] if len(value) > 20 else value
-        return ", ".join(map(str, shown)) if plain else list(map(_brief, shown))
-    return value
+@functools.cache
+def _template(name: str) -> Any:
+    import jinja2
+
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("ruinjax.report"), autoescape=True, trim_blocks=True
+    ).get_template(name)
+
+
+def _pictured(caption: str, thing: Any, units: Units) -> list[tuple[str, str]]:
+    """A plot that this problem does not allow is left out."""
+    try:
+        return [(caption, base64.b64encode(picture(thing, units)).decode())]
+    except InputError:
+        return []
+
+
+def _tables(thing: Any, units: Units) -> list[TextTable]:
+    def spaced(cell: str) -> str:
+        is_figure = re.fullmatch(r"-?[\d.e+-]+( \+/- \S+)?", cell)
+        return (
+            re.sub(r"(?<![\d.])\d{5,}", lambda found: f"{int(found[0]):,}", cell).replace(" +/- ", " ± ")
+            if is_figure
+            else cell
+        )
+
+    def heading(name: str) -> str:
+        return (
+            field_label(name, units)
+            if name in ("u", "target", "barrier", "max_claims") or "." in name.strip("%0123456789.")
+            else name
+        )
+
+    found = [] if isinstance(thing, Strategy | Paths) else tables_of(thing)
+    return [
+        (
+            list(map(heading, header)),
+            [
+                [heading(row[0]) if not header[0] else spaced(row[0]), *map(spaced, row[1:])]
+                for row in shortened(rows, _MOST_ROWS, 200)
+            ],
+        )
+        for header, rows in found
+    ]
+
+
+def _note(thing: Any) -> str:
+    if isinstance(thing, Comparison) and len(thing.results) > 1:
+        return (
+            f"z is the largest gap between two methods in standard errors, after allowing for the solvers' own errors. "
+            f"Right methods pass {thing.threshold:.2f} anywhere with a probability of at most {thing.false_alarm:g}."
+        )
+    if isinstance(thing, Result):
+        return f"After ± stands {'one standard error' if thing.statistical else 'an estimate meant to exceed the true error'}."
+    return str(thing.data) if isinstance(thing, Fits) else ""
+
+
+def _outlook(problem: Problem | None, has_curve: bool, units: Units) -> list[tuple[str, str]]:
+    if isinstance(problem, RequiredCapital):
+        problem, has_curve = problem.ruin_from(np.max(answer(problem, None).value)), False
+    if not isinstance(problem, SurplusProblem) or isinstance(problem, Expected):
+        return []
+    found = (
+        [] if has_curve else _pictured(f"The {problem.quantity} against the initial capital", Outlook(problem), units)
+    )
+    start = f"from an initial capital of {amount(float(np.sort(np.ravel(problem.u))[np.size(problem.u) // 2]))}"
+    if problem.is_probability and problem.checked_every != problem.horizon:
+        found += _pictured(f"The probability of ruin against time, {start}", Outlook(problem, True), units)
+    return found + _pictured(f"The surplus over time, {start}", Fan(problem), units)
+
+
+@double_precision
+def _contents(things: Sequence[Any], units: Units, problem: Problem | None, with_outlook: bool) -> dict[str, Any]:
+    first = things[0]
+    problem = getattr(first, "problem", problem)
+    sections = []
+    for thing in things:
+        title = _TITLES.get(type(thing).__name__, "The result")
+        is_drawn = not isinstance(thing, Result) or (np.size(thing.points) >= 8 and problem is None)
+        sections.append(
+            Section(title, _tables(thing, units), _pictured(title, thing, units) if is_drawn else [], _note(thing))
+        )
+    outlook = (
+        _outlook(problem, isinstance(first, Comparison) and len(first.results) > 1, units)
+        if with_outlook and isinstance(first, Result | Comparison)
+        else []
+    )
+    is_answer = isinstance(first, Result)
+    return {
+        "headline": headline(first, problem, units),
+        "before": sections[:is_answer],
+        "assumptions": [] if problem is None else assumptions(problem, units),
+        "outlook": outlook,
+        "after": sections[is_answer:],
+    }
 
 
 def page(
-    title: str, verdict: str, tone: str, sections: list[tuple[str, str, list[Any]]], inputs: Any, facts: dict[str, Any]
+    things: Sequence[Any],
+    title: str,
+    units: Units,
+    problem: Problem | None = None,
+    facts: Mapping[str, Any] | None = None,
+    notes: Sequence[str] = (),
+    study: str = "",
 ) -> str:
-    """Each section has a heading, a text and things to plot."""
-    parts = [f'<h1>{escape(title)}</h1><p class="verdict {escape(tone)}">{escape(verdict)}</p>']
-    for heading, text, things in sections:
-        parts.append(f"<h2>{escape(heading)}</h2><pre>{escape(text)}</pre>")
-        for thing in things:
-            image = base64.b64encode(thing if isinstance(thing, bytes) else picture(thing)).decode()
-            parts.append(f'<img alt="Plot for {escape(heading)}" src="data:image/png;base64,{image}">')
-    if inputs:
-        parts.append(f"<h2>Inputs</h2><pre>{escape(json.dumps(_brief(inputs), indent=2, ensure_ascii=False))}</pre>")
-    rows = "".join(f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in facts.items())
-    return (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>"
-        f"<body>{''.join(parts)}<h2>Run</h2><table>{rows}</table></body></html>"
+    """The first of `things` gives the opening sentence. `facts` and the text of the `study` are what repeats the run."""
+    facts = {"ruinjax": ruinjax.__version__, "jax": jax.__version__, "device": device_name(), **(facts or {})}
+    contents = _contents(things, units, problem, True)
+    return str(
+        _template("page.html").render(
+            title=title or "ruinjax report", facts=facts, notes=notes, study=study, **contents
+        )
     )
+
+
+def fragment(thing: Any) -> str:
+    """The same for a notebook, without the curves that take further solving."""
+    if has_tracers(thing) or (isinstance(thing, Result) and (thing.points is None or np.ndim(thing.code))):
+        return f"<pre>{html.escape(str(thing))}</pre>"
+    return str(_template("report.html").render(notes=(), **_contents([thing], Units(), None, False)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has
 from ruinjax.core.spec import Spec, known_true, number, unless
-from ruinjax.core.types import Real, Scalar, Vector
+from ruinjax.core.types import Real, Scalar, Truth, Vector
 
 
 class Payout(Spec):
@@ -24,6 +24,11 @@ class Payout(Spec):
     @abc.abstractmethod
     def top(self) -> Scalar:
         """The surplus above which nothing changes any more."""
+
+    @property
+    def is_sound(self) -> Truth:
+        """Whether its terms make sense together, for when a trace hides them from the constructor."""
+        return True
 
     @property
     def bound(self) -> Scalar:
@@ -155,6 +160,10 @@ class LumpSum(Payout):
     @property
     def top(self) -> Scalar:
         return self.trigger
+
+    @property
+    def is_sound(self) -> Truth:
+        return (self.down_to < self.trigger) & (self.cost <= self.trigger - self.down_to)
 
     def paid(self, surplus: Real) -> tuple[Real, Real]:
         is_due = surplus >= self.trigger

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,18 +11,21 @@ import numpy as np
 
 import ruinjax
 from ruinjax.core.devices import in_threads
+from ruinjax.core.features import RETURNS, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import Spec
 from ruinjax.core.tracing import compiled
 from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.batch import simulate_together
 from ruinjax.numerics.random import child_seed
+from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.verbs.compare import cross_validate
 from ruinjax.verbs.optimize.search import optimize
-from ruinjax.verbs.solve import answer, applicable
+from ruinjax.verbs.solve import answer, applicable, labelled
 
 Row = dict[str, Any]
+_DENSE = RETURNS | {Has.THRESHOLD, Has.LUMP_SUMS, Has.INJECTIONS}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +63,12 @@ def _batched(stated: dict[int, tuple[Problem, Any]]) -> dict[int, Result]:
     """The points of one shape that a vmap answers, within their tolerance if they have one."""
     groups = defaultdict(list)
     for number, (problem, method) in stated.items():
-        if method.batch_size and not isinstance(problem, ControlProblem) and not problem.has_policy:
+        if (
+            method.batch_size
+            and not isinstance(problem, ControlProblem)
+            and not problem.has_policy
+            and _is_worth_batching(problem, method)
+        ):
             leaves, structure = jax.tree.flatten(problem)
             groups[structure, tuple(map(np.shape, leaves)), repr(method)].append((number, leaves))
     done = simulate_together({number: pair for number, pair in stated.items() if pair[1].statistical})
@@ -72,6 +80,16 @@ def _batched(stated: dict[int, tuple[Problem, Any]]) -> dict[int, Result]:
                 for solved in in_threads([partial(_one_batch, structure, part, method) for part in parts]):
                     done |= solved
     return done
+
+
+def _is_worth_batching(problem: Problem, method: Method) -> bool:
+    """Dense solvers gain nothing from a batch, and cannot report terms that make no sense from inside one."""
+    return (
+        problem.is_plain_data
+        and method.can_trace(problem)
+        and not problem.features & _DENSE
+        and not isinstance(problem, RuinPenalty)
+    )
 
 
 def _one_batch(structure: Any, members: list[tuple[int, list[Any]]], method: Method) -> dict[int, Result]:
@@ -87,8 +105,8 @@ def _one_batch(structure: Any, members: list[tuple[int, list[Any]]], method: Met
 
 
 def _result_rows(problem: Problem, result: Result, **extra: Any) -> Iterator[Row]:
-    for point, value, error in zip(*map(np.ravel, (problem.points, result.value, result.error)), strict=True):
-        numbers = {problem.axis: float(point), "value": float(value), "error": float(error)}
+    for point, part, value, error in labelled(result, problem).rows():
+        numbers = {problem.axis: point, **({"payoff": part} if part else {}), "value": value, "error": error}
         yield {**numbers, "method": result.method, "status": str(result.status), **extra}
 
 
@@ -107,7 +125,7 @@ def _answer_rows(job: Job, problem: Problem, method: Any, is_default: bool) -> l
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, Spec) or np.ndim(value):
+    if isinstance(value, Spec | Mapping) or callable(value) or np.ndim(value):
         return repr(value)
     return value.item() if hasattr(value, "item") else value
 
@@ -121,7 +139,11 @@ def run_chunk(job: Job, points: dict[int, dict[str, Any]]) -> list[Row]:
             stated[number] = job.stated(number, changes)
         except ValueError as error:
             answers[number] = [{"status": "failed", "message": str(error)}]
-    ready = _batched(stated) if job.verb == "solve" else {}
+    try:
+        ready = _batched(stated) if job.verb == "solve" else {}
+    except (MemoryError, jax.errors.JaxRuntimeError):
+        # One by one they need less memory, and a fault is laid at its own point.
+        ready = {}
     for number, (problem, method) in stated.items():
         is_default = job.method is None and not method.statistical and repr(method) == repr(type(method)())
         try:

@@ -2,7 +2,9 @@
 
 import importlib.util
 import json
+import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,17 @@ from ruinjax.core.errors import wrong
 from ruinjax.study.storage import FORMAT, csv_text, write_whole
 
 _TRAILING = ("value", "error", "method", "status", "verdict", "message", "seed", "ruinjax", "jax")
+
+
+_OF_THE_MACHINE = re.compile(
+    r"(\w*(MemoryError|OSError|RuntimeError|TimeoutError|ConnectionError)|PermissionError|BrokenPipeError|KilledWorker): "
+    r"|\w+: (RESOURCE_EXHAUSTED|INTERNAL|UNAVAILABLE)"
+)
+
+
+def is_machine_fault(row: dict[str, Any]) -> bool:
+    """Read from the message, so that it also holds for folders of any earlier version."""
+    return row.get("status") == "failed" and bool(_OF_THE_MACHINE.match(str(row.get("message"))))
 
 
 class Folder:
@@ -29,7 +42,8 @@ class Folder:
         stored = self.study()
         changed = [key for key, value in json.loads(text).items() if stored.get(key) != value]
         if changed:
-            advice = f"holds the results of a study with another {changed[0]}; they are kept, so choose a new folder"
+            function = ", or another function in it" * ('"code"' in text)
+            advice = f"holds the results of a study with another {changed[0]}{function}; they are kept, so choose a new folder"
             raise wrong("folder", str(self.path), advice)
 
     def study(self) -> dict[str, Any]:
@@ -52,13 +66,32 @@ class Folder:
         return self.path / f"part-{chunk:07d}.json"
 
     def store(self, chunk: int, rows: list[dict[str, Any]]) -> None:
-        write_whole(self.part(chunk), json.dumps(rows), replace=False)
+        """JSON has no infinity, so such a number is stored as a table that names it."""
+        plain = [
+            {key: {"number": str(x)} if isinstance(x, float) and not math.isfinite(x) else x for key, x in row.items()}
+            for row in rows
+        ]
+        write_whole(
+            self.part(chunk),
+            json.dumps(plain, allow_nan=False),
+            replace=self.part(chunk).exists() and bool(self.to_retry(chunk)),
+        )
+
+    def rows(self, chunk: int) -> list[dict[str, Any]]:
+        stored = self._read(self.part(chunk))
+        return [{key: float(x["number"]) if isinstance(x, dict) else x for key, x in row.items()} for row in stored]
+
+    def to_retry(self, chunk: int) -> set[int]:
+        """The points of a stored chunk that the machine failed, and not their input."""
+        return {row["point"] for row in self.rows(chunk) if is_machine_fault(row)}
 
     def table(self) -> Any:
         """The rows so far."""
-        parts = [part for chunk in range(self.study()["chunks"]) if (part := self.part(chunk)).exists()]
-        table = tidy([row for part in parts for row in self._read(part)])
-        table.attrs["complete"] = len(parts) == self.study()["chunks"]
+        chunks = [chunk for chunk in range(self.study()["chunks"]) if self.part(chunk).exists()]
+        rows = [row for chunk in chunks for row in self.rows(chunk)]
+        table = tidy(rows)
+        table.attrs["to_retry"] = len({row["point"] for row in rows if is_machine_fault(row)})
+        table.attrs["complete"] = len(chunks) == self.study()["chunks"] and not table.attrs["to_retry"]
         return table
 
     def publish(self, table: Any) -> None:

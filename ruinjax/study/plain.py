@@ -10,6 +10,7 @@ import numpy as np
 from ruinjax.core.functions import fingerprint, name_of
 from ruinjax.core.results import Result
 from ruinjax.core.spec import Spec
+from ruinjax.verbs.annual.figures import CoverFigures, Figure, Summary
 
 
 def to_plain(value: Any) -> Any:
@@ -32,6 +33,8 @@ def to_plain(value: Any) -> Any:
             del plain["code"]
             plain["status"] = str(value.status)
         return plain
+    if isinstance(value, Figure | Summary | CoverFigures):
+        return to_plain(value._asdict())
     if isinstance(value, Mapping):
         return {key: to_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

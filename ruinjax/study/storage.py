@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ruinjax.core.errors import wrong
-from ruinjax.core.presentable import Presentable
+from ruinjax.core.presentable import Presentable, to_latex
 
 FORMAT = 1
 
@@ -53,7 +53,9 @@ def csv_text(table: Any) -> str:
 
 
 def table_bytes(thing: Any, suffix: str) -> bytes:
-    """A result or a pandas table as ".csv" or ".parquet"."""
+    """A result or a pandas table as ".csv", ".tex" or ".parquet"."""
+    if suffix == ".tex":
+        return to_latex(thing).encode() + b"\n"
     table = thing.to_pandas() if isinstance(thing, Presentable) else thing
     try:
         return csv_text(table).encode() if suffix == ".csv" else table.to_parquet()

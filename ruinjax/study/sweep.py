@@ -1,17 +1,22 @@
 """`sweep`: one verb over many points."""
 
+import contextlib
 import math
 import os
+import pickle
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
+from ruinjax.core.devices import use_device
 from ruinjax.core.errors import nearest, wrong
 from ruinjax.core.progress import progress_bar
-from ruinjax.core.spec import Spec, choice, instance
+from ruinjax.core.spec import choice, instance, parts_of
+from ruinjax.covers.cover import refuse_quoted
 from ruinjax.methods.method import Method
 from ruinjax.problems.problem import Problem
 from ruinjax.study.batches import Job, Row, run_chunk
@@ -58,7 +63,7 @@ def _check_fields(problem: Problem, fields: list[str]) -> None:
         for depth, part in enumerate(parts):
             if parts[0] == "method" or ".".join(parts[:depth]) in fields:
                 break
-            valid = owner.arguments() if isinstance(owner, Spec) else {}
+            valid = parts_of(owner)
             if part not in valid:
                 raise wrong(
                     "grid", field, f"is no field here; {nearest(part, valid) if valid else 'state its owner first'}"
@@ -73,15 +78,25 @@ def _shard(shard: str | None) -> tuple[int, int]:
     return int(match[1]) % int(match[2]), int(match[2])
 
 
+def _remotely(packed: bytes, points: dict[int, dict[str, Any]], device: str | None) -> list[Row]:
+    with contextlib.nullcontext() if device is None else use_device(device):
+        return run_chunk(pickle.loads(packed), points)
+
+
 def _on_cluster(client: Any, job: Job, chunks: Iterator[tuple[int, Any]]) -> Iterator[tuple[int, list[Row]]]:
+    import cloudpickle
     from distributed import as_completed
 
-    running = as_completed(with_results=True)
+    # The job may hold millions of claims, so it travels once, as bytes that Dask will not look into.
+    running, packed = as_completed(with_results=True), client.submit(bytes, cloudpickle.dumps(job), pure=False)
+    device = getattr(jax.config.values["jax_default_device"], "platform", None)
     numbers: dict[str, int] = {}
     while True:
         for _, (chunk, points) in zip(range(_IN_FLIGHT - len(numbers)), chunks, strict=False):
             # Dask looks inside containers for tasks, so the points travel in a closure.
-            future = client.submit(lambda points=points: run_chunk(job, points), pure=False, retries=2)
+            future = client.submit(
+                lambda sent, points=points: _remotely(sent, points, device), packed, pure=False, retries=2
+            )
             numbers[future.key] = chunk
             running.add(future)
         if not numbers:
@@ -107,7 +122,11 @@ def sweep(
     `grid` maps dotted fields, such as "model.premium" or "method.paths", to values whose combinations are the points,
     or lists the points. `verb` is "solve", "cross_validate" or "optimize", and `options` go to it. With a `folder`,
     results are stored as they finish and the same call resumes. `shard="i/n"` does one part of the work, and `client`
-    is a Dask client to do it on.
+    is a Dask client to do it on. A point that the machine failed, as by running out of memory, is tried again then.
+
+    >>> problem = rj.RuinProbability(rj.CramerLundberg(rate=1, claims=rj.Exponential(mean=1), premium=2), u=0)
+    >>> rj.sweep(problem, {"model.premium": [2, 4]}).value.round(9).tolist()
+    [0.5, 0.25]
     """
     verb = choice("verb", getattr(verb, "__name__", verb), tuple(_OPTIONS))
     for name in options:
@@ -126,25 +145,32 @@ def sweep(
         _shard(shard),
     )
     _check_fields(problem, points.fields)
+    refuse_quoted(problem, points.fields)
     # Chunks depend on the study alone, so that every way of running it gives the same table.
     is_cheap = verb == "solve" and not (method and method.statistical) and points.count >= 8 * _CHUNK
     size = _CHUNK if is_cheap else max(min(points.count // 16, 8), 1)
     count, store = -(-points.count // size), None if folder is None else Folder(Path(folder))
     if store is not None:
         store.claim(to_plain({**vars(job), "grid": points.grid, "chunks": count}))
-    todo = [chunk for chunk in range(own, count, shards) if store is None or not store.part(chunk).exists()]
-    chunks = ((c, {n: points[n] for n in range(c * size, min((c + 1) * size, points.count))}) for c in todo)
+    again = {c: store.to_retry(c) for c in range(own, count, shards) if store is not None and store.part(c).exists()}
+    todo = [chunk for chunk in range(own, count, shards) if again.get(chunk, True)]
+    chunks = (
+        (c, {n: points[n] for n in again.get(c) or range(c * size, min((c + 1) * size, points.count))}) for c in todo
+    )
     finished = ((c, run_chunk(job, part)) for c, part in chunks) if client is None else _on_cluster(client, job, chunks)
     kept = {}
     with progress_bar("sweeping", len(todo)) as report:
         for done, (chunk, rows) in enumerate(finished, 1):
             kept[chunk] = rows if store is None else []
             if store is not None:
-                store.store(chunk, rows)
+                earlier = (
+                    [row for row in store.rows(chunk) if row["point"] not in again[chunk]] if chunk in again else []
+                )
+                store.store(chunk, sorted(earlier + rows, key=lambda row: row["point"]))
             report(done)
     if store is None:
-        return tidy([row for chunk in sorted(kept) for row in kept[chunk]])
-    table = store.table()
-    if table.attrs["complete"]:
+        table = tidy([row for chunk in sorted(kept) for row in kept[chunk]])
+    elif (table := store.table()).attrs["complete"]:
         store.publish(table)
+    table.attrs["quantity"] = problem.quantity
     return table

@@ -6,17 +6,21 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from ruinjax.core.devices import in_threads
 from ruinjax.core.errors import wrong
+from ruinjax.core.functions import name_of
 from ruinjax.core.presentable import Presentable
+from ruinjax.core.progress import activity
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import instance, number
 from ruinjax.core.text import measured, table
 from ruinjax.core.tracing import double_precision, to_numpy
 from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.method import MonteCarlo
+from ruinjax.problems.endings import Expected
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.verbs.candidate import as_result
 from ruinjax.verbs.solve import answer, applicable, labelled
@@ -47,11 +51,16 @@ class Comparison(Presentable):
         """The points at which the answers disagree."""
         return np.asarray(self.problem.points)[self.verdicts == "disagree"]
 
-    def __repr__(self) -> str:
+    def tables(self) -> list[tuple[list[str], list[list[str]]]]:
+        if len(self.results) == 1:
+            return next(iter(self.results.values())).tables()
         columns = [map(measured, np.ravel(r.value), np.ravel(r.error)) for r in self.results.values()]
-        points, scores = (f"{x:g}" for x in np.ravel(self.problem.points)), (f"{z:.2f}" for z in self.scores.ravel())
-        rows = list(zip(points, *columns, scores, self.verdicts.ravel().tolist(), strict=True))
-        lines = [table([self.problem.axis, *self.results, "z", "verdict"], rows), ""]
+        points, scores = (f"{x:.12g}" for x in np.ravel(self.problem.points)), (f"{z:.2f}" for z in self.scores.ravel())
+        rows = zip(points, *columns, scores, self.verdicts.ravel().tolist(), strict=True)
+        return [([self.problem.axis, *self.results, "z", "verdict"], list(map(list, rows)))]
+
+    def __repr__(self) -> str:
+        lines = [table(*self.tables()[0]), ""]
         lines += [f"{name}: {result.status}" for name, result in self.results.items() if result.status != Status.OK]
         limit = f"z limit {self.threshold:.2f}, false-alarm rate {self.false_alarm:g} over all points"
         return "\n".join([*lines, f"verdict: {self.verdict} ({self.reason}; {limit})"])
@@ -72,12 +81,22 @@ def cross_validate(
     judge: a function of `u` or of `problem`, a `Result`, or a table of values, which is allowed the rounding of its
     last digit. Give a table as text, such as "0.0450", to keep its trailing zeros. `seed` is for the simulator that
     runs when `methods` is left out.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> rj.cross_validate(rj.RuinProbability(model, u=10), candidate=["0.1259"]).verdict
+    'agree'
     """
     false_alarm = number("false_alarm", false_alarm, above=0, most=0.5)
     if methods is None:
         methods = [MonteCarlo(seed=seed) if m.statistical else m for m in applicable(problem, checking=True)]
     if not instance("methods", methods, (list, tuple), "a list of methods"):
         raise wrong("methods", methods, "is empty; leave it out to use every method that applies")
+    if (
+        isinstance(problem, Expected)
+        and (len(methods) > 1 or candidate is not None)
+        and getattr(problem.shapes, "shape", None) != ()
+    ):
+        raise wrong("payoff", name_of(problem.payoff), "must return one number for answers to be compared")
     results: dict[str, Result] = {}
     methods = sorted(methods, key=lambda method: getattr(method, "statistical", False))
     if isinstance(problem, ControlProblem):
@@ -86,7 +105,10 @@ def cross_validate(
         answers += [answer(problem.under(policy), method) for method in methods[len(answers) :]]
     else:
         # Side by side, since most of a first call is compilation.
-        answers = in_threads([partial(answer, problem, method) for method in methods])
+        # Several processes must enter their collective calls in one order.
+        tasks = [partial(answer, problem, method) for method in methods]
+        with activity("cross-validating"):
+            answers = in_threads(tasks) if jax.process_count() == 1 else [task() for task in tasks]
     for result in (to_numpy(labelled(found, problem)) for found in answers):
         repeats = sum(other.method == result.method for other in results.values())
         results[f"{result.method} ({repeats + 1})" if repeats else result.method] = result

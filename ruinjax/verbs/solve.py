@@ -2,7 +2,10 @@
 
 import dataclasses
 
+import jax
+
 from ruinjax.core.errors import NotApplicableError
+from ruinjax.core.progress import activity
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import instance, known_true
 from ruinjax.core.tracing import double_precision
@@ -26,6 +29,7 @@ def obstacle(problem: Problem, method: Method) -> str | None:
     return method.obstacle(problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem)
 
 
+@jax.enable_x64(True)
 def applicable(problem: Problem, checking: bool = False) -> list[Method]:
     """Every method that can answer `problem`, the best first. `checking` adds the simulator for an optimal policy."""
     instance("problem", problem, Problem, "a problem, such as RuinProbability(model, u)")
@@ -58,7 +62,7 @@ def answer(problem: Problem, method: Method | None) -> Result:
 
 
 def labelled(result: Result, problem: Problem) -> Result:
-    return dataclasses.replace(result, points=problem.points, axis=problem.axis, quantity=type(problem).__name__)
+    return dataclasses.replace(result, points=problem.points, axis=problem.axis, quantity=problem.quantity)
 
 
 @double_precision
@@ -72,4 +76,6 @@ def solve(problem: Problem, method: Method | None = None) -> Result:
     >>> round(float(rj.solve(rj.RuinProbability(model, u=10)).value), 8)
     0.01804371
     """
-    return labelled(warn_if_short(answer(problem, method)), problem)
+    with activity("solving"):
+        result = answer(problem, method)
+    return labelled(warn_if_short(result), problem)

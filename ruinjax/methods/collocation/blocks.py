@@ -30,14 +30,17 @@ class Blocks(NamedTuple):
     ) -> "Blocks":
         """Geometric from `finest` to `top`, about even up to `focus`, and with an edge at each of the `anchors`.
 
-        `layers` are a place and the width of a boundary layer there. Only the part `used` of the blocks does any work:
+        `layers` are the places and the widths of boundary layers. Only the part `used` of the blocks does any work:
         the rest crowd near 0, so that coarser meshes share one kernel.
         """
         finest, focus, end, (place, width) = lax.stop_gradient((finest, focus, top, layers))
 
         def spread(x: Real) -> Array:
-            layer = jnp.arcsinh((x - place) / width) + jnp.arcsinh(place / width)
-            return jnp.log1p(x / finest) + _EVEN * x / (x + focus) + layer / 2
+            # A layer lies to the right of its place.
+            layer = jnp.log1p(jnp.maximum(jnp.expand_dims(x, -1) - place, 0) / width) - jnp.log1p(
+                jnp.maximum(jnp.expand_dims(x, -1) - place, 0) / (place + width)
+            )
+            return jnp.log1p(x / finest) + _EVEN * x / (x + focus) + 1.5 * layer.sum(-1)
 
         def stretch(x: Real) -> Array:
             return used * spread(x) / spread(end) + (1 - used) * jnp.minimum(x / finest, 1)

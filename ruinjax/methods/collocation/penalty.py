@@ -42,14 +42,17 @@ def rough_points(function: Callable[[Array], Array], edges: Array, weights: Real
     return lax.stop_gradient(lax.fori_loop(0, 36, halve, ends)[1])
 
 
-def jumps_in_surplus(form: str | Traced, scale: Scalar) -> Array:
-    """Where the penalty jumps as a function of the surplus before ruin."""
+def jumps_in_surplus(form: str | Traced, scale: Scalar, atom: Scalar) -> Array:
+    """Where the expected penalty jumps: where the penalty does, and where an `atom` leaves a deficit at which it does."""
     if isinstance(form, str):
         return jnp.zeros(0)
     edges = lax.stop_gradient(scale) * _DEFICITS[None] * 1.01
-    return rough_points(
-        lambda x: penalty_of(form, x, scale * 0.7) + penalty_of(form, x, scale * 70), edges, 1 / edges[:, 1:] ** 2
+    weights = 1 / (1 + edges[:, 1:] / scale) ** 6
+    own = rough_points(lambda x: penalty_of(form, x, scale * 0.7) + penalty_of(form, x, scale * 70), edges, weights)[0]
+    by_atom = rough_points(
+        lambda x: penalty_of(form, x, jnp.maximum(atom - x, 0)), jnp.linspace(0, atom, 64)[None] * 0.999, 1.0
     )[0]
+    return jnp.concatenate([own[:1], by_atom[:1], own[1:], by_atom[:1] + atom, own[:1] + atom])
 
 
 def expected_penalty(form: str | Traced, net: NetProcess, x: Vector, tail: Vector) -> Array:

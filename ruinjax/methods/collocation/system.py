@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.features import Has
+from ruinjax.core.features import OTHER_ARRIVALS, Has
 from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.methods.claim_table import stop_loss_table
 from ruinjax.methods.collocation.blocks import DIFFERENCES, ORDER, WEIGHTS, Blocks
 from ruinjax.methods.collocation.penalty import expected_penalty, jumps_in_surplus
-from ruinjax.methods.collocation.setting import Rewards, chain_of, far_from_payouts, is_doomed, rewards_of
+from ruinjax.methods.collocation.setting import Chain, Rewards, far_from_payouts, is_doomed, rewards_of
 from ruinjax.methods.grading import level_error
 from ruinjax.models.net import NetProcess
 from ruinjax.problems.endings import penalty_of
@@ -46,7 +46,8 @@ def _top(problem: SurplusProblem, net: NetProcess, focus: Scalar, used: Scalar) 
     Lundberg's equation, of which this finds the order of magnitude.
     """
     far, horizon = far_from_payouts(net, problem.payout), problem.finite_horizon
-    distances = focus * 2.0 ** np.arange(-30, 26)
+    # With several states, rounding in their differences adds up over the whole range.
+    distances = focus * 2.0 ** np.arange(-30, 7 if problem.features & OTHER_ARRIVALS else 26)
     absorbed = net.outflow - net.rate * net.stop_loss(distances)
     pace = problem.discount + (0.0 if horizon is None else 10 / horizon)
     is_reached = _half_variance(net, 0.0) / distances + far.premium - absorbed - pace * distances > 0
@@ -56,7 +57,7 @@ def _top(problem: SurplusProblem, net: NetProcess, focus: Scalar, used: Scalar) 
     elif net.interest is not None:
         noise = 0.0 if net.volatility is None else 7 * net.volatility * jnp.sqrt(horizon)
         return (focus + net.reach(horizon)) * jnp.exp(jnp.minimum(net.interest * horizon + noise, 60))
-    top = focus + length * 50 * jnp.where(length > 1e6 * focus, used**4, jnp.sqrt(used))
+    top = focus + length * 50 * jnp.where(length >= distances[-1], used**4, jnp.sqrt(used))
     return top if horizon is None else jnp.minimum(top, focus + net.reach(horizon))
 
 
@@ -71,20 +72,20 @@ def _blocks(problem: SurplusProblem, net: NetProcess, rewards: Rewards, count: i
     is_open = payout is None or payout.is_abrupt
     top = lax.stop_gradient(_top(problem, net, focus, used)) if is_open else jnp.maximum(level, 1e-9 * scale)
     finest = jnp.minimum(scale, top) * (1e-4 if net.law.has_infinite_mass else 3e-3)
-    kink, width = net.main_break(top), 1e6 * top
-    place = level if payout is not None and payout.is_abrupt else kink
+    kink, widths = net.main_break(top), jnp.full(3, 1e6 * top)
+    places = jnp.array([level * is_open, kink, (level + kink) * (level * is_open * kink > 0)])
     if net.sigma is not None:
         layer = jnp.minimum(net.sigma**2 / (2 * jnp.abs(net.premium) + 1e-100), _noise_length(problem, net) / 8)
         finest = jnp.where(layer > 0, jnp.clip(layer / 2, 1e-7 * finest, finest), finest)
-        width = jnp.where((layer > 0) & (place > 0), jnp.maximum(layer, 1e-6 * scale), width)
+        widths = jnp.where((layer > 0) & (places > 0), jnp.maximum(layer, 1e-6 * scale), widths)
     # The slope jumps where the drift does and at an atom, and each claim carries that on, a derivative higher.
     starts = jnp.array([level * is_open, 0.0])
     others = jnp.sort(net.breaks())[:4]
-    own = [] if rewards.penalty is None else [jumps_in_surplus(rewards.penalty, scale)]
+    own = [] if rewards.penalty is None else [jumps_in_surplus(rewards.penalty, scale, kink)]
     anchors = jnp.concatenate(
         [starts[:1], kink[None], *own, (starts + kink * np.arange(1, 5)[:, None]).ravel(), others, others + kink]
     )
-    return Blocks.graded(count, finest, focus, top, jnp.array([place, width]), anchors, used)
+    return Blocks.graded(count, finest, focus, top, jnp.array([places, widths]), anchors, used)
 
 
 def _noise_length(problem: SurplusProblem, net: NetProcess) -> Real:
@@ -115,8 +116,8 @@ def _motion(blocks: Blocks, diffusion: Array, drift: Array) -> tuple[Array, Arra
     return rows, 1.0 * (jnp.arange(size + 2) == turn), 1.0 * (jnp.arange(size + 2) == turn + 1)
 
 
-def system_of(problem: SurplusProblem, net: NetProcess, count: int, used: Scalar) -> System:
-    chain, rewards, payout = chain_of(problem.model.underwriting, net), rewards_of(problem), problem.payout
+def system_of(problem: SurplusProblem, net: NetProcess, chain: Chain, count: int, used: Scalar) -> System:
+    rewards, payout = rewards_of(problem), problem.payout
     blocks = _blocks(problem, net, rewards, count, used)
     x, top, size = blocks.points(1e-10), blocks.edges[-1], count * ORDER
 
@@ -211,7 +212,7 @@ def _at_top(
     if net.volatility is not None:
         power = jnp.minimum(power, 2 * net.interest / (net.volatility**2 + 1e-100) - 1)
     power = lax.stop_gradient(jnp.where(far_from_payouts(net, payout).profitable, jnp.clip(power, 1e-3, 50), 0))
-    return power * here + top * slope, 0.0
+    return here - 2**-power * values(jnp.reshape(top / 2, 1))[0], 0.0
 
 
 def judged(problem: SurplusProblem, net: NetProcess, levels: Array) -> tuple[Array, Array]:
@@ -220,6 +221,8 @@ def judged(problem: SurplusProblem, net: NetProcess, levels: Array) -> tuple[Arr
     error = (2 if len(net.breaks()) else 1) * level_error(levels, 3) + 2e-10 * jnp.abs(value)
     if rewards_of(problem).penalty is not None:
         error += 1e-15
+    if problem.payout is not None:
+        value = jnp.where(problem.payout.is_sound, value, jnp.nan)
     if problem.is_probability:
         value = jnp.clip(value, 0, 1)
         if problem.finite_horizon is None:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
-from ruinjax.core.features import FIXED_COVER, NONE, OTHER_ARRIVALS, Has
+from ruinjax.core.features import BY_YEAR, FIXED_COVER, NONE, OTHER_ARRIVALS, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import number
 from ruinjax.core.tracing import compiled
@@ -18,8 +19,11 @@ from ruinjax.methods.grading import graded
 from ruinjax.methods.method import Method, Route
 from ruinjax.models.arrivals import MarkovModulated
 from ruinjax.models.levy import Model
-from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.models.net import NetProcess, checked_net_process, net_process
+from ruinjax.models.yearly.book import Book
+from ruinjax.models.yearly.pricing import yearly_terms
 from ruinjax.problems.coefficient import AdjustmentCoefficient
+from ruinjax.problems.cost import CoverCost
 from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.ruin import RuinProbability
@@ -74,6 +78,22 @@ def _other_arrivals(method: "Exact", problem: RuinProbability) -> Result:
     return arrivals.ultimate_ruin(problem, net, _phases(problem.model), method.tolerance)
 
 
+def _cost(method: "Exact", problem: CoverCost) -> Result:
+    lines = problem.model.underwriting.lines_of_business()[0] or {}
+    bare = problem.model.underwriting.replace({f"lines.{name}.reinsurance": None for name in lines})
+    net, gross = checked_net_process(problem.model, problem.reinsurance), net_process(bare, None)
+    value, error = gross.drift - net.drift + 0 * problem.u, 1e-13 * gross.premium + 0 * problem.u
+    if problem.features & BY_YEAR:
+        fine, coarse = (
+            yearly_terms(Book.of(problem.model, problem.reinsurance), nodes=nodes).values() for nodes in (2**15, 2**13)
+        )
+        error += sum(
+            np.abs(np.subtract(one[:3], other[:3])).sum() + 1e-7 * one.price
+            for one, other in zip(fine, coarse, strict=True)
+        )
+    return graded("Exact", net, value, error, jnp.maximum(method.tolerance, 1e-4) * gross.premium)
+
+
 class Exact(Method):
     """Closed forms for the diffusion and for phase-type claims. The error is that of rounding.
 
@@ -106,6 +126,7 @@ class Exact(Method):
             NONE,
             FIXED_COVER | OTHER_ARRIVALS | _NOISY,
         ),
+        Route(CoverCost, _cost, NONE, frozenset(Has)),
         Route(WorstCase, lambda method, problem: guaranteed_profit(problem, method.tolerance), NONE, _PHASE_TYPE),
         Route(WorstCaseRuin, lambda method, problem: worst_case_ruin(problem, method.tolerance), NONE, _PHASE_TYPE),
     )

@@ -41,7 +41,7 @@ def extrapolated(
     def on(size: int) -> Result:
         levels = [level(size // coarser) for coarser in (1, 2, 4)]
         value, error = richardson(*(one.at(u) for one in levels))
-        error += levels[0].doubt
+        error = error * (value != 0) + levels[0].doubt
         return Result(
             np.maximum(value, floor),
             error,

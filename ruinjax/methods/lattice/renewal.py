@@ -94,7 +94,7 @@ def ultimate_renewal(name: str, problem: RuinProbability, tolerance: float) -> R
     longest = probes[min(np.count_nonzero(in_pieces(waits.stop_loss, probes) > 1e-8 * probes[0]), len(probes) - 1)]
     extent = max(1.2 * u.max(), 2 * premium * longest, 30 * premium * probes[0])
     (sizes, masses), (times, chances) = net.law.atoms(), waits.atoms()
-    if min(masses.sum(), chances.sum()) > 1 - 1e-12:
+    if masses.sum() > in_pieces(net.law.tail, 0.0) - 1e-12 and chances.sum() > in_pieces(waits.tail, 0.0) - 1e-12:
         unit = common_unit(np.r_[np.minimum(net.share * sizes, net.ceiling), premium * times], extent / 2**16)
         if unit is not None:
             ruin, doubt = _walk_ruin(net, waits, unit, 1 << int(4 * extent / unit + 64).bit_length())

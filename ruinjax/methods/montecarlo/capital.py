@@ -10,7 +10,7 @@ from ruinjax.methods.method import Method
 from ruinjax.problems.ruin import RequiredCapital
 
 _POINTS = 9
-_MAX_ROUNDS = 30
+_MAX_ROUNDS = 48
 
 
 def simulated_capital(problem: RequiredCapital, method: Method, paths: int) -> Result:
@@ -26,7 +26,7 @@ def _quantile(
     problem: RequiredCapital, method: Method, sampler: Method, target: float, scale: float
 ) -> tuple[float, float, int]:
     """Short runs find the neighbourhood. The full run then gives the crossing, and the slope that scales its error."""
-    final, low, high = False, 0.0, 8 * scale
+    final, low, high, stair = False, 0.0, 8 * scale, 0.0
     for _ in range(_MAX_ROUNDS):
         u = np.linspace(low, high, _POINTS)
         result = sampler.run(problem.ruin_from(u))
@@ -42,10 +42,22 @@ def _quantile(
         else:
             at = int(np.argmax(psi <= target))
             reach = max(0.2, 6 * result.error[at - 1] / psi[at - 1])
+            # Atoms make a staircase, whose step is found by closing in on it.
+            falls = -np.diff(psi)
+            is_step = (
+                falls[at - 1] > 3 * result.error[at - 1] and np.any(falls[max(at - 2, 0) : at + 1] == 0) and psi[at] > 0
+            )
+            if final and (is_step or stair):
+                stair = stair or spread
+                if spread < 1e-9 * high:
+                    is_clear = min(psi[at - 1] - target, target - psi[at]) > 4 * result.error[at - 1]
+                    return float(u[at]), spread if is_clear and is_step else stair / 4, result.code
+                low, high = u[at - 1], u[at]
+                continue
             if final and psi[at] > 0:
                 logs = -np.log(np.maximum(psi, 1e-300) / target)
                 near = slice(max(at - 3, 0), min(at + 3, np.count_nonzero(psi)))
-                slope = np.polyfit(u[near], logs[near], 1)[0]
+                slope = np.polyfit((u[near] - low) / spread, logs[near], 1)[0] / spread
                 return (
                     float(np.interp(0, logs, u)),
                     float(np.interp(0, logs, result.error) / target / slope),

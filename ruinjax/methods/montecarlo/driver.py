@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from ruinjax.core.devices import core_count, local_devices
+from ruinjax.core.devices import core_count, in_threads, local_devices
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.tracing import chosen, compiled
 from ruinjax.methods.montecarlo.tally import Tally, tally_of
@@ -207,6 +207,26 @@ def _simulated(
         finally:
             pool.shutdown(cancel_futures=True)
     return total
+
+
+def outcomes_of(walker: Walker, paths: int, seed: int, max_steps: int) -> PyTree:
+    """Every path's outcome, for figures that are no means."""
+    device = local_devices()[0]
+    shape, copy = _shape_for(device, 1), jax.device_put(jax.tree.map(np.asarray, walker), device)
+
+    def block(first: int) -> PyTree:
+        count = min(shape.capacity, paths - first)
+        found = _kernels(device.platform == "cpu", False)[0](
+            copy, np.uint64(seed), first, count, max_steps, shape=shape, double=False
+        )
+        walker.refuse_faults(found.outcomes)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[..., :count], found.outcomes)
+
+    blocks = [
+        block(0),
+        *in_threads([functools.partial(block, first) for first in range(shape.capacity, paths, shape.capacity)]),
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *blocks)
 
 
 def traced_paths(

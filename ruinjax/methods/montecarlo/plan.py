@@ -82,7 +82,7 @@ def _with_sums(
 
 
 def _is_large_book(problem: RuinProbability, stream: Stream, request: Request) -> bool:
-    claims = stream.net.rate * problem.horizon
+    claims = float(stream.net.rate) * float(problem.horizon)
     return bool((_MANY_CLAIMS if request.estimator == "auto" else MAX_STEPS / 20) < claims < math.inf)
 
 

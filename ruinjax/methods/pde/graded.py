@@ -11,7 +11,7 @@ from jax.scipy.linalg import block_diag
 from ruinjax.core.results import Result
 from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Scalar
-from ruinjax.methods.collocation.setting import chain_of
+from ruinjax.methods.collocation.setting import Chain, chain_of
 from ruinjax.methods.collocation.system import USED, judged, system_of
 from ruinjax.methods.grading import graded, rare_tolerance, refine
 from ruinjax.methods.pde.surface import Surface
@@ -22,20 +22,21 @@ from ruinjax.problems.surplus import SurplusProblem
 
 def evolve_graded(problem: SurplusProblem, tolerance: Scalar, times: int, steps: int | None, levels: int) -> Result:
     net = checked_net_process(problem.model, problem.treaty)
-    states = len(chain_of(problem.model.underwriting, net).start)
+    chain = chain_of(problem.model.underwriting, net)
+    states = len(chain.start)
     counts = [count for count in (64, 160) if count * states <= 400] or [400 // states]
-    run = functools.partial(_on_blocks, problem, net, tolerance, times, levels)
+    run = functools.partial(_on_blocks, problem, net, chain, tolerance, times, levels)
     return refine(run, counts, counts[0]) if steps is None else run(int(np.clip(steps // 4, 32, counts[-1])))
 
 
 @compiled("times", "levels", "count")
 def _on_blocks(
-    problem: SurplusProblem, net: NetProcess, tolerance: Scalar, times: int, levels: int, count: int
+    problem: SurplusProblem, net: NetProcess, chain: Chain, tolerance: Scalar, times: int, levels: int, count: int
 ) -> Result:
     halvings = max(math.ceil(math.log2(4 * count / times)), 2)
 
     def level(coarser: Array) -> Array:
-        system = system_of(problem, net, count, jnp.asarray(USED)[coarser])
+        system = system_of(problem, net, chain, count, jnp.asarray(USED)[coarser])
         # One more unknown, which stays 1, carries the forcing.
         mass = block_diag(system.mass, jnp.ones((1, 1)))
         change = jnp.pad(jnp.column_stack([system.matrix, system.forcing]), ((0, 1), (0, 0)))

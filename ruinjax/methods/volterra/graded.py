@@ -12,7 +12,7 @@ from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Scalar
 from ruinjax.methods.collocation.blocks import ORDER
-from ruinjax.methods.collocation.setting import chain_of, far_from_payouts
+from ruinjax.methods.collocation.setting import Chain, chain_of, far_from_payouts
 from ruinjax.methods.collocation.system import USED, judged, system_of
 from ruinjax.methods.grading import Grid, graded, refine
 from ruinjax.models.net import NetProcess, checked_net_process
@@ -25,8 +25,7 @@ _LEAST_TOLERANCE = 1e-6
 _MOST_UNKNOWNS = 4000
 
 
-def block_counts(problem: SurplusProblem, net: NetProcess) -> list[int]:
-    states = len(chain_of(problem.model.underwriting, net).start)
+def _block_counts(states: int) -> list[int]:
     counts = [count for count in (96, 256) if count * ORDER * states <= _MOST_UNKNOWNS]
     return counts or [_MOST_UNKNOWNS // ORDER // states]
 
@@ -38,14 +37,17 @@ def solve_graded(problem: SurplusProblem, tolerance: Scalar, steps: int | None, 
             raise InputError("reinsurance: everything is ceded, so ruin never comes; retain something")
         if problem.payout.is_abrupt and known_true(far_from_payouts(net, problem.payout).drift >= 0):
             raise wrong("barrier", problem.barrier, "lets the surplus grow, so the expected time to ruin is infinite")
-    counts, run = block_counts(problem, net), functools.partial(_on_blocks, problem, net, tolerance, levels)
+    chain = chain_of(problem.model.underwriting, net)
+    counts, run = _block_counts(len(chain.start)), functools.partial(_on_blocks, problem, net, chain, tolerance, levels)
     return refine(run, counts, counts[0]) if steps is None else run(int(np.clip(steps // 16, 32, counts[-1])))
 
 
 @compiled("levels", "count")
-def _on_blocks(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, levels: int, count: int) -> Result:
+def _on_blocks(
+    problem: SurplusProblem, net: NetProcess, chain: Chain, tolerance: Scalar, levels: int, count: int
+) -> Result:
     def level(used: Scalar) -> Array:
-        system = system_of(problem, net, count, used)
+        system = system_of(problem, net, chain, count, used)
         return system.offset - system.reading @ solve_large(system.matrix, system.forcing)
 
     value, error = (part.reshape(jnp.shape(problem.u)) for part in judged(problem, net, lax.map(level, USED[:levels])))

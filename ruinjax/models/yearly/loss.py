@@ -15,10 +15,11 @@ from ruinjax.models.yearly.tower import (
     axes_of,
     end_of,
     marginal_exponents,
+    shifts,
     slope_of,
     with_remainders,
 )
-from ruinjax.numerics.compound import Circle, common_unit, deposited, gamma_nodes, merged
+from ruinjax.numerics.compound import Circle, common_unit, deposited, gamma_nodes, gauss_gamma_nodes, merged
 
 _SPREADS = 8.5
 _MOST_EXACT_NODES, _MOST_EXACT_ENTRIES = 2**20, 2**24
@@ -196,9 +197,9 @@ class BookPeriod:
         rounding = 3e-12 + 2e-15 * sum(scale for _, scale in parts) + 1e-7 * any(group.tower for group in self.groups)
         return _covered(Loss(circle.masses(spectrum), first, step, False, rounding), self.on_total)
 
-    def shocks(self, fineness: int) -> tuple[np.ndarray, np.ndarray]:
+    def shocks(self, fineness: int, always: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Nodes for the common factor, closer than the spread of the loss given that factor."""
-        if not self.book.shock or self._has_closed_shock:
+        if not self.book.shock or (self._has_closed_shock and not always):
             return np.ones(1), np.ones(1)
         mean = variance = 0.0
         for group in self.groups:
@@ -207,10 +208,12 @@ class BookPeriod:
                 added = np.minimum(added, 30 * float(source.law.unit))
                 mean += (own := added @ points.rates)
                 variance += added**2 @ points.rates + (source.dispersion * own) ** 2
-        return gamma_nodes(
-            self.book.shock,
-            min(int((3 + 5 * self.book.shock * mean / math.sqrt(variance + 1e-300)) * (3 + fineness / 2)) + 12, 2000),
-        )
+        narrowness = self.book.shock * mean / math.sqrt(variance + 1e-300)
+        if narrowness < 1.5:
+            return gauss_gamma_nodes(
+                self.book.shock, math.ceil((3 + 4 * narrowness + 6 * narrowness**2) * (1 + fineness / 4))
+            )
+        return gamma_nodes(self.book.shock, min(int((3 + 5 * narrowness) * (3 + fineness / 2)) + 12, 2000))
 
     @property
     def _has_closed_shock(self) -> bool:
@@ -238,6 +241,8 @@ class BookPeriod:
             circle.size + 1 if axes or self.book.shock > 0.12 else int(np.flatnonzero(faint > faint[0] - 45).max()) + 1
         )
 
+        phases = {axis.one: shifts(circle, axis.remainders / step) for axis in axes}
+
         def given(factor: float) -> tuple[np.ndarray, int]:
             logs = [
                 sum(_mixed(factor * parts[k][..., :used], spread) for spread, parts in exponents.values())
@@ -247,9 +252,7 @@ class BookPeriod:
                 logs = [_mixed(np.asarray(log), self.book.shock) for log in logs]
             spectra = [np.exp(log - first * circle.log_z[:used]) for log in logs]
             spectrum = (
-                with_remainders(circle, spectra, axes, step)
-                if axes
-                else np.pad(spectra[0], (0, circle.size + 1 - used))
+                with_remainders(spectra, axes, phases) if axes else np.pad(spectra[0], (0, circle.size + 1 - used))
             )
             if not group.on_total:
                 return spectrum, first

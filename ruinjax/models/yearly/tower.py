@@ -105,16 +105,20 @@ def subsets(axes: Sequence[Axis]) -> list[tuple[Axis, ...]]:
     return [chosen for count in range(len(axes) + 1) for chosen in itertools.combinations(axes, count)]
 
 
-def with_remainders(circle: Circle, spectra: Sequence[np.ndarray], axes: Sequence[Axis], step: float) -> np.ndarray:
-    """The transform of the whole, from the joint ones of each subset: a product over the layers of the last remainder
-    plus what each node differs from it, multiplied out."""
+def shifts(circle: Circle, positions: np.ndarray) -> np.ndarray:
+    """The transform of each position, spread over its nearest nodes."""
+    nodes, weights = cubic_weights(positions)
+    return np.exp(nodes[1][:, None] * circle.log_z) * (weights.T @ np.exp(np.arange(-1, 3)[:, None] * circle.log_z))
 
-    def shifted(amounts: np.ndarray) -> np.ndarray:
-        nodes, weights = cubic_weights(amounts / step)
-        below = np.exp(nodes[1][:, None] * circle.log_z)
-        return below * (weights.T @ np.exp(np.arange(-1, 3)[:, None] * circle.log_z))
 
-    phases, total = {axis.one: shifted(axis.remainders) for axis in axes}, np.zeros(circle.size + 1, complex)
+def with_remainders(
+    spectra: Sequence[np.ndarray], axes: Sequence[Axis], phases: Mapping[Placed, np.ndarray]
+) -> np.ndarray:
+    """The transform of the whole, from the joint ones of each subset of the layers.
+
+    Each layer brings the phase of its last remainder, plus what that of each node differs from it.
+    """
+    total = np.zeros(len(spectra[0]), complex)
     for chosen, spectrum in zip(subsets(axes), spectra, strict=True):
         for axis in chosen:
             count, own = len(axis.remainders), phases[axis.one]

@@ -1,18 +1,39 @@
 """What both searches share: the loss, the penalty for a missed target, and the record of a descent."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ruinjax.core.errors import InputError
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar
 from ruinjax.problems.problem import Problem
 
 
 def sign(problem: Problem) -> float:
     """The loss is this times the logarithm of the answer, so that it has no unit."""
     return -1.0 if problem.seeks_most else 1.0
+
+
+class Gauge(NamedTuple):
+    """The logarithm of the answer, or where that may be negative the inverse sinh of it in this `unit`."""
+
+    unit: Scalar | None
+
+    @classmethod
+    def for_problem(cls, problem: Problem) -> "Gauge":
+        return cls(float(problem.model.parts()[3].unit) if problem.may_be_negative else None)
+
+    def of(self, value: Real) -> Array:
+        return jnp.log(jnp.maximum(value, 1e-280)) if self.unit is None else jnp.arcsinh(value / self.unit)
+
+    def slope(self, value: float) -> float:
+        return 1 / max(value, 1e-280) if self.unit is None else 1 / math.hypot(value, self.unit)
+
+    def undone(self, measured: np.ndarray) -> np.ndarray:
+        return np.exp(measured) if self.unit is None else self.unit * np.sinh(measured)
 
 
 def penalty(excess: Real, multiplier: Real, stiffness: Real) -> tuple[Real, Real]:

@@ -10,7 +10,7 @@ from ruinjax.core.progress import progress_bar
 from ruinjax.methods.montecarlo.gradient import value_and_gradient
 from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
 from ruinjax.numerics.random import child_seed
-from ruinjax.verbs.optimize.goal import Descent, penalty, require_some, sign
+from ruinjax.verbs.optimize.goal import Descent, Gauge, penalty, require_some, sign
 from ruinjax.verbs.optimize.space import Space, best_apart
 from ruinjax.verbs.optimize.targets import RuinTarget
 
@@ -70,19 +70,22 @@ class SimulatorSearch:
 
     def _evaluate(self, z: np.ndarray, method: MonteCarlo, multiplier: float) -> tuple[Any, ...]:
         """The loss, its gradient and that gradient's standard error in the unit box, the answer, and the multiplier."""
-        problem = self.problem.replace(dict(zip(self.space.names, np.asarray(self.space.values(z)), strict=True)))
 
-        def logarithmic(derived: Any) -> tuple[float, np.ndarray, np.ndarray]:
+        def logarithmic(derived: Any, gauge: Gauge) -> tuple[float, np.ndarray, np.ndarray]:
             means, errors = value_and_gradient(problem, self.space.names, method, derived)
-            value, slopes = max(means[0, 0], 1e-280), self.space.slopes(z)
-            return value, means[1:, 0] * slopes / value, errors[1:, 0] * slopes / value
+            slopes = self.space.slopes(z) * gauge.slope(means[0, 0])
+            # Where no path scored, the logarithm is as steep as can be.
+            return means[0, 0], np.clip(means[1:, 0] * slopes, -1e3, 1e3), np.minimum(errors[1:, 0] * slopes, 1e3)
 
         try:
-            value, gradient, noise = logarithmic(lambda same: same)
-            loss, gradient, pull = sign(problem) * np.log(value), sign(problem) * gradient, 0.0
+            problem = self.problem.replace(dict(zip(self.space.names, np.asarray(self.space.values(z)), strict=True)))
+            value, gradient, noise = logarithmic(lambda same: same, self.space.gauge)
+            loss, gradient, pull = sign(problem) * float(self.space.gauge.of(value)), sign(problem) * gradient, 0.0
             if self.target is not None:
-                ruin, slope, spread = logarithmic(self.target.ruin)
-                cost, pull = map(float, penalty(np.log(ruin / self.target.probability), multiplier, _STIFFNESS))
+                ruin, slope, spread = logarithmic(self.target.ruin, Gauge(None))
+                cost, pull = map(
+                    float, penalty(np.log(max(ruin, 1e-280) / self.target.probability), multiplier, _STIFFNESS)
+                )
                 loss, gradient, noise = loss + cost, gradient + pull * slope, np.hypot(noise, pull * spread)
         except NotApplicableError:
             raise

@@ -1,6 +1,7 @@
 """Descent with gradients by autodiff through a solver, from several starts in one vmap."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from ruinjax.core.errors import InputError
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Real
 from ruinjax.methods.method import Method
 from ruinjax.problems.ruin import RequiredCapital
-from ruinjax.verbs.optimize.goal import Descent, penalty, require_some, sign
+from ruinjax.verbs.optimize.goal import Descent, Gauge, penalty, require_some, sign
 from ruinjax.verbs.optimize.quasi_newton import box_bfgs, resumed
 from ruinjax.verbs.optimize.space import Space, best_apart
 from ruinjax.verbs.optimize.targets import RuinTarget
@@ -27,6 +29,8 @@ _MULTIPLIER_ROUNDS = 10
 _STIFFENING = 4
 # The search aims this far inside a target, in the logarithm, so that it ends on the right side.
 _MARGIN = 2e-7
+# A solver that cannot be traced is differenced over this part of the box, and its own noise needs a wider margin.
+_NUDGE, _ROUGH_MARGIN = 2e-3, 1e-3
 
 
 def _logarithm(problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Real) -> Real:
@@ -34,7 +38,7 @@ def _logarithm(problem: Any, space: Space, method: Method, target: RuinTarget | 
     problem = problem if target is None else target.ruin(problem)
     result = method.capital(problem) if isinstance(problem, RequiredCapital) else method.run(problem)
     value = jnp.where(jnp.isfinite(result.error), result.value, jnp.nan).reshape(())
-    return jnp.log(jnp.maximum(value, 1e-280))
+    return (space.gauge if target is None else Gauge(None)).of(value)
 
 
 @compiled("dates")
@@ -59,11 +63,15 @@ class SolverSearch:
         self.problem, self.space, self.sign = problem, space, sign(problem)
         has_dates = getattr(problem, "check_period", None) is not None
         self.dates = (float(problem.horizon), float(problem.check_period)) if has_dates else None
+        self.is_screening = False
         self.optimizer, self.starts, self.steps = optimizer, starts, steps
 
     def descend(self, methods: list[Method], target: RuinTarget | None, start: np.ndarray | None = None) -> Descent:
         """`methods` holds the one for the objective and, with a target, the one for its ruin probability."""
-        self.methods, self.target = methods, target
+        self.methods, self.target, sample = methods, target, self.space.sound_problem(self.problem)
+        stated = [sample] if target is None else [sample, target.ruin(sample)]
+        self.is_traced = [method.can_trace(one) for method, one in zip(methods, stated, strict=True)]
+        self.is_smooth, self.known = all(self.is_traced), functools.cache(self._plainly)
         self.multiplier, self.stiffness = np.zeros(self.starts), 20.0
         self.state: Any = None
         z = self._screen() if start is None else np.tile(start, (self.starts, 1))
@@ -74,20 +82,22 @@ class SolverSearch:
                 loss, _, logarithm, excess = self._evaluate(z)
                 missed = np.abs(np.maximum(excess, -self.multiplier / self.stiffness))
                 best = int(np.argmin(loss))
-                if missed[best] < _MARGIN:
+                if missed[best] < (_MARGIN if self.is_smooth else _ROUGH_MARGIN):
                     break
                 self.multiplier = np.nan_to_num(penalty(excess, self.multiplier, self.stiffness)[1])
                 self.stiffness *= _STIFFENING
         point = self._snapped(z[best], best) if target is None else z[best]
         return Descent(
-            point, bool(settled[best]), *(np.array(part) for part in zip(*trail, (z, np.exp(logarithm)), strict=True))
+            point,
+            bool(settled[best]),
+            *(np.array(part) for part in zip(*trail, (z, self.space.gauge.undone(logarithm)), strict=True)),
         )
 
     def answers(self, point: np.ndarray) -> list[float]:
         """The answer and, with a target, its ruin probability, on the grids of the last descent."""
         _, _, logarithm, excess = self._evaluate(np.tile(point, (self.starts, 1)))
-        ruin = [] if self.target is None else [np.exp(excess[0] - _MARGIN) * self.target.probability]
-        return [np.exp(logarithm[0]), *ruin]
+        ruin = [] if self.target is None else [np.exp(excess[0] - self._margin) * self.target.probability]
+        return [self.space.gauge.undone(logarithm[0]), *ruin]
 
     def _evaluate(self, z: Real) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The loss, its gradient, the logarithm of the answer and the excess over the target."""
@@ -95,19 +105,57 @@ class SolverSearch:
         loss, gradient, excess = self.sign * logarithm, self.sign * gradient, np.full(len(z), -1.0)
         if self.target is not None:
             ruin, slope = self._logarithms(self.methods[1], self.target, z)
-            excess = ruin - np.log(self.target.probability) + _MARGIN
+            excess = ruin - np.log(self.target.probability) + self._margin
             cost, pull = map(np.asarray, penalty(excess, self.multiplier, self.stiffness))
             loss, gradient = loss + cost, gradient + pull[:, None] * slope
         return np.where(np.isnan(loss), np.inf, loss), gradient, logarithm, excess
 
     def _logarithms(self, method: Method, target: RuinTarget | None, z: Real) -> tuple[np.ndarray, np.ndarray]:
+        if not self.is_traced[target is not None]:
+            return self._differenced(method, target, z)
         values, gradients = _with_gradients(self.problem, self.space, method, target, z, self.dates)
         return np.asarray(values), np.asarray(gradients)
 
+    @property
+    def _margin(self) -> float:
+        return _MARGIN if self.is_smooth else _ROUGH_MARGIN
+
+    def _plainly(self, is_target: bool, point: tuple[float, ...]) -> float:
+        try:
+            return float(
+                _logarithm(
+                    self.problem,
+                    self.space,
+                    self.methods[is_target],
+                    self.target if is_target else None,
+                    np.array(point),
+                )
+            )
+        except InputError:
+            return math.nan
+
+    def _differenced(self, method: Method, target: RuinTarget | None, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For a solver that cannot be traced. While screening, only the values are wanted."""
+
+        def at(points: np.ndarray) -> np.ndarray:
+            return np.array([self.known(target is not None, tuple(point)) for point in points.tolist()])
+
+        here, gradient = at(z), np.zeros(z.shape)
+        for field, nudge in enumerate(np.eye(z.shape[1]) * _NUDGE if not self.is_screening else []):
+            ends = [np.clip(z + side * nudge, 0, 1) for side in (-1, 1)]
+            (low, left), (high, right) = (
+                (np.where(np.isnan(v := at(end)), here, v), np.where(np.isnan(v), z[:, field], end[:, field]))
+                for end in ends
+            )
+            gradient[:, field] = (high - low) / np.maximum(right - left, 1e-300)
+        return here, gradient
+
     def _screen(self) -> np.ndarray:
-        batches = -(-_SCREENED_PER_FIELD * len(self.space.names) ** 2 // self.starts)
+        count, self.is_screening = _SCREENED_PER_FIELD * len(self.space.names) ** 2, True
+        batches = -(-(count if self.is_smooth else count // 4) // self.starts)
         points = self.space.sample(batches * self.starts)
         losses = np.concatenate([self._evaluate(batch)[0] for batch in np.split(points, batches)])
+        self.is_screening = False
         require_some(losses)
         return best_apart(points, losses, self.starts)
 
@@ -121,7 +169,7 @@ class SolverSearch:
             state = resumed(state, self.state, _STIFFENING)
         for _ in range(self.steps):
             loss, gradient, logarithm, _ = self._evaluate(z)
-            trail.append((z, np.exp(logarithm)))
+            trail.append((z, self.space.gauge.undone(logarithm)))
             report(len(trail))
             better = loss < least + 1e-9 * (self.optimizer is None)
             best, least = np.where(better[:, None], z, best), np.minimum(loss, least)
@@ -130,7 +178,7 @@ class SolverSearch:
             if self.optimizer is not None:
                 # Other optimisers cannot see that a point has no answer, so they are led back towards one that has.
                 moved = np.where(np.isfinite(loss)[:, None], moved, (z + best) / 2)
-            settled, z = np.abs(moved - z).max(1) < _SMALLEST_MOVE, moved
+            settled, z = np.abs(moved - z).max(1) < (_SMALLEST_MOVE if self.is_smooth else _NUDGE / 20), moved
             if settled.all():
                 break
         if self.optimizer is None:

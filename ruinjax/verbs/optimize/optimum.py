@@ -1,6 +1,7 @@
 """What a search returns."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Optimum(Presentable):
     ended on a bound to "low" or "high". An infeasible search returns the point nearest to the target, and NaN.
     """
 
-    parameters: dict[str, float]
+    parameters: dict[str, Any]
     value: float
     error: float
     status: str
@@ -48,14 +49,19 @@ class Optimum(Presentable):
     history: History
     target: TargetReport | None = None
 
-    def __repr__(self) -> str:
-        rows = [(name, f"{value:.7g}") for name, value in self.parameters.items()]
-        rows.append((type(self.problem).__name__, measured(self.value, self.error)))
+    def tables(self) -> list[tuple[list[str], list[list[str]]]]:
+        rows = [
+            (name, f"{value:.7g}" if isinstance(value, float) else "trained") for name, value in self.parameters.items()
+        ]
+        rows.append((self.problem.quantity, measured(self.value, self.error)))
         if self.target is not None:
             rows.append(
                 (f"ruin (target {self.target.probability:g})", measured(self.target.ruin, self.target.ruin_error))
             )
-        return f"{table(['', 'optimum'], rows)}\n\nmethod: {self.method}\nstatus: {self.status} ({self.message})"
+        return [(["", "optimum"], list(map(list, rows)))]
+
+    def __repr__(self) -> str:
+        return f"{table(*self.tables()[0])}\n\nmethod: {self.method}\nstatus: {self.status} ({self.message})"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -72,7 +78,7 @@ class Frontier(Presentable):
     def dividends(self) -> np.ndarray:
         return np.array([optimum.value for optimum in self.optima])
 
-    def __repr__(self) -> str:
+    def tables(self) -> list[tuple[list[str], list[list[str]]]]:
         rows = [
             [f"{o.target.probability:g}", f"{o.target.ruin:.6g}", measured(o.value, o.error), f"{o.target.cost:.6g}"]
             + [f"{value:.7g}" for value in o.parameters.values()]
@@ -80,4 +86,8 @@ class Frontier(Presentable):
             for o in self.optima
             if o.target
         ]
-        return table(["target", "ruin", "dividends", "cost", *self.optima[0].parameters, "status"], rows)
+        goal = "dividends" if self.optima[0].problem.seeks_most else "cost of cover"
+        return [(["target", "ruin", goal, "cost", *self.optima[0].parameters, "status"], rows)]
+
+    def __repr__(self) -> str:
+        return table(*self.tables()[0])

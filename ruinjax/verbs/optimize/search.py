@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ruinjax.core.errors import AccuracyWarning, NotApplicableError, wrong
+from ruinjax.core.features import BY_YEAR, Has
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import double_precision, to_numpy
@@ -15,11 +16,13 @@ from ruinjax.methods.exact.method import Exact
 from ruinjax.methods.method import Method
 from ruinjax.models.net import net_process
 from ruinjax.problems.coefficient import AdjustmentCoefficient
-from ruinjax.problems.dividends import BarrierProblem, DividendValue
+from ruinjax.problems.cost import CoverCost
+from ruinjax.problems.dividends import DividendValue
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
+from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.treaties import Between
-from ruinjax.verbs.optimize.goal import Descent
+from ruinjax.verbs.optimize.goal import Descent, sign
 from ruinjax.verbs.optimize.optimum import Frontier, History, Optimum, TargetReport
 from ruinjax.verbs.optimize.space import Space
 from ruinjax.verbs.optimize.targets import RuinTarget
@@ -32,7 +35,7 @@ _GRID_AGREEMENT = 3e-6
 @double_precision
 def optimize(
     problem: Problem,
-    over: Mapping[str, Between],
+    over: Mapping[str, Between] | str,
     method: Method | None = None,
     *,
     subject_to: RuinTarget | None = None,
@@ -40,13 +43,23 @@ def optimize(
     starts: int | None = None,
     steps: int | None = None,
 ) -> Optimum:
-    """Minimise ruin or capital, or maximise dividends, time to ruin or the adjustment coefficient, over some fields.
+    """Minimise ruin, capital, a penalty or the cost of cover, or maximise any other answer, over some fields.
 
     `over` maps fields, such as "barrier", "reinsurance.share" and "reinsurance.retention", to bounds. `optimizer` is
     any optax transformation; it works on the fields scaled to [0, 1] and on the logarithm of the answer. The best of
     a spread of points are the `starts`, and each takes at most `steps` steps. With `MonteCarlo` as the method the
-    gradients are simulated, and the value comes from paths that the search never saw.
+    gradients are simulated, and the value comes from paths that the search never saw. So it does for
+    `over="reinsurance.parameters"`, which trains all of a `Rule`'s parameters, without bounds, on the simulator.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> best = rj.optimize(rj.DividendValue(model, 0, barrier=5, discount=0.1), {"barrier": rj.Between(0, 30)})
+    >>> print(f"{best.parameters['barrier']:.2f}")
+    10.27
     """
+    if isinstance(over, str):
+        from ruinjax.verbs.optimize.on_parameters import trained
+
+        return trained(problem, over, method, optimizer, steps, subject_to)
     search = _Search(problem, over, method, optimizer, starts, steps)
     if subject_to is not None:
         search.check_target(subject_to)
@@ -56,9 +69,12 @@ def optimize(
 
 @double_precision
 def frontier(
-    problem: DividendValue, over: Mapping[str, Between], targets: Sequence[RuinTarget], method: Method | None = None
+    problem: DividendValue | CoverCost,
+    over: Mapping[str, Between],
+    targets: Sequence[RuinTarget],
+    method: Method | None = None,
 ) -> Frontier:
-    """The most dividends under each of `targets`."""
+    """The most dividends, or the cheapest cover, under each of `targets`."""
     search = _Search(problem, over, method, None, None, None)
     if not instance("targets", targets, (list, tuple), "a list of RuinTarget"):
         raise wrong("targets", targets, "needs at least one RuinTarget")
@@ -80,27 +96,31 @@ class _Search:
         from ruinjax.verbs.optimize.on_simulator import SimulatorSearch
         from ruinjax.verbs.optimize.on_solver import SolverSearch
 
-        kinds = (RuinProbability, RequiredCapital, BarrierProblem, AdjustmentCoefficient)
-        instance("problem", problem, kinds, "a ruin, capital, dividend or adjustment coefficient problem")
+        kinds = (SurplusProblem, RequiredCapital, AdjustmentCoefficient, CoverCost)
+        instance("problem", problem, kinds, "a problem whose answer is a number, and not a policy")
         if np.size(problem.points) != 1:
             raise wrong(problem.axis, problem.points, "must be one number, since each has its own optimum")
         if optimizer is not None and not hasattr(optimizer, "update"):
             raise wrong("optimizer", optimizer, "must be an optax transformation, such as optax.adam(0.02)")
         self.problem, self.space, self.method = problem, Space.of(problem, over), method
-        self.sample = problem.replace(self.space.parameters(np.full(len(over), 0.5)))
+        self.sample = self.space.sound_problem(problem)
         if isinstance(problem, RuinProbability) and np.isinf(problem.horizon) and self.sample.level < np.inf:
             raise wrong("barrier", self.sample.barrier, "makes ultimate ruin certain; set a horizon, or leave it out")
         chosen = self._method_for(self.sample)
         if chosen.statistical:
             self.method = chosen
         kind, defaults = (SimulatorSearch, (2, 60)) if chosen.statistical else (SolverSearch, (4, 300))
+        defaults = (1, 60) if not chosen.statistical and problem.features & BY_YEAR else defaults
         starts = defaults[0] if starts is None else whole("starts", starts, 1, 256)
         steps = defaults[1] if steps is None else whole("steps", steps, 1, 10**6)
         self.search: Any = kind(problem, self.space, optimizer, starts, steps)
 
     def check_target(self, target: RuinTarget) -> None:
         instance("subject_to", target, RuinTarget, "a RuinTarget")
-        instance("problem", self.problem, DividendValue, "a DividendValue, to take a ruin target")
+        instance(
+            "problem", self.problem, (DividendValue, CoverCost), "a DividendValue or a CoverCost, to take a ruin target"
+        )
+        target.ruin(self.sample)
 
     def _method_for(self, problem: Problem, for_target: bool = False) -> Method:
         if self.method is not None:
@@ -110,6 +130,8 @@ class _Search:
             if not for_target:
                 raise NotApplicableError(f"method = {self.method.name} does not apply: {reason}")
         methods = applicable(problem)
+        if Has.RULE in problem.features:
+            return methods[-1]
         # Closed forms can overflow or turn stiff at the far ends of the bounds, where a grid does not.
         return next((m for m in methods if not isinstance(m, Exact) and not m.statistical), methods[0])
 
@@ -122,12 +144,15 @@ class _Search:
             problem = self.problem.replace(self.space.parameters(point))
             return [problem] if target is None else [problem, target.ruin(problem)]
 
-        methods = [self._method_for(p, i > 0) for i, p in enumerate(stated(np.full(len(self.space.names), 0.5)))]
+        methods = [
+            self._method_for(p, i > 0)
+            for i, p in enumerate([self.sample] if target is None else [self.sample, target.ruin(self.sample)])
+        ]
         descent = self.search.descend([method.for_search(False) for method in methods], target)
-        if not methods[0].statistical:
+        if not methods[0].statistical and self.search.is_smooth:
             finals = zip(self.search.answers(descent.point), map(self._solved, stated(descent.point)), strict=True)
             gaps = [
-                abs(rough - final.value.item()) > _GRID_AGREEMENT * rough + final.error.item()
+                abs(rough - final.value.item()) > _GRID_AGREEMENT * abs(rough) + final.error.item()
                 for rough, final in finals
             ]
             if any(gaps):
@@ -178,7 +203,7 @@ class _Search:
         ruin = ruin_at(optimum)
         # A simulated search stops within its own noise of the target, which is wider than that of the final run.
         slack = 6 * ruin.error if ruin.statistical else ruin.error + 1e-5 * target.probability
-        cost = free.value - optimum.value
+        cost = sign(self.problem) * (optimum.value - free.value)
         verdict = f"the target binds and costs {cost:.6g} of {free.value:.6g}" if binds else "the target does not bind"
         optimum = dataclasses.replace(optimum, message=f"{optimum.message}; {verdict}")
         if ruin.value > target.probability + slack:
@@ -192,6 +217,8 @@ class _Search:
 
 
 def _spends_all(problem: Problem) -> bool:
+    if problem.treaty is None:
+        return False
     net, gross = (net_process(problem.model, treaty).premium for treaty in (problem.treaty, None))
     return bool(0 <= net < 1e-5 * gross)
 

@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ruinjax.core.errors import wrong
-from ruinjax.core.spec import instance
+from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.spec import field_value, instance
 from ruinjax.core.types import Real
+from ruinjax.covers.cover import refuse_quoted
 from ruinjax.problems.problem import Problem
 from ruinjax.strategies.treaties import Between
+from ruinjax.verbs.optimize.goal import Gauge
 
 # A retention without an upper bound is searched up to this many mean claims, and is infinite there.
 _VAST = 1e6
+_UNITS = {"barrier": 10, "level": 10, "trigger": 10, "down_to": 10, "retention": 1, "attachment": 3, "limit": 3}
+_ENTWINED = (".trigger", ".down_to", ".cost", ".attachment", ".limit", ".placed")
 
 
 class Space(eqx.Module):
@@ -25,25 +30,29 @@ class Space(eqx.Module):
     high: Real
     curvature: Real
     unbounded: Real
+    gauge: Gauge
 
     @classmethod
     def of(cls, problem: Problem, over: Mapping[str, Between]) -> "Space":
         if not instance("over", over, Mapping, 'a mapping such as {"barrier": Between(0, 30)}'):
             raise wrong("over", over, "names no field to search")
-        if any(str(name).startswith("reinsurance.") for name in over) and problem.treaty is None:
+        if any(str(name).startswith("reinsurance.") for name in over) and getattr(problem, "reinsurance", None) is None:
             raise wrong("reinsurance", None, "must be a Treaty, such as Treaty(price=...), to give the search a price")
-        mean, rows = float(problem.model.mean_claim), []
+        refuse_quoted(problem, over)
+        mean, rows = float(problem.model.parts()[3].unit), []
         for name, bounds in over.items():
             instance(f"over[{name!r}]", bounds, Between, "a Between(low, high)")
             unbounded = math.isinf(bounds.high)
-            if unbounded and name != "reinsurance.retention":
+            if unbounded and not name.endswith((".retention", ".limit")):
                 raise wrong(f"over[{name!r}]", bounds, "needs a finite upper bound")
             high = bounds.low + _VAST * mean if unbounded else bounds.high
-            for end in (bounds.low, high):
+            field_value(problem, name)
+            # Terms that limit one another may clash in a corner of the box, which the search then avoids.
+            for end in () if name.endswith(_ENTWINED) else (bounds.low, high):
                 problem.replace({name: end})
-            unit = {"barrier": 10 * mean, "reinsurance.retention": mean}.get(name, 1e6 * (high - bounds.low))
+            unit = _UNITS.get(name.rpartition(".")[2], 1e6 * (high - bounds.low) / mean) * mean
             rows.append((bounds.low, high, math.log1p((high - bounds.low) / unit), unbounded))
-        return cls(tuple(over), *(np.array(column) for column in zip(*rows, strict=True)))
+        return cls(tuple(over), *(np.array(column) for column in zip(*rows, strict=True)), Gauge.for_problem(problem))
 
     def values(self, z: Real) -> Real:
         return self.low + (self.high - self.low) * jnp.expm1(self.curvature * z) / jnp.expm1(self.curvature)
@@ -54,6 +63,15 @@ class Space(eqx.Module):
     def parameters(self, z: Real) -> dict[str, float]:
         values = np.where(z >= 1, np.where(self.unbounded, np.inf, self.high), self.values(z))
         return dict(zip(self.names, values.tolist(), strict=True))
+
+    def sound_problem(self, problem: Problem) -> Any:
+        """The problem at the middle of the box, or else at the first of some points where its terms make sense."""
+        for point in [np.full(len(self.names), 0.5), *self.sample(64 * len(self.names))]:
+            try:
+                return problem.replace(self.parameters(point))
+            except InputError as error:
+                cause = error
+        raise InputError(f"over: no point tried within these bounds makes sense, for instance: {cause}")
 
     def bounds_reached(self, z: Real) -> dict[str, str]:
         return {name: "high" if x >= 1 else "low" for name, x in zip(self.names, z, strict=True) if not 0 < x < 1}

@@ -1,0 +1,24 @@
+"""What a command hands back, and where that goes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+BAD_INPUT, SHORT, FAULT = 2, 3, 4
+
+
+class Delivery(NamedTuple):
+    as_json: bool
+    output: Path | None
+    report: Path | None
+    device: str | None
+
+
+class Outcome(NamedTuple):
+    """`shown` are the things for a report; the first is also the table or the plot for `--output`."""
+
+    text: str
+    answer: dict[str, Any]
+    shown: Sequence[Any] = ()
+    exit_code: int = 0
+    seed: Any = None

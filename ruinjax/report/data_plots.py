@@ -1,0 +1,114 @@
+"""Fits, samples, a year's loss and sweeps as drawings."""
+
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from ruinjax.claims.law import Law
+from ruinjax.core.text import Units
+from ruinjax.data.bootstrap import Uncertainty
+from ruinjax.data.fitting import Fits
+from ruinjax.report.axes import Canvas, curve, draw, result_curve
+from ruinjax.report.words import amount, answer_label, field_label, in_money
+from ruinjax.verbs.annual.figures import AnnualLoss
+from ruinjax.verbs.distribution import RuinDistribution
+
+_MOST_LINES = 12
+
+
+@draw.register
+def _fits(fits: Fits, canvas: Canvas) -> Any:
+    axes, amounts, size = canvas.split(2), np.sort(fits.data.amounts)[::-1], in_money("size of a claim", canvas.units)
+    ranks = np.unique(np.geomspace(1, len(amounts), 400).astype(int))
+    sizes, chances = amounts[ranks - 1], (ranks - 0.5) / len(amounts)
+    axes[0].loglog(sizes, chances, ".", color="black", markersize=3, label="the claims")
+    x = np.geomspace(amounts[-1], 1.5 * amounts[0], 400)
+    for fit in [fit for fit in fits.ranking if fit.law is not None][:4]:
+        axes[0].loglog(x, np.asarray(cast(Law, fit.law).tail(x)), label=fit.name)
+    axes[0].set(xlabel=size, ylabel="chance of a larger claim", xlim=x[[0, -1]], ylim=(chances[0] / 3, 1.3))
+    above = ranks[(ranks >= 3) & (ranks < len(amounts))]
+    means, squares = (np.cumsum(amounts**power)[above - 1] / above for power in (1, 2))
+    curve(
+        axes[1],
+        amounts[above],
+        means - amounts[above],
+        1.96 * np.sqrt(np.maximum(squares - means**2, 0) / above),
+        "with its 95% interval",
+    )
+    axes[1].set(xlabel=in_money("threshold", canvas.units), ylabel="mean excess over the threshold", yscale="linear")
+    return axes
+
+
+@draw.register
+def _uncertainty(found: Uncertainty, canvas: Canvas) -> None:
+    (ax, units), points = canvas, found.problem.points
+    curve(
+        ax,
+        points,
+        (found.low + found.high) / 2,
+        (found.high - found.low) / 2,
+        "95% from the data",
+        alpha=0.5,
+        marker="",
+    )
+    curve(ax, points, found.value, found.error, "at the estimates")
+    ax.set(xlabel=field_label(found.problem.axis, units), ylabel=answer_label(found.problem.quantity, units))
+
+
+@draw.register
+def _distribution(law: RuinDistribution, canvas: Canvas) -> None:
+    x = np.linspace(0, np.quantile(law.sample, 0.995), 120)
+    result_curve(canvas.ax, law.cdf(x), x, "simulated")
+    canvas.ax.set(
+        xlabel=field_label(law.of, canvas.units), ylabel=f"chance of at most this {law.of}, given ruin", yscale="linear"
+    )
+
+
+@draw.register
+def _annual(loss: AnnualLoss, canvas: Canvas) -> None:
+    names = ("gross", "ceded", "net") if loss.covers else ("gross",)
+    for index, name in enumerate(names):
+        values, errors = np.nan_to_num(np.transpose(getattr(loss, name)), posinf=0)
+        canvas.ax.bar(np.arange(3) + 0.27 * (index - (len(names) - 1) / 2), values, 0.25, yerr=errors, label=name)
+    canvas.ax.set_xticks(range(3), ["mean", f"{100 * loss.level:g}% quantile", "mean beyond it"])
+    canvas.ax.set(ylabel=in_money("the year's claims", canvas.units))
+
+
+@draw.register
+def _sweep(table: pd.DataFrame, canvas: Canvas) -> None:
+    """A heat map over two fields that fill a grid. Otherwise lines along the field with the most values."""
+    (ax, units), table, label = (
+        canvas,
+        table.dropna(subset="value"),
+        answer_label(table.attrs.get("quantity", "value"), canvas.units),
+    )
+    fields = [name for name in [*table.columns[1 : table.columns.get_loc("value")], "method"] if name in table]
+    fields = [name for name in fields if not name.startswith("best.") and table[name].nunique() > 1]
+    numeric = sorted(
+        (name for name in fields if table[name].dtype.kind in "if"), key=lambda name: -table[name].nunique()
+    )
+    if len(numeric) >= 2 and table[numeric[1]].nunique() >= 4 and np.isfinite(table[numeric[:2]].to_numpy()).all():
+        fixed = {name: table[name].iloc[len(table) // 2] for name in fields if name not in numeric[:2]}
+        for name, value in fixed.items():
+            table = table[table[name] == value]
+        grid = table.pivot_table(index=numeric[1], columns=numeric[0], values="value")
+        is_wide = table["value"].min() > 0 and table["value"].max() > 30 * table["value"].min()
+        image = ax.pcolormesh(
+            grid.columns, grid.index, grid.to_numpy(), norm="log" if is_wide else None, rasterized=grid.size > 900
+        )
+        ax.figure.colorbar(image, ax=ax).set_label(label, parse_math=False)
+        ax.set(xlabel=field_label(numeric[0], units), ylabel=field_label(numeric[1], units), title=_setting(fixed))
+        return
+    along = numeric[0] if numeric else "point"
+    others = [name for name in fields if name != along]
+    groups = list(table.groupby(others, dropna=False)) if others else [((), table)]
+    for key, part in groups[:: -(-len(groups) // _MOST_LINES)] if len(table) else []:
+        curve(ax, part[along], part["value"], part["error"], _setting(dict(zip(others, key, strict=True))) or None)
+    ax.set(xlabel=field_label(along, units), ylabel=label)
+
+
+def _setting(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{field_label(name, Units())} {amount(x) if isinstance(x, float) else x}" for name, x in values.items()
+    )[:70]

@@ -1,0 +1,1 @@
+"""One year of a book: its losses, and what each cover does for its cost."""

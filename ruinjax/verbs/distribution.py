@@ -1,0 +1,136 @@
+"""`ruin_distribution`: when ruin comes and how deep it is, on the paths that are ruined."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.presentable import Presentable
+from ruinjax.core.results import Result, Status
+from ruinjax.core.spec import array, choice, instance
+from ruinjax.core.text import measured, table
+from ruinjax.core.tracing import double_precision
+from ruinjax.core.types import Real
+from ruinjax.methods.montecarlo.driver import outcomes_of
+from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, stream_of
+from ruinjax.methods.montecarlo.estimators.crude import Crude
+from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
+from ruinjax.methods.montecarlo.scores.payoff import Payoff
+from ruinjax.numerics.samples import sample_mean, sample_quantile, sample_tail_mean
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.problems.surplus import SurplusProblem
+from ruinjax.verbs.solve import answer
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class RuinDistribution(Presentable):
+    """The law of the time of ruin or of the deficit, given ruin. Each figure is a `Result` with a standard error.
+
+    On an endless horizon, paths ran to `horizon`, and `left_out` is the estimated part of ruin that comes later.
+    """
+
+    of: str
+    sample: np.ndarray
+    paths: int
+    horizon: float
+    left_out: float
+
+    def _result(self, figure: Callable[[float], tuple[float, float]], points: Real, axis: str, quantity: str) -> Result:
+        value, error = np.vectorize(figure)(points)
+        return Result(value[()], error[()], Status.OK.code, "MonteCarlo", None, None, True, points, axis, quantity)
+
+    def cdf(self, x: Real) -> Result:
+        def figure(x: float) -> tuple[float, float]:
+            value, error = sample_mean(self.sample <= x)
+            return value, error + self.left_out + 1 / len(self.sample)
+
+        return self._result(figure, array("x", x), self.of, "probability, given ruin")
+
+    @property
+    def mean(self) -> Result:
+        return self.tail_mean(0.0)
+
+    def quantile(self, level: Real) -> Result:
+        return self._result(
+            functools.partial(self._shifted, sample_quantile),
+            array("level", level, least=0, most=1 - 1e-9),
+            "level",
+            self.of,
+        )
+
+    def tail_mean(self, level: Real) -> Result:
+        return self._result(
+            functools.partial(self._shifted, sample_tail_mean),
+            array("level", level, least=0, most=1 - 1e-9),
+            "level",
+            f"mean {self.of} beyond",
+        )
+
+    def _shifted(self, figure: Callable[[np.ndarray, float], tuple[float, float]], level: float) -> tuple[float, float]:
+        """The ruin that was left out can move a level by as much."""
+        value, error = figure(self.sample, level)
+        return value, error + abs(figure(self.sample, min(level + self.left_out, 1 - 1e-9))[0] - value)
+
+    def tables(self) -> list[tuple[list[str], list[list[str]]]]:
+        levels = np.array([0.5, 0.9, 0.99])
+        columns = (map(measured, found.value, found.error) for found in (self.quantile(levels), self.tail_mean(levels)))
+        return [
+            (
+                ["level", "quantile", "tail mean"],
+                list(map(list, zip(map("{:g}".format, levels), *columns, strict=True))),
+            )
+        ]
+
+    def __repr__(self) -> str:
+        rows = table(*self.tables()[0])
+        return f"{self.of} at ruin, on {len(self.sample):,} ruined of {self.paths:,} paths\n\n{rows}"
+
+
+@double_precision
+def ruin_distribution(problem: SurplusProblem, of: str = "time", method: MonteCarlo | None = None) -> RuinDistribution:
+    """The law of the "time" of ruin or of the "deficit", given ruin, with quantiles, tail means and a plot.
+
+    It is simulated. `RuinPenalty` gives any one mean by a solver, and `PDE` the whole law of the time.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.ruin_distribution(rj.RuinProbability(model, u=1, horizon=10), 'deficit').mean.value:.1f}")
+    2.0
+    """
+    instance("problem", problem, SurplusProblem, "a problem about a surplus, such as RuinProbability")
+    method, of = (
+        instance("method", method or MonteCarlo(), MonteCarlo, "a MonteCarlo"),
+        choice("of", of, ("time", "deficit")),
+    )
+    if np.size(problem.u) != 1:
+        raise wrong("u", problem.u, "must be one number, since each has its own law")
+    ruin = RuinProbability(
+        problem.model,
+        float(np.max(problem.u)),
+        problem.horizon,
+        problem.reinsurance,
+        problem.barrier,
+        problem.checked_every,
+    )
+    horizon, left_out, paths = float(problem.horizon), 0.0, method.paths or DEFAULT_PATHS
+    if math.isinf(horizon):
+        ever, rate = answer(ruin, None).value, stream_of(ruin.with_finite_mean()).event_rate
+        for horizon in 100 / rate * 4.0 ** np.arange(5):
+            if (
+                left_out := max(1 - float(answer(ruin.replace({"horizon": horizon}), None).value / (ever + 1e-300)), 0)
+            ) < 1e-4:
+                break
+    ruin = cast(RuinProbability, ruin.replace({"horizon": horizon}).with_finite_mean())
+    score, stream = Payoff(None, None), stream_of(ruin)
+    walker = Crude(score.prepared(dynamics_of(ruin, stream, float(ruin.u)), stream.event_rate), score)
+    ending = outcomes_of(walker, paths, method.seed, method.max_steps).scored
+    if ending.ruined.sum() < 30:
+        raise wrong(
+            "paths", paths, f"gave only {ending.ruined.sum()} ruined paths; use more, or RuinPenalty for rare ruin"
+        )
+    return RuinDistribution(
+        of, np.sort((ending.time if of == "time" else np.abs(ending.surplus))[ending.ruined]), paths, horizon, left_out
+    )

@@ -1,0 +1,76 @@
+"""`compare_programmes`: a few named programmes side by side."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ruinjax.core.errors import wrong
+from ruinjax.core.presentable import Presentable
+from ruinjax.core.results import Result
+from ruinjax.core.spec import instance
+from ruinjax.core.text import measured, table
+from ruinjax.core.tracing import double_precision, to_numpy
+from ruinjax.covers.cover import Cover
+from ruinjax.methods.method import Method
+from ruinjax.problems.cost import CoverCost
+from ruinjax.problems.problem import Problem
+from ruinjax.verbs.compare import Comparison, cross_validate
+from ruinjax.verbs.solve import answer
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Programmes(Presentable):
+    """By name: the cross-check of the problem under each programme, and its expected cost a year."""
+
+    comparisons: dict[str, Comparison]
+    costs: dict[str, Result]
+
+    @property
+    def verdict(self) -> str:
+        return min((one.verdict for one in self.comparisons.values()), key=["disagree", "inconclusive", "agree"].index)
+
+    def tables(self) -> list[tuple[list[str], list[list[str]]]]:
+        problem, rows = next(iter(self.comparisons.values())).problem, []
+        for name, comparison in self.comparisons.items():
+            best, last, cost = (
+                next(iter(comparison.results.values())),
+                list(comparison.results.values())[-1],
+                self.costs[name],
+            )
+            for x, *cells, verdict in zip(
+                *map(np.ravel, (problem.points, best.value, best.error, last.value, last.error, comparison.verdicts)),
+                strict=True,
+            ):
+                rows.append(
+                    [
+                        name,
+                        measured(cost.value, cost.error),
+                        f"{x:g}",
+                        measured(*cells[:2]),
+                        measured(*cells[2:]),
+                        str(verdict),
+                    ]
+                )
+        return [(["programme", "expected cost", problem.axis, problem.quantity, "simulated", "verdict"], rows)]
+
+    def __repr__(self) -> str:
+        return f"{table(*self.tables()[0])}\n\nverdict: {self.verdict}"
+
+
+@double_precision
+def compare_programmes(
+    problem: Problem, programmes: Mapping[str, Cover | None], methods: Sequence[Method] | None = None, *, seed: int = 0
+) -> Programmes:
+    """Cross-validates `problem` with each of `programmes` as its reinsurance. The simulator has one seed for all.
+
+    >>> problem = rj.RuinProbability(rj.CramerLundberg(2, rj.Exponential(1), premium=3), u=4)
+    >>> found = rj.compare_programmes(problem, {"none": None, "half": rj.Treaty(0.5, price=rj.ExpectedValue(0.6))})
+    >>> found.verdict, round(float(found.costs["half"].value), 6)
+    ('agree', 0.6)
+    """
+    if not instance("programmes", programmes, Mapping, "a mapping from names to covers"):
+        raise wrong("programmes", programmes, "names no programme")
+    stated = {str(name): problem.replace({"reinsurance": cover}) for name, cover in programmes.items()}
+    costs = {name: to_numpy(answer(CoverCost(one.model, 0, one.treaty), None)) for name, one in stated.items()}
+    return Programmes({name: cross_validate(one, methods, seed=seed) for name, one in stated.items()}, costs)
