@@ -1,6 +1,7 @@
 """Numba loops to measure the simulator against: all cores, one inlined xoshiro256+ generator for each chunk."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -161,6 +162,60 @@ def yearly(step, retentions):
         return 0.0, state
 
     return on_all_cores(path)
+
+
+def with_numpy_generator(is_lomax):
+    """The plain loop on NumPy's generator, whose ziggurat is fast, with a thread for each core."""
+
+    @numba.njit(nogil=True, fastmath=True)
+    def chunk(rng, paths):
+        ruined = 0
+        for _ in range(paths):
+            time, surplus = 0.0, 49.0
+            while time < 1000 and surplus >= 0:
+                wait, size = rng.standard_exponential(), rng.standard_exponential()
+                time, surplus = time + wait, surplus + 1.1 * wait - (3 * (math.exp(size / 4) - 1) if is_lomax else size)
+            ruined += time < 1000
+        return ruined
+
+    def run(paths):
+        with ThreadPoolExecutor(numba.get_num_threads()) as pool:
+            mean = (
+                sum(pool.map(lambda seed: chunk(np.random.default_rng(seed), paths // CHUNKS), range(CHUNKS))) / paths
+            )
+        return mean, mean * (1 - mean)
+
+    return run
+
+
+@on_all_cores
+def cautious(state):
+    """The rule of simulator.py: exponential claims from u = 23, with a retention of 1 + surplus / 10 set each year."""
+    surplus = 23.0
+    for _ in range(10):
+        cap, time = 1 + surplus / 10, 0.0
+        premium = 1.1 - 1.2 * math.exp(-cap)
+        while True:
+            wait, state = exponential(state)
+            surplus, time = surplus + premium * min(wait, 100 - time), time + wait
+            if time > 100:
+                break
+            size, state = exponential(state)
+            surplus -= min(size, cap)
+            if surplus < 0:
+                return 1.0, state
+    return 0.0, state
+
+
+@on_all_cores
+def interest(state):
+    """Lomax claims from u = 49, with interest at 5%."""
+    time, surplus = 0.0, 49.0
+    while time < 10 and surplus >= 0:
+        wait, state = exponential(state)
+        size, state = lomax(state)
+        time, surplus = time + wait / 100, (surplus + 2200) * math.exp(0.0005 * wait) - 2200 - size
+    return (1.0 if time < 10 else 0.0), state
 
 
 def numpy_paths(paths):

@@ -1,10 +1,11 @@
-"""The simulator against Numba on all cores. A ratio is Numba's time over ours for the same standard error."""
+"""The simulator against the faster of two Numba loops on all cores. A ratio is Numba's time over ours for the same standard error."""
 
 from functools import partial
 
 import jax
 import peers
-from timing import timed
+from ceiling import ceiling
+from timing import processor, timed
 
 import ruinjax as rj
 
@@ -14,6 +15,7 @@ EXPONENTIAL = LOMAX.replace({"model.claims": rj.Exponential(1)})
 treaties = rj.Treaties(retention=[0.7, 1, 1.5, 2, 3, 5], price=rj.ExpectedValue(0.2))
 CONTROL = rj.MinimalRuin(EXPONENTIAL.model, 23, treaties, review=1, horizon=10, checked_every=1)
 POLICY = rj.solve(CONTROL).policy
+RULE = rj.Rule(lambda t, surplus, _: rj.Action(retention=1 + surplus / 10), 1, rj.ExpectedValue(0.2))
 WORKLOADS = {
     "Lomax claims": (LOMAX, peers.counting(peers.lomax), 1),
     "exponential claims": (EXPONENTIAL, peers.counting(peers.exponential), 1),
@@ -27,7 +29,10 @@ WORKLOADS = {
     "barrier dividends": (rj.DividendValue(LOMAX.model, 49, 60, 0.1), peers.dividends, 0.5),
     "yearly policy": (CONTROL.under(POLICY), peers.yearly(POLICY.step, POLICY.retention), 1),
     "ruined early": (LOMAX.replace({"model.premium": 100, "u": 1}), peers.counting(peers.lomax, 100.0, 1.0), 8),
+    "a user's rule": (EXPONENTIAL.replace({"u": 23, "reinsurance": RULE}), peers.cautious, 1),
+    "interest": (LOMAX.replace({"model": rj.Invested(LOMAX.model, 0.05)}), peers.interest, 1),
 }
+RIVALS = {"Lomax claims": peers.with_numpy_generator(True), "exponential claims": peers.with_numpy_generator(False)}
 RARE = {
     "light, ten years": EXPONENTIAL.replace({"u": 125}),
     "light, ultimate": EXPONENTIAL.replace({"u": 150, "horizon": float("inf")}),
@@ -35,18 +40,19 @@ RARE = {
     "heavy, ultimate": LOMAX.replace({"u": 680, "horizon": float("inf")}),
 }
 
-print(f"device: {jax.devices()[0].device_kind}")
+print(f"device: {jax.devices()[0].device_kind}, {processor()}")
 seconds_a_path = {}
 for name, (problem, peer, factor) in WORKLOADS.items():
     paths = int(PATHS * factor)
     result, ours, compiling = timed(partial(rj.solve, problem, rj.MonteCarlo(paths, estimator="crude")), 2)
     (mean, variance), theirs, _ = timed(partial(peer, paths), 2)
+    theirs = min(theirs, timed(partial(RIVALS[name], paths), 2)[1]) if name in RIVALS else theirs
     seconds_a_path[name] = theirs / paths
     # Counting paths has the same variance in both; discounting does not.
     fairness = variance / paths / result.error**2 if name == "barrier dividends" else 1
     print(
         f"{name:20} ratio {fairness * theirs / ours:5.2f}  ours {ours:5.2f} s  Numba {theirs:5.2f} s"
-        f"  compile {compiling:3.1f} s  answers {result.value:.4f} and {mean:.4f}",
+        f"  compile {compiling:3.1f} s  of the ceiling {ceiling(problem, result) / ours:4.0%}  answers {result.value:.4f} and {mean:.4f}",
         flush=True,
     )
 numpy_seconds = timed(partial(peers.numpy_paths, PATHS // 8), 1)[1] * 8

@@ -9,7 +9,7 @@ import numpy as np
 
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.text import measured, table
-from ruinjax.core.tracing import has_tracers
+from ruinjax.core.tracing import has_tracers, on_host
 from ruinjax.core.types import Real
 
 
@@ -52,7 +52,7 @@ class Result(eqx.Module, Presentable):
 
     @property
     def ok(self) -> Real:
-        return self.code == Status.OK.code
+        return on_host(self.code) == Status.OK.code
 
     def rows(self) -> list[tuple[float, str, float, float]]:
         """The point, the part of a payoff if it has several, the value and the error."""

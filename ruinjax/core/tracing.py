@@ -21,7 +21,7 @@ def has_tracers(tree: object) -> bool:
 
 def is_staged() -> bool:
     """Whether a caller's jit is recording, so that even constants come back as tracers."""
-    return has_tracers(jnp.negative(np.int32(0)))
+    return has_tracers(jax.device_put(np.int32(0)))
 
 
 def peek(value: Real) -> Any:
@@ -39,6 +39,15 @@ def has_hidden_values(tree: object) -> bool:
 
 def to_numpy(tree: T) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def on_host(tree: T) -> T:
+    """As NumPy unless a trace is in force, so that small steps on it compile nothing."""
+    return tree if has_tracers(tree) else to_numpy(tree)
+
+
+def without_slope(value: T) -> T:
+    return jax.lax.stop_gradient(value) if has_tracers(value) else value
 
 
 def double_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -60,9 +69,9 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
 
 
 @functools.cache
-def _quick_compilation() -> dict[str, bool] | None:
+def _quick_compilation(is_brief: bool) -> dict[str, bool | int] | None:
     """XLA's plain CPU code generator compiles the solvers in half the time, and they run as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options = {"xla_cpu_use_fusion_emitters": False, **({"xla_backend_optimization_level": 0} if is_brief else {})}
     try:
         jax.jit(lambda: None, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -70,18 +79,25 @@ def _quick_compilation() -> dict[str, bool] | None:
     return options
 
 
-def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` with these arguments static. Only an outermost jit may have compiler options, so there are two."""
+def compiled(*static: str, brief_below: int = 0) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with these arguments static. Only an outermost jit may have compiler options.
+
+    A call whose largest array or count is below `brief_below` is over too soon to repay optimised machine code.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.cache
-        def jitted(is_nested: bool) -> Callable[..., T]:
-            options = None if is_nested else _quick_compilation()
+        def jitted(is_nested: bool, is_brief: bool) -> Callable[..., T]:
+            options = None if is_nested else _quick_compilation(is_brief)
             return jax.jit(function, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> T:
-            return jitted(has_tracers((args, kwargs)) or is_staged())(*args, **kwargs)
+            leaves = jax.tree.leaves((args, kwargs))
+            is_brief = brief_below > 0 and all(
+                (leaf if type(leaf) is int else np.size(leaf)) < brief_below for leaf in leaves
+            )
+            return jitted(has_tracers(leaves) or is_staged(), is_brief)(*args, **kwargs)
 
         return call
 
@@ -90,7 +106,7 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
 def formula(function: Callable[..., Real]) -> Callable[..., Real]:
     """A jitted float64 method of a pytree whose other arguments are numbers or lists of numbers."""
-    kernel = compiled()(function)
+    kernel = compiled(brief_below=1000)(function)
 
     def as_floats(value: Real) -> Real:
         return jnp.asarray(value, float) if has_tracers(value) else np.asarray(value, float)

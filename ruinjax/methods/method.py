@@ -1,19 +1,26 @@
 """What every method offers."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
+import numpy as np
+from jax import Array
 
 from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.features import BY_YEAR, NONE, Features, Has, in_words
 from ruinjax.core.results import Result
 from ruinjax.core.spec import Spec
+from ruinjax.core.types import Tensor
 from ruinjax.methods.capital import required_capital
 from ruinjax.methods.grading import with_table_error
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital
+from ruinjax.problems.surplus import SurplusProblem
 
 
 class Route(NamedTuple):
@@ -27,11 +34,27 @@ class Route(NamedTuple):
     unless: Callable[[Any, Any], str | None] = lambda method, problem: None
 
 
+def _on_padded_points(solver: Callable[[Any], Result], problem: Any) -> Result:
+    count = np.size(problem.u)
+    size = 16 if count <= 16 else 64 if count <= 64 else 1 << (count - 1).bit_length()
+    result = solver(eqx.tree_at(lambda one: one.u, problem, np.resize(problem.u, size)))
+
+    def trimmed(values: Tensor) -> Array:
+        return jax.device_put(np.asarray(values)[..., :count].reshape((*np.shape(values)[:-1], *np.shape(problem.u))))
+
+    details = (
+        result.diagnostics.with_points(trimmed) if hasattr(result.diagnostics, "with_points") else result.diagnostics
+    )
+    return dataclasses.replace(result, value=trimmed(result.value), error=trimmed(result.error), diagnostics=details)
+
+
 class Method(Spec):
     """A way to answer problems. Its `routes` say which."""
 
     routes: ClassVar[tuple[Route, ...]]
     statistical: ClassVar[bool] = False
+    pads_points: ClassVar[bool] = False
+    """Whether `u` is filled up to one of a few sizes, so that another count of values compiles nothing."""
     batch_size: ClassVar[int] = 0
     """How many points of a sweep share one vmap; 0 if they run one by one."""
 
@@ -67,7 +90,13 @@ class Method(Spec):
         found = self.route(problem)
         if isinstance(found, str):
             raise NotApplicableError(f"method = {self.name} does not apply: {found}")
-        return with_table_error(found.solver(self, problem), problem, getattr(self, "tolerance", math.inf))
+        is_padded = self.pads_points and isinstance(problem, SurplusProblem) and Has.TRACED not in problem.features
+        result = (
+            _on_padded_points(functools.partial(found.solver, self), problem)
+            if is_padded
+            else found.solver(self, problem)
+        )
+        return with_table_error(result, problem, getattr(self, "tolerance", math.inf))
 
     def capital(self, problem: RequiredCapital) -> Result:
         """The surplus at which this method's ruin probability meets the target."""

@@ -11,7 +11,7 @@ from ruinjax.claims.law import Law
 from ruinjax.core.errors import NotApplicableError, wrong
 from ruinjax.core.features import BY_YEAR, NONE, Has
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import compiled, formula, has_tracers, peek
+from ruinjax.core.tracing import compiled, formula, has_tracers, on_host, peek, stacked
 from ruinjax.core.types import Real, Scalar
 from ruinjax.covers.cover import Cover, Retained
 from ruinjax.covers.prices import Price
@@ -55,7 +55,7 @@ class NetProcess(eqx.Module):
     @property
     def is_light(self) -> Real:
         """Whether the retained claims have an mgf."""
-        return (self.law.mgf_limit > 0) | (self.ceiling < np.inf)
+        return (on_host(self.law.mgf_limit) > 0) | (self.ceiling < np.inf)
 
     @property
     def profitable(self) -> Real:
@@ -98,7 +98,7 @@ class NetProcess(eqx.Module):
 
     def breaks(self) -> Real:
         """Where the tail of Y jumps or has a kink; the cap is last."""
-        return jnp.append(self.share * self.law.breaks(), jnp.array([] if self.cap is None else [self.cap]))
+        return stacked(self.share * self.law.breaks(), [] if self.cap is None else self.cap)
 
     def main_break(self, below: Real) -> Real:
         """The break that a grid on [0, below] should pass through; 0 if there is none."""
@@ -123,7 +123,7 @@ class NetProcess(eqx.Module):
 def net_process(model: Model, cover: Cover | None) -> NetProcess:
     """Where years matter, it has the gross claims, and a premium less what the covers are expected to cost."""
     if not (model.features | (NONE if cover is None else cover.features)) & BY_YEAR:
-        return _claim_by_claim(model, cover)
+        return on_host(_claim_by_claim(model, cover))
     if has_tracers((model, cover)):
         raise NotApplicableError(
             "problem: dispersion, inflation and yearly terms cannot be traced by jit, grad or vmap"
@@ -134,7 +134,7 @@ def net_process(model: Model, cover: Cover | None) -> NetProcess:
     return dataclasses.replace(gross, premium=np.float64(net_premium(book, terms) + gain))
 
 
-@compiled()
+@compiled(brief_below=1000)
 def _claim_by_claim(model: Model, cover: Cover | None) -> NetProcess:
     premium, sigma, rate, law = model.parts()
     kept = Retained(law, 1.0, None, law.mean, 0.0) if cover is None else cover.retained(rate, law)

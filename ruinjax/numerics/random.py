@@ -8,7 +8,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.types import Real
 
@@ -39,6 +39,10 @@ def child_seed(seed: int, number: int) -> int:
     return int(np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0]) >> 11
 
 
+def _bits(word: Array, lowest: int, count: int) -> Array:
+    return ((word >> np.uint64(lowest)).astype(jnp.int32) & (2**count - 1)).astype(jnp.float32)
+
+
 class Source:
     """Hands out arrays of shape (steps, lanes) while a kernel is traced, counting the words it uses.
 
@@ -59,13 +63,12 @@ class Source:
         first = self.words_used if self.double else self.steps * self.taken[kind]
         self.taken[kind] += 1
         word = mix(self.states + np.array([advance(first + step + 1) for step in range(self.steps)])[:, None])
-        if self.double or kind == "fine":
-            bits = 52 if self.double else 64 - _COARSE_BITS
-            integer = (word >> np.uint64(64 - bits)).astype(jnp.int64)
-        else:
-            bits = _COARSE_BITS
-            integer = (word & np.uint64(2**bits - 1)).astype(jnp.int32)
-        return (integer.astype(self.dtype) + 0.5) * 2.0**-bits
+        if self.double:
+            return ((word >> np.uint64(12)).astype(jnp.int64).astype(self.dtype) + 0.5) * 2.0**-52
+        if kind == "coarse":
+            return (_bits(word, 0, _COARSE_BITS) + 0.5) * 2.0**-_COARSE_BITS
+        # In two parts, since AVX2 has no vector instruction that turns 64 bits into a float.
+        return _bits(word, 40, 24) * 2.0**-24 + (_bits(word, _COARSE_BITS, 17) + 0.5) * 2.0**-41
 
     def fine(self) -> Real:
         return self._uniform("fine")

@@ -105,6 +105,7 @@ class Exact(Method):
     0.5
     """
 
+    pads_points: ClassVar[bool] = True
     batch_size: ClassVar[int] = 64
     routes: ClassVar[tuple[Route, ...]] = (
         Route(RuinProbability, _by(_ultimate), NONE, _NOISY | {Has.BARRIER}),

@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.features import LEVY, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar
 from ruinjax.methods.grading import MANY_CLAIMS, Grid, graded, rare_tolerance, refine
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.period import interpolate, period_of, survive
@@ -29,6 +29,7 @@ class Seal(Method):
     The lattice is refined until the absolute error is at most `tolerance`, unless `steps` fixes it.
     """
 
+    pads_points: ClassVar[bool] = True
     tolerance: Real
     steps: int | None = eqx.field(static=True)
 
@@ -41,18 +42,15 @@ class Seal(Method):
 
     def _ruin(self, problem: RuinProbability) -> Result:
         net = checked_net_process(problem.model, problem.treaty)
-        level = functools.cache(
-            functools.partial(ruin_on, net, problem.u, problem.horizon, (self.steps or _SIZES[0]) // 4)
-        )
-        # The lattice passes through one break only, and the others make the convergence uneven.
-        margin = 2 if len(net.law.breaks()) > 1 else 1
+        coarsest = (self.steps or _SIZES[0]) // 4
+
+        @functools.cache
+        def level(used: int) -> tuple[Array, Array]:
+            # Coarse levels leave part of the first lattice unused, and so share its kernel.
+            return ruin_on(net, problem.u, problem.horizon, coarsest, used, max(used, min(4 * coarsest, _SIZES[0])))
 
         def on(size: int) -> Result:
-            (fine, step), (middle, _), (coarse, _) = (level(size // coarser) for coarser in (1, 2, 4))
-            value, error = extrapolate(fine, middle, coarse)
-            return graded(
-                self.name, net, value, margin * error, rare_tolerance(self.tolerance, value), Grid(size, step)
-            )
+            return _judged(net, [level(size // coarser) for coarser in (1, 2, 4)], self.tolerance, size)
 
         return refine(on, _SIZES, _SIZES[1]) if self.steps is None else on(self.steps)
 
@@ -61,14 +59,22 @@ class Seal(Method):
     )
 
 
-@compiled("coarsest", "size")
-def ruin_on(net: NetProcess, u: Real, horizon: Real, coarsest: int, size: int) -> tuple[Real, Real]:
+@compiled(brief_below=10**6)
+def _judged(net: NetProcess, levels: list[tuple[Array, Array]], tolerance: Scalar, size: int) -> Result:
+    value, error = extrapolate(*(values for values, _ in levels))
+    # The lattice passes through one break only, and the others make the convergence uneven.
+    margin = 2 if len(net.law.breaks()) > 1 else 1
+    return graded("Seal", net, value, margin * error, rare_tolerance(tolerance, value), Grid(size, levels[0][1]))
+
+
+@compiled("size")
+def ruin_on(net: NetProcess, u: Real, horizon: Real, coarsest: int, used: int, size: int) -> tuple[Real, Real]:
     income = net.premium * horizon
     least = lax.stop_gradient(jnp.max(u) + income + 1e-6 * net.scale) / (coarsest - 8)
     # A whole number of steps makes up the cap, where psi has a kink, or else the premium.
     anchor = net.main_break(jnp.max(u) + income)
     anchor = jnp.where(anchor >= least, anchor, income)
     count = jnp.floor(lax.stop_gradient(anchor) / least)
-    step = jnp.where(count > 0, anchor / jnp.maximum(count, 1), least) * coarsest / size
+    step = jnp.where(count > 0, anchor / jnp.maximum(count, 1), least) * coarsest / used
     survival = survive(period_of(net, horizon, step, size, size), jnp.ones(size), size)
     return 1 - interpolate(survival, u / step), step

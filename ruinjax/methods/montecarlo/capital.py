@@ -43,10 +43,9 @@ def _quantile(
             at = int(np.argmax(psi <= target))
             reach = max(0.2, 6 * result.error[at - 1] / psi[at - 1])
             # Atoms make a staircase, whose step is found by closing in on it.
-            falls = -np.diff(psi)
-            is_step = (
-                falls[at - 1] > 3 * result.error[at - 1] and np.any(falls[max(at - 2, 0) : at + 1] == 0) and psi[at] > 0
-            )
+            falls = -np.diff(np.log(np.maximum(psi, 1e-300)))
+            is_steep = falls[at - 1] > 3 * falls[max(at - 2, 0) : at + 1].min() + 3 * result.error[at - 1] / psi[at - 1]
+            is_step = is_steep and (psi[at] > 0 or result.error[at] < target / 4)
             if final and (is_step or stair):
                 stair = stair or spread
                 if spread < 1e-9 * high:

@@ -38,6 +38,7 @@ class PDE(Method):
     `times` equal steps up to the horizon.
     """
 
+    pads_points: ClassVar[bool] = True
     batch_size: ClassVar[int] = 8
     tolerance: Real
     steps: int | None = eqx.field(static=True)
@@ -68,7 +69,7 @@ class PDE(Method):
                 if known_true(net.rate * problem.horizon > 10 * MANY_CLAIMS)
                 else closer(first, refine(run, _SIZES, 0))
             )
-        if known_true(first.value < 1e-6):
+        if known_true(peek(first.value) < 1e-6):
             first = closer(first, self._on_graded_blocks(problem))
         return first if known_true(first.ok) else closer(first, refine(run, _SIZES[1:], 0))
 
@@ -112,7 +113,7 @@ def solve_on(
         return jnp.pad(1 - values, ((1, 0), (0, 0))).reshape(times + 1, len(_AROUND), *jnp.shape(problem.u))
 
     levels = lax.map(level, jnp.arange(count))
-    errors = level_error(levels, 2 if len(net.law.breaks()) else 5)
+    errors = level_error(levels, 2 if len(net.law.breaks()) else 5) if net.cap is None else 2 * level_error(levels, 2)
     at_once = ((problem.u == 0) | (problem.level == 0)) & (False if net.sigma is None else net.sigma > 0)
     ruin = jnp.where(at_once, 1, jnp.clip(levels[0, :, 0], 0, 1)) * net.risky
     error = jnp.where(at_once, 0, jnp.maximum(errors[:, 0], errors.max(1) / 2) + 1e-10) * net.risky

@@ -1,5 +1,7 @@
 """The answer over time."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 
 from ruinjax.core.types import Tensor, Vector
@@ -17,3 +19,6 @@ class Surface(eqx.Module):
     def ruin_time_distribution(self) -> Tensor:
         """P(time of ruin <= t), given ruin by the horizon."""
         return self.ruin / self.ruin[-1]
+
+    def with_points(self, pick: Callable[[Tensor], Tensor]) -> "Surface":
+        return Surface(self.steps, self.times, pick(self.ruin), pick(self.error))

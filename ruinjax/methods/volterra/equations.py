@@ -8,9 +8,11 @@ They are known exactly and taken out, so that the blocks interpolate only a smoo
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 
-from ruinjax.core.types import Real
+from ruinjax.core.tracing import compiled, has_tracers
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.methods.volterra.blocks import solve_blocks
 from ruinjax.methods.volterra.mesh import Mesh, Profile
 from ruinjax.models.net import NetProcess
@@ -26,39 +28,70 @@ class Scale(NamedTuple):
     rounding: Real
 
 
-def grid_step(net: NetProcess, extent: Real, steps: int) -> Real:
-    """A step that covers `extent` and, on three levels, puts the cap on a block boundary. It moves with the cap."""
+class Tabled(NamedTuple):
+    """All that the equations need of the claims, so that one compiled march serves every law."""
+
+    tail: Matrix
+    """At the mesh's samples."""
+    tail_at_points: Vector
+    excess_beyond: Scalar
+
+
+@compiled(brief_below=1000)
+def outline(net: NetProcess, extent: Scalar) -> tuple[Array, Array]:
+    """The break to put on a block's edge, and all points that the mesh must hold."""
+    breaks = jnp.concatenate([net.breaks(), net.share * net.law.landmarks()])
+    return net.main_break(extent), jnp.pad(breaks, (0, -len(breaks) % 64))
+
+
+@compiled("steps", "count", brief_below=2000)
+def meshes(
+    anchor: Scalar, breaks: Vector, points: Vector, extent: Scalar, steps: int, count: int
+) -> tuple[Mesh, Array]:
+    """For each level, on steps that cover `extent` and move with the anchor, with their samples.
+
+    The coarser levels keep the array sizes and leave the excess unused, so that one compiled body serves all three.
+    """
     least = lax.stop_gradient(extent) / steps * (1 + 1e-9)
-    anchor = net.main_break(extent)
-    count = jnp.floor(lax.stop_gradient(anchor) / (16 * least))
-    return jnp.where(count > 0, anchor / (16 * jnp.maximum(count, 1)), least)
-
-
-def _mesh(net: NetProcess, points: Real, step: Real, steps: int) -> Mesh:
-    return Mesh(step, steps, points, jnp.concatenate([net.breaks(), net.share * net.law.landmarks()]))
-
-
-def _diffusion(net: NetProcess, premium: Real, points: Real, step: Real) -> tuple[Real, Real]:
-    """D and the points. A traced sigma of zero becomes a layer too thin to matter, with the points outside it."""
-    width = 1e-13 * lax.stop_gradient(step)
-    noisy = net.sigma > 0
-    return jnp.where(noisy, net.sigma**2 / 2, width * premium), jnp.where(
-        noisy, points, jnp.maximum(points, 50 * width)
+    blocks = jnp.floor(lax.stop_gradient(anchor) / (16 * least))
+    step = jnp.where(blocks > 0, anchor / (16 * jnp.maximum(blocks, 1)), least)
+    return lax.map(
+        lambda step: ((mesh := Mesh(step, steps, points, breaks)), mesh.samples), step * 2.0 ** np.arange(count)
     )
 
 
-def ruin(net: NetProcess, u: Real, extent: Real, step: Real, steps: int) -> tuple[Real, Real]:
+@compiled()
+def tabled(net: NetProcess, samples: Tensor, ends: Matrix, points: Vector) -> Tabled:
+    tails = net.tail(jnp.concatenate([jnp.ravel(samples), points]))
+    return Tabled(
+        tails[: samples.size].reshape(samples.shape),
+        tails[samples.size :] + 0 * ends[:, :1],
+        net.stop_loss(ends[:, -1]),
+    )
+
+
+def _diffusion(net: NetProcess, premium: Scalar, step: Scalar) -> Array:
+    """D. A traced sigma of zero becomes a layer too thin to matter."""
+    return jnp.where(net.sigma > 0, net.sigma**2 / 2, 1e-13 * lax.stop_gradient(step) * premium)
+
+
+def outside_layer(net: NetProcess, points: Vector, extent: Scalar, steps: int) -> Vector:
+    """The points, kept out of that layer."""
+    if net.sigma is None or not has_tracers(net.sigma):
+        return points
+    return jnp.where(net.sigma > 0, points, jnp.maximum(points, 4e-11 * lax.stop_gradient(extent) / steps))
+
+
+def ruin(net: NetProcess, mesh: Mesh, claims: Tabled, u: Vector, extent: Scalar) -> tuple[Array, Array]:
     """psi(u) and its rounding, for a process with a net profit."""
     premium = jnp.where(net.profitable & (net.premium > 0), net.premium, net.outflow + net.scale)
-    load = net.outflow / premium
-    if net.sigma is not None:
-        diffusion, u = _diffusion(net, premium, u, step)
-    mesh = _mesh(net, u, step, steps)
-    intensity = mesh.fit(lambda y: net.rate * net.tail(y))
-    kernel_tail = mesh.integral_above(intensity, net.rate * net.stop_loss(mesh.x[-1])).times(1 / premium)
+    load, step = net.outflow / premium, mesh.step
+    intensity = mesh.fit(net.rate * claims.tail)
+    kernel_tail = mesh.integral_above(intensity, net.rate * claims.excess_beyond).times(1 / premium)
     if net.sigma is None:
         kernel, convolved, rough = mesh.moments(intensity) / premium, kernel_tail, kernel_tail
     else:
+        diffusion = _diffusion(net, premium, step)
         once, twice = mesh.smoothed(intensity / diffusion, premium / diffusion)
         kernel, kernel_tail = once.moments, kernel_tail.plus(once.times(diffusion / premium))
         convolved = kernel_tail.plus(twice)
@@ -70,17 +103,17 @@ def ruin(net: NetProcess, u: Real, extent: Real, step: Real, steps: int) -> tupl
     return (1 - load) * rough.values[mesh.at_points] + smooth.at(u), rounding[(u / step).astype(int)]
 
 
-def scale_function(net: NetProcess, discount: Real, x: Real, extent: Real, step: Real, steps: int) -> Scale:
+def scale_function(net: NetProcess, mesh: Mesh, claims: Tabled, discount: Scalar, x: Vector, extent: Scalar) -> Scale:
     """Solves for the derivative of W, so that the slope at the barrier has the scheme's full order."""
+    step, steps = mesh.step, mesh.steps
     if net.sigma is None:
         unit, atom = jnp.where(net.premium > 0, net.premium, 1.0), 1.0
     else:
-        (unit, x), atom = _diffusion(net, net.premium, x, step), 0.0
-    mesh = _mesh(net, x, step, steps)
-    intensity = mesh.fit(lambda y: discount + net.rate * net.tail(y)) / unit
+        unit, atom = _diffusion(net, net.premium, step), 0.0
+    intensity = mesh.fit(discount + net.rate * claims.tail) / unit
     if net.sigma is None:
         kernel = convolved = rough = Profile(None, mesh.moments(intensity))
-        rough_slope = (discount + net.rate * net.tail(x)) / unit
+        rough_slope = (discount + net.rate * claims.tail_at_points) / unit
     else:
         kernel, convolved = mesh.smoothed(intensity, net.premium / unit)
         rough = convolved.plus(mesh.decaying(net.premium / unit))

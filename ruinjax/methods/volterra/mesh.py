@@ -1,15 +1,15 @@
 """Functions too rough to interpolate, held as integrals over the pieces between their breaks."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.numerics.special import phi_functions
 
@@ -33,10 +33,18 @@ class Profile(NamedTuple):
         return Profile(self.values * factor, self.moments * factor)
 
 
-class Mesh:
+class Mesh(eqx.Module):
     """The nodes j * step, merged with `points` and `breaks`. Within a piece, s runs from 0 to 1."""
 
-    def __init__(self, step: Real, steps: int, points: Real, breaks: Real) -> None:
+    step: Scalar
+    steps: int = eqx.field(static=True)
+    x: Array
+    widths: Array
+    at_nodes: Array
+    at_points: Array
+    cell: Array
+
+    def __init__(self, step: Scalar, steps: int, points: Vector, breaks: Vector) -> None:
         self.step, self.steps = step, steps
         nodes = step * jnp.arange(steps + 1)
         unsorted = jnp.concatenate([nodes, points, jnp.where(breaks < nodes[-1], breaks, nodes[-1])])
@@ -47,9 +55,14 @@ class Mesh:
         self.at_nodes, self.at_points = place[: steps + 1], place[steps + 1 : steps + 1 + len(points)]
         self.cell = jnp.minimum(jnp.cumsum(order <= steps)[:-1] - 1, steps - 1)
 
-    def fit(self, function: Callable[[Real], Real]) -> Real:
-        """The coefficients in s, on each piece, of the polynomial through `function` at the Gauss points."""
-        return function(self.x[:-1, None] + self.widths[:, None] * _NODES) @ _TO_POLYNOMIAL
+    @property
+    def samples(self) -> Array:
+        """The Gauss points of each piece."""
+        return self.x[:-1, None] + self.widths[:, None] * _NODES
+
+    def fit(self, values: Matrix) -> Array:
+        """The coefficients in s, on each piece, of the polynomial through these values at the `samples`."""
+        return jnp.asarray(values) @ _TO_POLYNOMIAL
 
     def moments(self, polynomials: Real) -> Real:
         return self.widths[:, None] * (polynomials @ _BETA[: polynomials.shape[1]])

@@ -1,25 +1,28 @@
 """The `BlockByBlock` method: grids from a tolerance, and an error."""
 
+import dataclasses
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import LEVY, NONE, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
-from ruinjax.core.tracing import compiled, peek
-from ruinjax.core.types import Real
-from ruinjax.methods.barrier import barrier_answer, barrier_points
+from ruinjax.core.tracing import chosen, compiled, has_tracers, peek, stacked, without_slope
+from ruinjax.core.types import Real, Scalar, Truth, Vector
+from ruinjax.methods.barrier import barrier_answer
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
-from ruinjax.methods.grading import Grid, graded, level_error, refine
+from ruinjax.methods.grading import Grid, graded, level_error, refine, status_code
 from ruinjax.methods.method import Method, Route
 from ruinjax.methods.volterra import equations
+from ruinjax.methods.volterra.equations import Tabled
 from ruinjax.methods.volterra.graded import solve_graded
+from ruinjax.methods.volterra.mesh import Mesh
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.endings import RuinPenalty
@@ -45,6 +48,7 @@ class BlockByBlock(Method):
     Reference: Kasumo (2019), section 3.6, after Linz (1969).
     """
 
+    pads_points: ClassVar[bool] = True
     batch_size: ClassVar[int] = 16
     tolerance: Real
     steps: int | None = eqx.field(static=True)
@@ -85,10 +89,9 @@ class BlockByBlock(Method):
             if rung == len(sizes):
                 break
             extent = u[short].max()
-            nearer = eqx.tree_at(lambda p: p.u, problem, jnp.where(u <= extent, problem.u, 0))
+            nearer = eqx.tree_at(lambda p: p.u, problem, problem.u * (u <= extent))
             again = solve_on(nearer, net, self.tolerance, sizes[rung])
-            value, error = jnp.where(short, again.value, best.value), jnp.where(short, again.error, best.error)
-            best = graded(self.name, net, value, error, self.tolerance * jnp.abs(value) + _SMALLEST, again.diagnostics)
+            best = _joined(short, again, best, self.tolerance)
         return best
 
     def _on_graded_blocks(self, problem: SurplusProblem) -> Result:
@@ -101,6 +104,12 @@ class BlockByBlock(Method):
         Route(BarrierProblem, _on_graded_blocks, NONE, FEATURES | {Has.INJECTIONS}, beyond_blocks),
         Route(RuinPenalty, _on_graded_blocks, NONE, FEATURES | PENALTIES, beyond_blocks),
     )
+
+
+@compiled(brief_below=1000)
+def _joined(is_new: Truth, new: Result, old: Result, tolerance: Scalar) -> Result:
+    value, error = chosen(is_new, (new.value, new.error), (old.value, old.error))
+    return Result(value, error, status_code(error, tolerance * jnp.abs(value) + _SMALLEST), new.method, new.diagnostics)
 
 
 class _OneLevel(BlockByBlock):
@@ -116,29 +125,52 @@ def _refuse_vast(field: str, extent: Real, net: NetProcess, is_ruin: bool) -> No
         raise wrong(field, float(known.max()), advice)
 
 
-@compiled("steps", "count")
-def solve_on(
-    problem: RuinProbability | BarrierProblem, net: NetProcess, tolerance: Real, steps: int, count: int = 3
-) -> Result:
-    points, discount = (jnp.ravel(problem.u), 0.0) if isinstance(problem, RuinProbability) else barrier_points(problem)
-    extent = lax.stop_gradient(jnp.maximum(points.max(), 1e-6 * net.scale))
-    step = equations.grid_step(net, extent, steps)
+def solve_on(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, steps: int, count: int = 3) -> Result:
+    """Only the small kernels that outline and table the claims depend on their law."""
+    u = stacked(problem.u)
+    points = (
+        u
+        if problem.is_probability
+        else (jnp if has_tracers((u, problem.level)) else np).where(u < problem.level, u, problem.level)
+    )
+    points = points if problem.is_probability else stacked(points, problem.level)
+    extent = without_slope(stacked(points, 1e-6 * net.scale).max())
+    points = equations.outside_layer(net, points, extent, steps)
+    mesh, samples = equations.meshes(*equations.outline(net, extent), points, extent, steps, count)
+    claims = equations.tabled(net, samples, mesh.x, points)
+    # A break off the grid, or the boundary layer that follows one, makes the convergence uneven.
+    margin = 2 if len(net.breaks()) else 1
+    bare = eqx.tree_at(
+        lambda one: (one.model, one.reinsurance), problem, (None, None), is_leaf=lambda part: part is None
+    )
+    return _march(bare, dataclasses.replace(net, law=None, cap=None), mesh, claims, points, extent, margin, tolerance)  # type: ignore[arg-type]
 
-    def level(step: Real) -> tuple[Real, Real]:
-        if isinstance(problem, RuinProbability):
-            psi, rounding = equations.ruin(net, points, extent, step, steps)
+
+@compiled(brief_below=30_000)
+def _march(
+    problem: Any,
+    net: NetProcess,
+    meshes: Mesh,
+    tables: Tabled,
+    points: Vector,
+    extent: Scalar,
+    margin: int,
+    tolerance: Scalar,
+) -> Result:
+    def level(one: tuple[Mesh, Tabled]) -> tuple[Array, Array]:
+        if problem.is_probability:
+            psi, rounding = equations.ruin(net, *one, points, extent)
             return psi.reshape(jnp.shape(problem.u)), rounding.reshape(jnp.shape(problem.u))
-        scale = equations.scale_function(net, discount, points, extent, step, steps)
+        scale = equations.scale_function(net, *one, problem.discount, points, extent)
         answer = barrier_answer(problem, net, *scale[:4])
         return answer, jnp.abs(answer * scale.rounding[-1] / scale.slope[-1])
 
-    # The coarser levels keep the array sizes and leave the excess unused, so that one compiled body serves all three.
-    levels, rounding = lax.map(level, step * 2.0 ** np.arange(count))
+    levels, rounding = lax.map(level, (meshes, tables))
     value = levels[0]
-    # A break off the grid, or the boundary layer that follows one, makes the convergence uneven.
-    margin = 2 if len(net.breaks()) else 1
     error = margin * level_error(levels, 3) + rounding[0] + jnp.abs(value) * (1e-11 + 4e-15 * extent / net.scale)
-    if isinstance(problem, RuinProbability):
+    if problem.is_probability:
         certain = net.doomed(problem.u, problem.level)
         value, error = jnp.where(certain, 1, jnp.clip(value, 0, 1)), jnp.where(certain, 0, error)
-    return graded("BlockByBlock", net, value, error, tolerance * jnp.abs(value) + _SMALLEST, Grid(steps, step))
+    return graded(
+        "BlockByBlock", net, value, error, tolerance * jnp.abs(value) + _SMALLEST, Grid(meshes.steps, meshes.step[0])
+    )

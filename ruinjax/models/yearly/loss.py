@@ -227,7 +227,7 @@ class BookPeriod:
         exponents: dict[int, tuple[float, list[np.ndarray]]] = {}
         for index, source in enumerate(group.sources):
             added, seen, points = self.claims(group, source, _cell_count(circle.size), step * circle.size)
-            own = marginal_exponents(circle, added / step, seen, points.rates, axes)
+            own = marginal_exponents(circle, step, added, seen, points.rates, axes)
             key = index if source.dispersion else -1
             exponents[key] = (
                 source.dispersion,

@@ -68,37 +68,41 @@ def axes_of(tower: Stage, measure: Measure, fineness: int, units: Mapping[int, f
     return axes
 
 
-def joint_exponent(
-    circle: Circle, position: np.ndarray, seen: np.ndarray, rates: np.ndarray, axes: Sequence[Axis]
-) -> np.ndarray:
-    """The sum of rate (z^position w^loss - 1), with an axis of w for each layer before that of z."""
-    plain = circle.exponent(position, rates)
-    losses = [np.asarray(axis.one.cover.loss(seen)) / axis.step for axis in axes]
+def marginal_exponents(
+    circle: Circle, step: float, added: np.ndarray, seen: np.ndarray, rates: np.ndarray, axes: Sequence[Axis]
+) -> list[np.ndarray]:
+    """For each of the `subsets` of the axes, the sum of rate (z^added w^loss - 1), with the axes of w before that of z.
+
+    A loss is split between two nodes. The claim moves with it, so that what the first recoveries leave stays exact.
+    """
+    position, losses = added / step, [np.asarray(axis.one.cover.loss(seen)) / axis.step for axis in axes]
     is_hit = (sum(losses, 0 * seen) > 0) & (position < circle.size)
     if not is_hit.any():
-        return plain
-    shape, nodes, weights = [2 * len(axis.remainders) for axis in axes], *cubic_weights(position[is_hit])
-    weights, width = weights * rates[is_hit], 2 * circle.size
-    table = -np.bincount((nodes % width).ravel(), weights.ravel(), math.prod(shape) * width)
-    for corner in itertools.product((0, 1), repeat=len(axes)):
-        index, share = np.zeros(is_hit.sum(), int), np.ones(is_hit.sum())
-        for side, loss, length in zip(corner, losses, shape, strict=True):
-            place = np.minimum(loss[is_hit], length // 2)
-            node = np.floor(place + 1e-9).astype(int)
-            damping = np.exp(-_DAMPING * (node + side) / length) * (node + side < length // 2)
-            index, share = (
-                index * length + np.minimum(node + side, length - 1),
-                share * np.abs(1 - side - (place - node)) * damping,
-            )
-        table += np.bincount((index * width + nodes % width).ravel(), (weights * share).ravel(), len(table))
-    return plain + np.fft.fftn(circle.transform(table.reshape(*shape, width)), axes=range(len(axes)))
-
-
-def marginal_exponents(
-    circle: Circle, position: np.ndarray, seen: np.ndarray, rates: np.ndarray, axes: Sequence[Axis]
-) -> list[np.ndarray]:
-    """`joint_exponent` for each subset of the axes, in the order of `subsets`."""
-    return [joint_exponent(circle, position, seen, rates, chosen) for chosen in subsets(axes)]
+        return [circle.exponent(position, rates)] * 2 ** len(axes)
+    corners, width = [], 2 * circle.size
+    for sides in itertools.product((0, 1), repeat=len(axes)):
+        moved, share, nodes = position[is_hit], rates[is_hit], {}
+        for side, loss, axis in zip(sides, losses, axes, strict=True):
+            place = np.minimum(loss[is_hit], len(axis.remainders))
+            nodes[axis.one] = node = np.floor(place + 1e-9).astype(int) + side
+            moved = moved + min(axis.remainders[1] - axis.remainders[0], 0) * (place - node) / step
+            share = share * np.maximum(1 - np.abs(place - node), 0)
+        corners.append((*cubic_weights(np.clip(moved, 0, circle.size + 3)), share, nodes))
+    missed, found = circle.exponent(position[~is_hit], rates[~is_hit]) - rates[is_hit].sum(), []
+    for chosen in subsets(axes):
+        shape = [2 * len(axis.remainders) for axis in chosen]
+        table = np.zeros(math.prod(shape) * width)
+        for places, weights, share, nodes in corners:
+            index = np.zeros(len(share), int)
+            for axis, length in zip(chosen, shape, strict=True):
+                node = nodes[axis.one]
+                index, share = (
+                    index * length + np.minimum(node, length - 1),
+                    share * np.exp(-_DAMPING * node / length) * (node < length // 2),
+                )
+            table += np.bincount((index * width + places % width).ravel(), (weights * share).ravel(), len(table))
+        found.append(missed + np.fft.fftn(circle.transform(table.reshape(*shape, width)), axes=range(len(chosen))))
+    return found
 
 
 def subsets(axes: Sequence[Axis]) -> list[tuple[Axis, ...]]:

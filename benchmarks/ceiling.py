@@ -1,0 +1,32 @@
+"""The time that a workload's variates alone take: the generator and the transforms, with no surplus to move."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from timing import timed
+
+import ruinjax as rj
+from ruinjax.core.devices import core_count, in_threads
+from ruinjax.methods.montecarlo.driver import CPU
+from ruinjax.numerics.random import Source, advance, path_states
+
+TURNS = 2000
+
+
+@partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
+def drawn(walker):
+    def turn(_, carried):
+        source = Source(carried[0], walker.stride, False)
+        return carried[0] + advance(64 * walker.stride), jax.lax.optimization_barrier(walker.draw(None, source))
+
+    states = path_states(1, jnp.arange(CPU.lanes))
+    return jax.lax.fori_loop(0, TURNS, turn, turn(0, (states,)))
+
+
+def ceiling(problem, result):
+    """For as many steps as `result` took."""
+    with jax.enable_x64(True):
+        walker = jax.device_put(rj.MonteCarlo(estimator="crude").planned(problem).runs[0].walker)
+        seconds = timed(partial(in_threads, [lambda: jax.block_until_ready(drawn(walker))] * core_count()))[1]
+    return seconds * result.diagnostics.steps / (core_count() * TURNS * walker.stride * CPU.lanes)

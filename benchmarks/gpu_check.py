@@ -1,0 +1,83 @@
+"""Compiles the main kernels for an A100, with no GPU, and fails on too many launches or too much memory.
+
+It needs jax-cuda13-plugin and jax-cuda13-pjrt, and the CUDA toolkit's ptxas; `make gpu-check` installs the first two.
+Nothing is run, so this says nothing of speed.
+"""
+
+import os
+import re
+import sys
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import ruinjax as rj
+from ruinjax.methods.montecarlo.driver import GPU, walk_block
+from ruinjax.methods.montecarlo.tally import tally_of
+
+FACTS = dict(
+    threads_per_block_limit=1024, threads_per_warp=32, threads_per_core_limit=2048, shared_memory_per_block=49152,
+    shared_memory_per_block_optin=166912, shared_memory_per_core=167936, registers_per_core_limit=65536,
+    registers_per_block_limit=65536, block_dim_limit_x=2**31 - 1, block_dim_limit_y=65535, block_dim_limit_z=65535,
+    core_count=108, fpus_per_core=64, clock_rate_ghz=1.41, memory_bandwidth=1555 * 10**9, l2_cache_size=40 * 2**20,
+    device_memory_size=40 * 2**30,
+)  # fmt: skip
+LISTED = " ".join(f"{name}: {value}" for name, value in FACTS.items())
+TARGET = (
+    f"gpu_device_info {{ {LISTED} cuda_compute_capability {{ major: 8 }} }} "
+    'platform_name: "CUDA" dnn_version_info { major: 9 } device_description_str: "A100"'
+)
+MOST_BYTES = 2**30
+MODEL = rj.CramerLundberg(100, rj.Lomax(4, 3), premium=110)
+LIGHT = MODEL.replace({"claims": rj.Exponential(1)})
+# With the most launches allowed for a turn.
+PATHS = {
+    "crude": (rj.RuinProbability(MODEL, 49, 10), 8),
+    "crude, 10,000 values of u": (rj.RuinProbability(MODEL, np.linspace(0, 49, 10_000), 10), 8),
+    "tilted": (rj.RuinProbability(LIGHT, 125, 10), 16),
+    "dividends": (rj.DividendValue(MODEL, 49, 60, 0.1), 16),
+}
+
+jax.config.update("jax_enable_x64", True)
+device = topologies.get_topology_desc("a100", "cuda", target_config=TARGET, topology="1x1x1").devices[0]
+
+
+def compile_for_device(function, *arguments):
+    place = jax.sharding.SingleDeviceSharding(device)
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x), sharding=place), arguments
+    )
+    return jax.jit(function).lower(*shapes).compile()
+
+
+def launches_in_loops(program):
+    """The most in the body of any loop, and how many loops there are."""
+    text = program.as_text()
+    bodies = [
+        re.search(rf"^%?{re.escape(name)} .*?^}}", text, re.M | re.S)[0]
+        for name in re.findall(r"body=%?([\w.-]+)", text)
+    ]
+    return max((len(re.findall(r" (?:fusion|custom-call|copy)\(", body)) for body in bodies), default=0), len(bodies)
+
+
+def check(name, problem, most):
+    walker = rj.MonteCarlo(estimator="auto" if name == "tilted" else "crude").planned(problem).runs[0].walker
+    counts = np.uint64(0), np.int64(0), np.int64(GPU.capacity), np.int64(10**6)
+
+    def walk(walker, *counts):
+        return walk_block(walker, *counts, GPU, False)
+
+    program, block = compile_for_device(walk, walker, *counts), jax.eval_shape(walk, walker, *counts)
+    tally = compile_for_device(tally_of, walker, *block, counts[2], np.zeros(8))
+    (launches, loops), facts = launches_in_loops(program), [one.memory_analysis() for one in (program, tally)]
+    memory = sum(one.temp_size_in_bytes + one.output_size_in_bytes for one in facts)
+    print(
+        f"{name:28} {launches:3} launches a turn (at most {most}), {loops} loop, {memory / 2**20:5.0f} MiB", flush=True
+    )
+    return launches <= most and loops == 1 and memory <= MOST_BYTES
+
+
+sys.exit(not all([check(name, *case) for name, case in PATHS.items()]))
