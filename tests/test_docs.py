@@ -1,10 +1,10 @@
 """The manual's examples run, its tables match the code, and what was released still works."""
 
 import doctest
-import importlib
 import inspect
 import json
 import re
+import runpy
 import shutil
 from pathlib import Path
 
@@ -14,7 +14,6 @@ from typer.testing import CliRunner
 import ruinjax as rj
 from ruinjax.cli.main import app
 from ruinjax.study.vocabulary import from_plain
-from ruinjax.verbs.solve import applicable
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -30,35 +29,28 @@ def test_examples_run(page, monkeypatch, capsys):
         assert shown in printed
 
 
-@pytest.mark.parametrize("module", ["ruinjax.verbs.solve", "ruinjax.methods.volterra.general"])
-def test_docstrings(module):
-    outcome = doctest.testmod(importlib.import_module(module))
-    assert outcome.attempted and not outcome.failed
+DOCUMENTED = [name for name in rj.__all__ if ">>>" in (getattr(rj, name).__doc__ or "")]
 
 
-def test_table_of_methods(x64):
-    light, heavy = (rj.CramerLundberg(2, claims, 6) for claims in (rj.Exponential(2), rj.Lomax(3, 2)))
-    renewal, bounds = rj.SparreAndersen(rj.Constant(1), rj.Exponential(1), 2), rj.WorstCase(1, 1, 4, 4, 0)
-    rows = [
-        rj.RuinProbability(light, 1),
-        rj.RuinProbability(heavy, 1),
-        rj.RuinProbability(light, 1, 5),
-        rj.RuinProbability(heavy, 1, 5),
-        rj.RuinProbability(light, 1, 5, barrier=3),
-        rj.RuinProbability(light, 1, 5, checked_every=1),
-        rj.RuinProbability(light, 1, 5, barrier=3, checked_every=1),
-        rj.DividendValue(light, 1, 5, 0.1),
-        rj.ExpectedRuinTime(heavy, 1, 5),
-        rj.RuinProbability(renewal, 1),
-        rj.RuinProbability(renewal, 1, 5),
-        rj.AdjustmentCoefficient(light),
-        rj.MinimalRuin(light, 1, None, "each_claim"),
-        rj.MaximalDividends(light, 1, 0.1),
-        bounds,
-        rj.WorstCaseRuin(bounds, 1, 1),
-    ]
-    listed = re.findall(r"^\| .* \| ([A-Z][\w, ]+) \|$", (ROOT / "docs/methods.md").read_text(), re.MULTILINE)
-    assert listed == [", ".join(method.name for method in applicable(row, checking=True)) for row in rows]
+@pytest.mark.parametrize(
+    "name", [name if name in ("solve", "Law") else pytest.param(name, marks=pytest.mark.slow) for name in DOCUMENTED]
+)
+def test_docstrings(name):
+    example = doctest.DocTestParser().get_doctest(
+        getattr(rj, name).__doc__, {"rj": rj, "__name__": "example"}, name, None, None
+    )
+    assert not doctest.DocTestRunner().run(example).failed
+
+
+def test_the_table_of_routes_is_made_from_the_methods():
+    assert (ROOT / "docs/routes.md").read_text() == runpy.run_path(ROOT / "docs/routes.py")["routes"]()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+def test_example_scripts(script, capsys):
+    runpy.run_path(script, run_name="__main__")
+    assert "verdict: agree" in capsys.readouterr().out
 
 
 MEMBERS = {

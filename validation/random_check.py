@@ -1,24 +1,30 @@
-"""Cross-validate seeded random problems. Exits 1 on a disagreement, or where a solver's error fails to cover.
+"""Cross-validate seeded random problems. Exits 1 on a disagreement, a crash, a broken property or an error that fails to cover.
 
 Each problem leaves a record in the output folder, and a second run goes on from those.
 """
 
 import argparse
+import contextlib
 import json
 import sys
 import time
+import traceback
 import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
+from awkward_problems import awkward_problem
+from properties import broken_properties
 from random_problems import random_problem
 from scipy import stats
 
 import ruinjax as rj
+from ruinjax.verbs.solve import applicable
 
-FALSE_ALARM = 3e-6
+FALSE_ALARM = 1e-6
+PATHS = 20_000
 # An answer stands for the truth beside one whose error is this many times its own.
 SHARPER = 3
 # For each solver, how much finer a grid to judge it by, and the finest that is affordable.
@@ -29,10 +35,14 @@ def on_a_finer_grid(problem, result):
     factor, finest = FINER.get(result.method, (0, 0))
     steps = min(factor * int(getattr(result.diagnostics, "steps", 0)), finest)
     steps = min(steps, 2048) if getattr(problem, "review", None) == "each_claim" else steps
-    if steps <= getattr(result.diagnostics, "steps", 0):
+    if steps <= getattr(result.diagnostics, "steps", 0) or np.isnan(getattr(result.diagnostics, "step", 0)):
         return []
-    with warnings.catch_warnings(action="ignore", category=rj.AccuracyWarning):
+    with (
+        warnings.catch_warnings(action="ignore", category=rj.AccuracyWarning),
+        contextlib.suppress(rj.NotApplicableError),
+    ):
         return [rj.solve(problem, getattr(rj, result.method)(steps=round(steps)))]
+    return []
 
 
 def miss_ratios(result, others):
@@ -59,30 +69,47 @@ def z_score(solvers, simulated):
 
 
 def check(seed):
-    kind, problem = random_problem(seed)
-    began = time.perf_counter()
-    comparison = rj.cross_validate(problem, false_alarm=FALSE_ALARM, seed=seed)
+    """One seed in 25 draws a tidy problem, of the older kinds that include control; the others an awkward one."""
+    is_tidy, began = seed % 25 == 0, time.perf_counter()
+    kind, problem = random_problem(seed) if is_tidy else awkward_problem(seed)
+    record = {"seed": seed, "kind": kind, "short": [], "z": None, "ratios": {}, "broken": [], "text": str(problem)}
+    try:
+        record |= judged(seed, problem, is_tidy)
+    except rj.InputError as error:
+        record |= {"verdict": "refused", "text": f"{problem}\n{error}"}
+    except Exception:
+        record |= {"verdict": "crashed", "text": f"{problem}\n{traceback.format_exc()}"}
+    return record | {"seconds": round(time.perf_counter() - began, 1)}
+
+
+def judged(seed, problem, is_tidy):
+    methods = [
+        rj.MonteCarlo(PATHS, seed=seed) if one.statistical else one for one in applicable(problem, checking=True)
+    ]
+    comparison = rj.cross_validate(problem, methods, false_alarm=FALSE_ALARM)
     solvers = [result for result in comparison.results.values() if not result.statistical]
     simulated, ratios = comparison.results.get("MonteCarlo"), {}
     for result in solvers:
         others = [other for other in solvers if other is not result]
-        if len(miss_ratios(result, others)) < np.size(result.value):
+        if seed % 10 == 1 and len(miss_ratios(result, others)) < np.size(result.value):
             others += on_a_finer_grid(problem, result)
         ratios[result.method] = miss_ratios(result, others)
     return {
-        "seed": seed,
-        "kind": kind,
         "verdict": comparison.verdict,
         "short": [name for name, result in comparison.results.items() if result.status == "tolerance_not_met"],
         "z": z_score(solvers, simulated) if simulated else None,
         "ratios": ratios,
-        "seconds": round(time.perf_counter() - began, 1),
+        "broken": [] if is_tidy or seed % 3 or not solvers else broken_properties(seed, problem, solvers[0]),
         "text": f"{problem}\n{comparison}",
     }
 
 
 def is_fault(record):
-    return record["verdict"] == "disagree" or any(ratio > 1 for each in record["ratios"].values() for ratio in each)
+    return (
+        record["verdict"] in ("disagree", "crashed")
+        or record["broken"]
+        or any(ratio > 1 for each in record["ratios"].values() for ratio in each)
+    )
 
 
 def summary(records):
@@ -95,27 +122,30 @@ def summary(records):
     beyond = ", ".join(f"{k}: {(abs(z) > k).sum()} ({2 * stats.norm.sf(k) * len(z):.1f} expected)" for k in (1, 2, 3))
     spread = f"{len(z)} z-scores: mean {z.mean():.2f}, deviation {z.std():.2f}, largest {np.abs(z).max():.2f}"
     normality = f"beyond {beyond}; Kolmogorov-Smirnov p = {stats.kstest(z, 'norm').pvalue:.2f}"
-    return f"{pd.crosstab(table.kind, table.verdict, margins=True)}\n\n{spread}\n{normality}\n\n{coverage}"
+    faults = f"faults at seeds {[record['seed'] for record in records if is_fault(record)]}"
+    return f"{faults}\n\n{pd.crosstab(table.kind, table.verdict, margins=True)}\n\n{spread}\n{normality}\n\n{coverage}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--output", type=Path, default="validation/report/random", help="the folder for the records")
     arguments, records = parser.parse_args(), []
+    rj.use_disk_cache()
     arguments.output.mkdir(parents=True, exist_ok=True)
     for seed in range(arguments.first, arguments.first + arguments.count):
         path = arguments.output / f"{seed}.json"
         if not path.exists():
             path.write_text(json.dumps(check(seed)))
-            if seed % 25 == 24:
+            if seed % 120 == 119:
                 # Hundreds of different kernels would otherwise use up the memory maps that a process may have.
                 jax.clear_caches()
         records.append(json.loads(path.read_text()))
         if is_fault(records[-1]) or records[-1]["verdict"] != "agree":
             print(
-                f"seed {seed}: {records[-1]['text']}\ntrue over reported errors: {records[-1]['ratios']}\n", flush=True
+                f"seed {seed}: {records[-1]['text']}\ntrue over reported errors: {records[-1]['ratios']}\nbroken: {records[-1]['broken']}\n",
+                flush=True,
             )
     print(summary(records))
     return any(map(is_fault, records))

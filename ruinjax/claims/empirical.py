@@ -17,7 +17,11 @@ MAX_CLAIMS = 2_000_000
 
 
 class Empirical(Law):
-    """Each of up to two million observed claims, with equal probability."""
+    """Each of up to two million observed claims, with equal probability.
+
+    >>> print(f"{rj.Empirical([1, 2, 2, 7]).tail(2):.4f}")
+    0.2500
+    """
 
     data: Real
 

@@ -35,7 +35,11 @@ def _log_beta(a: Real, b: Real) -> Real:
 
 
 class Lomax(InvertibleLaw):
-    """P(X > x) = (1 + x / scale)^-shape, which the ruin literature often calls Pareto."""
+    """P(X > x) = (1 + x / scale)^-shape, which the ruin literature often calls Pareto.
+
+    >>> print(f"{rj.Lomax(shape=3, scale=2).mean:.4f}")
+    1.0000
+    """
 
     shape: Real
     scale: Real
@@ -68,7 +72,11 @@ class Lomax(InvertibleLaw):
 
 
 class Pareto(InvertibleLaw):
-    """P(X > x) = (x / minimum)^-shape from the minimum on."""
+    """P(X > x) = (x / minimum)^-shape from the minimum on.
+
+    >>> print(f"{rj.Pareto(shape=2, minimum=10).tail(20):.4f}")
+    0.2500
+    """
 
     shape: Real
     minimum: Real
@@ -104,7 +112,11 @@ class Pareto(InvertibleLaw):
 
 
 class Burr(InvertibleLaw):
-    """P(X > x) = (1 + (x / scale)^power)^-shape."""
+    """P(X > x) = (1 + (x / scale)^power)^-shape.
+
+    >>> print(f"{rj.Burr(shape=2, power=3, scale=5).tail(5):.4f}")
+    0.2500
+    """
 
     shape: Real
     power: Real
@@ -140,7 +152,11 @@ class Burr(InvertibleLaw):
 
 
 class Weibull(InvertibleLaw):
-    """P(X > x) = exp(-(x / scale)^shape), heavy for a shape below 1."""
+    """P(X > x) = exp(-(x / scale)^shape), heavy for a shape below 1.
+
+    >>> print(f"{rj.Weibull(shape=0.5, scale=1).mean:.4f}")
+    2.0000
+    """
 
     shape: Real
     scale: Real
@@ -175,7 +191,11 @@ class Weibull(InvertibleLaw):
 
 
 class LogNormal(Law):
-    """log X is normal with mean `mu` and standard deviation `sigma`."""
+    """log X is normal with mean `mu` and standard deviation `sigma`.
+
+    >>> print(f"{rj.LogNormal(mean=1, sd=1.5).moment(2):.4f}")
+    3.2500
+    """
 
     mu: Real
     sigma: Real

@@ -32,7 +32,11 @@ class InvertibleLaw(Law):
 
 
 class Exponential(InvertibleLaw):
-    """P(X > x) = exp(-x / mean)."""
+    """P(X > x) = exp(-x / mean).
+
+    >>> print(f"{rj.Exponential(mean=2).tail(2):.4f}")
+    0.3679
+    """
 
     scale: Real
 
@@ -74,7 +78,11 @@ class Exponential(InvertibleLaw):
 
 
 class Gamma(Law):
-    """Density proportional to x^(shape - 1) exp(-x / scale)."""
+    """Density proportional to x^(shape - 1) exp(-x / scale).
+
+    >>> print(f"{rj.Gamma(shape=3, scale=2).moment(2):.4f}")
+    48.0000
+    """
 
     shape: Real
     scale: Real
@@ -114,7 +122,11 @@ class Gamma(Law):
 
 
 class Uniform(InvertibleLaw):
-    """Uniform between `low` and `high`."""
+    """Uniform between `low` and `high`.
+
+    >>> print(f"{rj.Uniform(0, 4).stop_loss(2):.4f}")
+    0.5000
+    """
 
     low: Real
     high: Real
@@ -150,7 +162,11 @@ class Uniform(InvertibleLaw):
 
 
 class Constant(Law):
-    """Every claim has the same size."""
+    """Every claim has the same size.
+
+    >>> print(f"{rj.Constant(3).limited_moment(2):.4f}")
+    2.0000
+    """
 
     size: Real
 

@@ -14,7 +14,11 @@ from ruinjax.core.types import Matrix, Real, Vector
 
 
 class Mixture(Law):
-    """With probability `weights[i]` the claim follows `laws[i]`."""
+    """With probability `weights[i]` the claim follows `laws[i]`.
+
+    >>> print(f"{rj.Mixture([rj.Constant(1), rj.Exponential(5)], [0.75, 0.25]).mean:.4f}")
+    2.0000
+    """
 
     laws: tuple[Law, ...]
     weights: Real

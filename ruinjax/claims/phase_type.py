@@ -16,7 +16,11 @@ _HIGHEST_MOMENT = 16
 
 
 class PhaseType(Law):
-    """P(X > x) = start @ expm(generator * x) @ 1, where `generator` holds the rates among the transient phases."""
+    """P(X > x) = start @ expm(generator * x) @ 1, where `generator` holds the rates among the transient phases.
+
+    >>> print(f"{rj.PhaseType([1, 0], [[-1, 1], [0, -2]]).mean:.4f}")
+    1.5000
+    """
 
     start: Real
     generator: Real

@@ -17,6 +17,9 @@ class Tabulated(Law):
 
     Beyond the last knot the tail goes on as the power law with the same hazard, or has ended. `error` is the
     table's relative error, which results then count, and `mgf_limit` says where the mgf ends if that is known.
+
+    >>> print(f"{rj.Tabulated([0, 4], [1, 0], [0.25, 0.25]).mean:.4f}")
+    2.0000
     """
 
     x: Real

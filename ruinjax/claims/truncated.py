@@ -11,7 +11,11 @@ from ruinjax.numerics.quadrature import panels
 
 
 class Truncated(Law):
-    """`law`, given that the claim is above `threshold`."""
+    """`law`, given that the claim is above `threshold`.
+
+    >>> print(f"{rj.Truncated(rj.Exponential(2), threshold=5).mean:.4f}")
+    7.0000
+    """
 
     law: Law
     threshold: Real

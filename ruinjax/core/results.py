@@ -32,6 +32,11 @@ class Result(eqx.Module, Presentable):
 
     `error` is one standard error where `statistical` is true, and otherwise an estimate meant to exceed the true
     error. `diagnostics` is a record whose type depends on the method.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> found = rj.solve(rj.RuinProbability(model, u=[0, 10]))
+    >>> found.method, str(found.status), found.value.shape
+    ('Exact', 'ok', (2,))
     """
 
     value: Any

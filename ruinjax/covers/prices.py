@@ -83,28 +83,48 @@ class _Loaded(Price):
 
 
 class ExpectedValue(_Loaded):
-    """(1 + loading) E S."""
+    """(1 + loading) E S.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.CoverCost(model, 0, rj.Treaty(0.5, price=rj.ExpectedValue(0.2)))).value:.2f}")
+    0.40
+    """
 
     def premium(self, ceded: Recoveries) -> Real:
         return (1 + self.loading) * ceded.mean()
 
 
 class Variance(_Loaded):
-    """E S + loading Var S."""
+    """E S + loading Var S.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.CoverCost(model, 0, rj.Treaty(0.5, price=rj.Variance(0.1)))).value:.2f}")
+    0.40
+    """
 
     def premium(self, ceded: Recoveries) -> Real:
         return ceded.mean() + self.loading * ceded.variance()
 
 
 class StandardDeviation(_Loaded):
-    """E S + loading sqrt(Var S)."""
+    """E S + loading sqrt(Var S).
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.CoverCost(model, 0, rj.Treaty(0.5, price=rj.StandardDeviation(0.1)))).value:.2f}")
+    0.20
+    """
 
     def premium(self, ceded: Recoveries) -> Real:
         return ceded.mean() + self.loading * jnp.sqrt(jnp.maximum(ceded.variance(), 1e-200))
 
 
 class ModifiedVariance(_Loaded):
-    """E S + loading Var S / E S."""
+    """E S + loading Var S / E S.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.CoverCost(model, 0, rj.Treaty(0.5, price=rj.ModifiedVariance(0.1)))).value:.2f}")
+    0.20
+    """
 
     def premium(self, ceded: Recoveries) -> Real:
         mean = ceded.mean()
@@ -112,7 +132,12 @@ class ModifiedVariance(_Loaded):
 
 
 class ExponentialPremium(Price):
-    """log E exp(aversion S) / aversion."""
+    """log E exp(aversion S) / aversion.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.CoverCost(model, 0, rj.Treaty(0.5, price=rj.ExponentialPremium(0.5)))).value:.2f}")
+    2.00
+    """
 
     aversion: Real
 
@@ -124,7 +149,12 @@ class ExponentialPremium(Price):
 
 
 class Quote(Price):
-    """A price of `amount` a year, paid evenly like the premium. It holds for the terms that it was quoted on."""
+    """A price of `amount` a year, paid evenly like the premium. It holds for the terms that it was quoted on.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.CoverCost(model, 0, rj.Treaty(0.5, price=rj.Quote(2.5)))).value:.2f}")
+    0.50
+    """
 
     follows_terms: ClassVar[bool] = False
     amount: Scalar

@@ -16,7 +16,7 @@ from ruinjax.claims.law import Law
 from ruinjax.core.errors import AccuracyWarning
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import has_tracers, peek
+from ruinjax.core.tracing import compiled, has_tracers, peek
 from ruinjax.core.types import Real, Scalar
 from ruinjax.models.net import NetProcess, net_process
 from ruinjax.problems.problem import Problem
@@ -47,13 +47,18 @@ def level_error(levels: Real, order: int) -> Real:
     return jnp.maximum(jnp.abs(fine - middle), jnp.abs(middle - coarse) / 2**order)
 
 
-def refine(run: Callable[[int], Result], sizes: Sequence[int], traced_size: int) -> Result:
+def refine(
+    run: Callable[[int], Result],
+    sizes: Sequence[int],
+    traced_size: int,
+    can_improve: Callable[[Result], bool] = lambda _: True,
+) -> Result:
     """The result on the first size that meets its tolerance. A trace that hides the error gets `traced_size`."""
     for size in sizes:
         result = run(size)
         if peek(result.code) is None:
             return result if size == traced_size else run(traced_size)
-        if known_true(result.ok):
+        if known_true(result.ok) or not can_improve(result):
             break
     return result
 
@@ -67,6 +72,7 @@ def closer(first: Result, second: Result) -> Result:
     )
 
 
+@compiled(brief_below=1000)
 def rare_tolerance(tolerance: Scalar, probability: Real) -> Array:
     """An absolute tolerance, tightened to 1% of a probability down to 1e-9."""
     return jnp.minimum(tolerance, 0.01 * jnp.maximum(jnp.abs(probability), RAREST))
@@ -91,10 +97,12 @@ def with_table_error(result: Result, problem: Problem, tolerance: Scalar) -> Res
     return dataclasses.replace(result, error=result.error + added, code=code)
 
 
+@compiled(brief_below=1000)
 def status_code(error: Real, allowed: Real) -> Real:
     return jnp.where(jnp.all(error <= allowed), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
 
 
+@compiled("method", brief_below=1000)
 def graded(method: str, net: NetProcess, value: Real, error: Real, allowed: Real, diagnostics: Any = None) -> Result:
     """A result whose status says whether `error` is within `allowed`."""
     code = jnp.where(net.admissible, status_code(error, allowed), Status.INADMISSIBLE.code)

@@ -1,15 +1,17 @@
 """Simpler models with the same first moments as a model net of a treaty."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import RETURNS
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import compiled, double_precision
+from ruinjax.core.tracing import compiled, double_precision, on_host
 from ruinjax.core.types import Real
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
@@ -34,20 +36,32 @@ def _matched_gamma(mean: Real, variance: Real, third: Real) -> tuple[Real, Real,
 
 
 def _refuse_without_skewness(third: Real) -> None:
-    if known_true(jnp.isinf(third)):
+    if known_true(third == math.inf):
         raise wrong("claims", "third moment infinite", "no translated gamma law matches; add a retention")
 
 
 @double_precision
 def diffusion_limit(model: Model, reinsurance: Treaty | None = None) -> Diffusion:
-    """The Brownian motion with the mean and variance of the net surplus."""
+    """The Brownian motion with the mean and variance of the net surplus.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.diffusion_limit(model).sigma:.1f}")
+    4.0
+    """
     net, variance = _net_and_variance(model, reinsurance)
     return Diffusion(net.drift, jnp.sqrt(variance))
 
 
 @double_precision
 def translated_gamma(model: Model, reinsurance: Treaty | None = None) -> GammaProcess:
-    """The gamma process with the first three moments of the net surplus; the translation goes into its premium."""
+    """The gamma process with the first three moments of the net surplus; the translation goes into its premium.
+
+    Reference: Dickson and Waters (2006), section 5.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.translated_gamma(model).scale:.1f}")
+    3.0
+    """
     net, variance = _net_and_variance(model, reinsurance)
     third = net.cumulant(3)
     _refuse_without_skewness(third)
@@ -59,15 +73,16 @@ def translated_gamma(model: Model, reinsurance: Treaty | None = None) -> GammaPr
 
 def as_gamma_processes(nets: NetProcess) -> tuple[NetProcess, Real]:
     """A batch with its claims replaced by translated gamma processes, and the translations."""
-    variance, third = _cumulants(nets)
-    _refuse_without_skewness(jnp.where(nets.outflow > 0, third, 0))
+    matched, shift, third = on_host(_translated(nets))
+    _refuse_without_skewness(third)
+    return matched, shift
+
+
+@compiled(brief_below=10_000)
+def _translated(nets: NetProcess) -> tuple[NetProcess, Array, Array]:
+    variance, third = jax.lax.map(lambda net: (net.cumulant(2), net.cumulant(3)), nets)
     keeps = nets.outflow > 0
     shape, scale, shift = _matched_gamma(nets.outflow, jnp.where(keeps, variance, 1), jnp.where(keeps, third, 2))
     shape, shift = shape * keeps, shift * keeps
     changes = dict(premium=nets.premium - shift, rate=shape, share=jnp.ones_like(shape), outflow=shape * scale)
-    return dataclasses.replace(nets, law=GammaJumps(scale), cap=None, **changes), shift
-
-
-@compiled()
-def _cumulants(nets: NetProcess) -> tuple[Real, Real]:
-    return jax.lax.map(lambda net: (net.cumulant(2), net.cumulant(3)), nets)
+    return dataclasses.replace(nets, law=GammaJumps(scale), cap=None, **changes), shift, jnp.where(keeps, third, 0)

@@ -21,7 +21,11 @@ from ruinjax.numerics.linear import solve_linear
 
 
 class SparreAndersen(Model):
-    """The times between claims are independent and follow `waits`; the first is a whole one."""
+    """The times between claims are independent and follow `waits`; the first is a whole one.
+
+    >>> print(f"{rj.solve(rj.RuinProbability(rj.SparreAndersen(rj.Exponential(1), rj.Exponential(1), 2), 0)).value:.4f}")
+    0.5000
+    """
 
     waits: Law
     claims: Law
@@ -46,6 +50,9 @@ class MarkovModulated(Model):
     """While a Markov chain with this `generator` is in state i, claims come at `rates[i]` and follow `claims[i]`.
 
     The chain begins with the probabilities `start`, by default its stationary ones.
+
+    >>> print(f"{rj.MarkovModulated([[-1, 1], [3, -3]], [1, 5], rj.Exponential(1), premium=3).stationary[0]:.2f}")
+    0.75
     """
 
     generator: Real

@@ -73,6 +73,11 @@ class CramerLundberg(Model):
     """Poisson claims at `rate`, optionally perturbed by a Brownian motion.
 
     Give either `premium`, per unit of time, or `loading`, for a premium of (1 + loading) times the expected claims.
+
+    U(t) = u + premium t + sigma W(t) less the claims up to t.
+
+    >>> print(f"{rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), loading=0.5).premium:.1f}")
+    6.0
     """
 
     rate: Real
@@ -108,7 +113,13 @@ class CramerLundberg(Model):
 
 
 class Diffusion(Model):
-    """Brownian motion with drift."""
+    """Brownian motion with drift.
+
+    U(t) = u + drift t + sigma W(t), whose ultimate ruin is exp(-2 drift u / sigma^2).
+
+    >>> print(f"{rj.solve(rj.RuinProbability(rj.Diffusion(drift=0.5, sigma=1), u=1)).value:.4f}")
+    0.3679
+    """
 
     has_separate_claims: ClassVar[bool] = False
     drift: Real
@@ -127,7 +138,11 @@ class Diffusion(Model):
 
 
 class GammaProcess(Model):
-    """The claims up to time t follow Gamma(shape * t, scale). A treaty applies to each jump."""
+    """The claims up to time t follow Gamma(shape * t, scale). A treaty applies to each jump.
+
+    >>> print(f"{rj.solve(rj.RuinProbability(rj.GammaProcess(shape=1, scale=1, premium=2), u=0)).value:.4f}")
+    0.5000
+    """
 
     has_separate_claims: ClassVar[bool] = False
     shape: Real

@@ -111,6 +111,7 @@ class NetProcess(eqx.Module):
         """The same terms on claims from another gross law, such as that of one state of a chain."""
         return dataclasses.replace(self, law=self.law.with_gross(law))
 
+    @formula
     def reach(self, time: Real) -> Real:
         """How far the surplus can rise in `time`, but for a Brownian chance of 1e-15."""
         return jnp.maximum(self.premium, 0) * time + (0 if self.sigma is None else 8 * self.sigma * jnp.sqrt(time))

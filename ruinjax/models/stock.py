@@ -17,7 +17,11 @@ class Stock(Spec):
 
 
 class LogNormalStock(Stock):
-    """Geometric Brownian motion, whose expected price grows as exp(drift * t)."""
+    """Geometric Brownian motion, whose expected price grows as exp(drift * t).
+
+    >>> print(f"{float(rj.LogNormalStock(drift=0.1, volatility=0.2).gain(1.0, 0.1)):.4f}")
+    0.1052
+    """
 
     drift: Real
     volatility: Real

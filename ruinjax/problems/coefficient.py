@@ -10,7 +10,14 @@ from ruinjax.problems.problem import Problem
 
 
 class AdjustmentCoefficient(Problem):
-    """The R > 0 at which exp(-R * surplus) is a martingale. It needs a net profit, and light or capped claims."""
+    """The R > 0 at which exp(-R * surplus) is a martingale. It needs a net profit, and light or capped claims.
+
+    Under Poisson arrivals it solves rate (E exp(R X) - 1) + (sigma R)^2 / 2 = premium R.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.AdjustmentCoefficient(model)).value:.4f}")
+    0.1667
+    """
 
     seeks_most: ClassVar[bool] = True
     quantity: ClassVar[str] = "adjustment coefficient"

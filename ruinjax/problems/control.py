@@ -47,6 +47,9 @@ class MinimalRuin(TimedProblem, _WithTreaties):
     A review period needs a horizon of a whole number of periods; `checked_every` is then 0, for ruin at any time, or
     divides the period. The reviews "each_claim" and "continuous" are for ultimate ruin. From claim to claim, a part
     `invested` of the surplus (a number, a list or a `Between`; by default any) may also be held in `stock`.
+
+    Each review takes the treaty that minimises the chance of ruin in the coming period plus the mean of the least
+    ruin from its end. References: Dickson and Waters (2006) by period, and Schael (2003) from claim to claim.
     """
 
     is_probability: ClassVar[bool] = True

@@ -20,6 +20,11 @@ class WorstCase(WorstCaseTerms, Problem):
 
     Income comes at the rate `premium` until `horizon`, against at most `max_claims` claims of at most `max_size` each.
     Ceding the fraction p costs p (1 + loading) premium for each unit of time.
+
+    Reference: Korn, Menkens and Steffensen (2012).
+
+    >>> print(f"{rj.solve(rj.WorstCase(premium=1, max_size=1, max_claims=1, horizon=1)).value:.4f}")
+    0.3679
     """
 
     quantity: ClassVar[str] = "guaranteed profit"

@@ -10,6 +10,7 @@ import numpy as np
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import Spec, array, instance, known_true, number
+from ruinjax.core.tracing import to_numpy
 from ruinjax.core.types import Real
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import checked_price
@@ -22,7 +23,11 @@ _ALONE, _TOGETHER = 129, 25
 
 
 class Between(Spec):
-    """Every value from `low` to `high`."""
+    """Every value from `low` to `high`.
+
+    >>> rj.Between(0, 30).high
+    30.0
+    """
 
     low: Real
     high: Real
@@ -101,8 +106,8 @@ class Treaties(Spec):
     def menu_of(self, model: Model, *axes: np.ndarray) -> Menu:
         """The admissible combinations of these shares and these retentions."""
         shares, retentions = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
-        nets = net_processes(model, shares, retentions, self.price)
-        allowed = np.asarray(nets.admissible & (nets.profitable | (not self.net_profit)))
+        nets = to_numpy(net_processes(model, shares, retentions, self.price))
+        allowed = np.asarray(nets.admissible) & (np.asarray(nets.profitable) if self.net_profit else True)
         if not allowed.any():
             need = (
                 "a net profit"

@@ -28,6 +28,10 @@ def asymptotic_ruin(problem: RuinProbability, kind: str) -> Result:
     """The "lundberg" bound, or the "cramer_lundberg" or "subexponential" approximation, of ultimate ruin.
 
     The error is that of evaluating the formula, not its distance from the ruin probability.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.asymptotic_ruin(rj.RuinProbability(model, u=6), 'lundberg').value:.4f}")
+    0.3679
     """
     instance("problem", problem, RuinProbability, "a RuinProbability")
     choice("kind", kind, ("lundberg", "cramer_lundberg", "subexponential"))

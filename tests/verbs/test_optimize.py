@@ -92,7 +92,7 @@ def test_frontier_by_the_rule_of_the_tables():
 
 @pytest.mark.slow
 def test_a_five_year_target_from_a_study_file():
-    done = CliRunner().invoke(app, ["optimize", str(Path(__file__).parents[1] / "examples/dividends.toml"), "--json"])
+    done = CliRunner().invoke(app, ["optimize", str(Path(__file__).parents[2] / "examples/dividends.toml"), "--json"])
     optimum = json.loads(done.stdout)["optimum"]
     assert (optimum["parameters"]["barrier"], optimum["value"]) == pytest.approx((17.4829, 15.2693), abs=1e-4)
 
@@ -108,7 +108,7 @@ def test_search_on_the_simulator(sigma):
 
 def test_refusals():
     with pytest.raises(rj.InputError, match="ultimate ruin under a barrier is certain"):
-        rj.RuinTarget(0.05)
+        rj.optimize(DIVIDENDS, BARRIER, subject_to=rj.RuinTarget(0.05))
     with pytest.raises(rj.InputError, match="did you mean 'barrier'"):
         rj.optimize(DIVIDENDS, {"barier": rj.Between(0, 30)})
     with pytest.raises(rj.InputError, match="one number"):

@@ -83,7 +83,15 @@ def _blocks(problem: SurplusProblem, net: NetProcess, rewards: Rewards, count: i
     others = jnp.sort(net.breaks())[:4]
     own = [] if rewards.penalty is None else [jumps_in_surplus(rewards.penalty, scale, kink)]
     anchors = jnp.concatenate(
-        [starts[:1], kink[None], *own, (starts + kink * np.arange(1, 5)[:, None]).ravel(), others, others + kink]
+        [
+            starts[:1],
+            kink[None],
+            *own,
+            (starts + kink * np.arange(1, 5)[:, None]).ravel(),
+            others,
+            others + kink,
+            kink * np.arange(5, 16),
+        ]
     )
     return Blocks.graded(count, finest, focus, top, jnp.array([places, widths]), anchors, used)
 

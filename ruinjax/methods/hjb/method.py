@@ -27,6 +27,10 @@ class HJB(Method):
 
     `tolerance` is absolute for a ruin probability and relative for dividends; `steps` fixes the grid.
     For `WorstCase` it integrates the ordinary differential equations that the game reduces to.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.MaximalDividends(model, u=2, discount=0.1), rj.HJB()).value:.2f}")
+    8.59
     """
 
     tolerance: Real

@@ -108,6 +108,10 @@ class Bellman(Method):
     "distribution" (section 4) or "process" (section 5). The error is numerical; it does not count that approximation.
     Probabilities below `truncation` become 0, which adds (2 n - 1) times it to the error of n periods (section 6.2).
     The lattice is refined until the absolute error is at most `tolerance`, unless `steps` fixes it.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.RuinProbability(model, u=0, horizon=0.001, checked_every=0.001), rj.Bellman()).value:.4f}")
+    0.0020
     """
 
     routes: ClassVar[tuple[Route, ...]] = (

@@ -8,7 +8,7 @@ from ruinjax.core.types import Real
 from ruinjax.methods.lattice.period import ROUNDING
 
 
-@compiled()
+@compiled(brief_below=1000)
 def richardson(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
     """A value without its error of order 2, and an estimate of what is left.
 
@@ -19,6 +19,7 @@ def richardson(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
     return best, jax.lax.stop_gradient(error)
 
 
+@compiled(brief_below=1000)
 def extrapolate(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
     """`richardson` for a probability."""
     best, error = richardson(fine, middle, coarse)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import has_hidden_values, peek
+from ruinjax.core.tracing import has_hidden_values, has_tracers, on_host, peek, stacked, without_slope
 from ruinjax.core.types import Real, Scalar
 from ruinjax.methods.grading import Grid, graded, refine, status_code
 from ruinjax.methods.lattice.extrapolation import extrapolate
@@ -80,10 +80,10 @@ def least_ruin(method: Lattice, problem: MinimalRuin) -> Result:
     menu = problem.choices.menu(problem.model)
     result, levels = _recursion(method, problem, menu.nets, rough=menu.every_other)
     shape, fine = np.shape(problem.u), levels[0]
-    by_term, static = (extrapolate(*(level[part][:, :-1] for level in levels)) for part in (0, 1))
+    by_term, static = (on_host(extrapolate(*(level[part][:, :-1] for level in levels))) for part in (0, 1))
     best = np.argmin(static[0], axis=0)
     bound = (2 * len(fine.dynamic) - 1) * method.truncation
-    extra = result.error.ravel() - by_term[1][-1]
+    extra = np.ravel(on_host(result.error)) - by_term[1][-1]
     value, error = (np.take_along_axis(np.asarray(part), best[None], 0)[0] for part in static)
     terms = (np.reshape(part, (-1, *shape)) for part in (by_term[0], by_term[1] + extra))
     fixed = (np.reshape(part, shape)[()] for part in (value, error + extra, menu.shares[best], menu.retentions[best]))
@@ -107,8 +107,8 @@ def _recursion(
     length, floors = problem.horizon / periods / max(checks, 1), None
     if method.approximation != "exact":
         nets, shifts = as_gamma_processes(nets)
-        floors = jnp.maximum(-shifts, 0) if method.approximation == "distribution" else None
-    setting = Setting(nets, floors, jnp.ravel(problem.u), length, None, method.truncation, forced, spacing)
+        floors = -shifts * (shifts < 0) if method.approximation == "distribution" else None
+    setting = Setting(nets, floors, stacked(problem.u), length, None, method.truncation, forced, spacing)
     solve, sizes = _solver(nets, length, periods, checks)
     extent, cut = _extent(method, setting, solve, problem.horizon, sizes[0] // 4)
     setting = setting._replace(extent=extent)
@@ -124,18 +124,15 @@ def _recursion(
 
     def on(size: int) -> Result:
         used[:] = [level(size // coarser) for coarser in (1, 2, 4)]
-        value, error = extrapolate(*(one.dynamic[-1, :-1] for one in used))
-        beyond = cut * jnp.maximum(used[0].dynamic[-1, -1], 0)
-        error += (
-            2
-            * used[0].jump
-            * (len(nets.law.breaks().T) > 0 or nets.cap is not None)
-            * (rough is None and len(nets.premium) == 1)
+        value, error = on_host(extrapolate(*(one.dynamic[-1, :-1] for one in used)))
+        beyond = cut * abs(used[0].dynamic[-1, -1])
+        jump = (
+            2 * used[0].jump if len(nets.premium) == 1 and (nets.cap is not None or np.size(nets.law.breaks())) else 0.0
         )
-        total, shape = error + beyond + bound + menu_error, jnp.shape(problem.u)
-        allowed = jnp.broadcast_to(method.tolerance + bound + menu_error, value.shape)
-        first = jax.tree.map(lambda leaf: leaf[0], nets)
-        value, total, allowed = (part.reshape(shape) for part in (value, total, allowed))
+        total = error + jump + beyond + bound + menu_error
+        first, shape = jax.tree.map(lambda leaf: leaf[0], nets), jnp.shape(problem.u)
+        allowed = (method.tolerance + bound + menu_error + 0 * total).reshape(shape)
+        value, total = value.reshape(shape), total.reshape(shape)
         return graded(method.name, first, value, total, allowed, Grid(size, used[0].step))
 
     result = refine(on, sizes, min(_TRACED_SIZE, sizes[-1])) if method.steps is None else on(method.steps)
@@ -151,15 +148,15 @@ def _extent(
     method: Lattice, setting: Setting, solve: Callable[[Setting, int], Level], horizon: Real, size: int
 ) -> tuple[Real, bool]:
     """A surplus above which ruin is negligible, found on a coarse grid, and whether any path can get above it."""
-    nets, start = jax.lax.stop_gradient((setting.nets, setting.u.max()))
-    reach = jax.lax.stop_gradient(nets.reach(horizon).max())
+    nets, start = without_slope((setting.nets, setting.u.max()))
+    reach = without_slope(on_host(nets.reach(horizon)).max())
     unreachable = 1.05 * (start + reach) + nets.scale.max()
     if has_hidden_values(setting):
         return unreachable, False
     extent = 1.4 * start + 8 * nets.scale.max() * (1 + np.sqrt(peek(nets.outflow / nets.scale * setting.length).max()))
     while extent < unreachable:
-        pilot = jax.lax.stop_gradient(solve(setting._replace(extent=extent), size))
-        best_static = pilot.static[jnp.argmin(pilot.static[:, :-1], axis=0), -1].max()
+        pilot = without_slope(solve(setting._replace(extent=extent), size))
+        best_static = pilot.static[pilot.static[:, :-1].argmin(0), -1].max()
         if max(pilot.dynamic[-1, -1], best_static) <= max(method.tolerance / 10, method.truncation):
             return extent, True
         extent *= 1.6
@@ -194,13 +191,14 @@ def _solver(
         return lambda setting, size: on_pde_grid(setting, periods, size), sizes
 
     def solve(setting: Setting, size: int) -> Level:
-        reach = jax.lax.stop_gradient(nets.reach(length).max())
+        reach = without_slope(on_host(nets.reach(length)).max())
         span = 1.05 * (setting.extent + reach)
         # Round amounts fall on nodes, so that the policy at them is not a neighbour's.
-        unit = 10 ** jnp.floor(jnp.log10(span / 30))
-        span = _FIRST_SIZE * unit / jnp.floor(_FIRST_SIZE * unit / span)
+        library: Any = jnp if has_tracers(span) else np
+        unit = 10 ** library.floor(library.log10(span / 30))
+        span = _FIRST_SIZE * unit / library.floor(_FIRST_SIZE * unit / span)
         ticks = None if checks else min(size, 1 << int(size * float(reach / span) + 2).bit_length())
-        return on_lattice(setting, periods, max(checks, 1), size, ticks, span)
+        return on_host(on_lattice(setting, periods, max(checks, 1), size, ticks, span))
 
     largest = min(_MAX_ENTRIES // count, MAX_STEPS if checks else 2**14)
     return solve, [_FIRST_SIZE << k for k in range(8) if k == 0 or _FIRST_SIZE << k <= largest]

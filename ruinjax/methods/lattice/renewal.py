@@ -17,7 +17,7 @@ from ruinjax.models.net import NetProcess, checked_net_process, net_process
 from ruinjax.numerics.compound import Circle, common_unit, convolved, read_off
 from ruinjax.problems.ruin import RuinProbability
 
-_ROUNDING = 3e-11
+_ROUNDING = 8e-12
 _MOST_ROUNDS = 400
 
 
@@ -54,7 +54,7 @@ def _walk_ruin(net: NetProcess, waits: Law, step: float, size: int) -> tuple[np.
         float(waits.stop_loss(tick * size) / waits.mean)
         + np.abs(uneven[size * 3 // 4 :]).max() / density * above[size // 2]
     )
-    return ruin, (30 * change + left_out) / max(1 - rises[0], 1e-12) + _ROUNDING
+    return ruin, (30 * change + left_out) / max(1 - rises[0], 1e-12) + 4 * _ROUNDING
 
 
 def _refined(

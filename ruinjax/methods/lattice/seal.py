@@ -5,16 +5,17 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.features import LEVY, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
-from ruinjax.core.tracing import compiled
+from ruinjax.core.tracing import compiled, peek
 from ruinjax.core.types import Real, Scalar
 from ruinjax.methods.grading import MANY_CLAIMS, Grid, graded, rare_tolerance, refine
 from ruinjax.methods.lattice.extrapolation import extrapolate
-from ruinjax.methods.lattice.period import interpolate, period_of, survive
+from ruinjax.methods.lattice.period import ROUNDING, interpolate, period_of, survive
 from ruinjax.methods.method import Method, Route
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.problem import Problem
@@ -27,6 +28,10 @@ class Seal(Method):
     """The formulae of Prabhu (1961) and Seal for a finite horizon without diffusion, on extrapolated lattices.
 
     The lattice is refined until the absolute error is at most `tolerance`, unless `steps` fixes it.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.RuinProbability(model, u=0, horizon=0.001), rj.Seal()).value:.4f}")
+    0.0020
     """
 
     pads_points: ClassVar[bool] = True
@@ -40,6 +45,11 @@ class Seal(Method):
     def is_worth_running(self, problem: Problem) -> bool:
         return not known_true(problem.model.parts()[2] * getattr(problem, "horizon", 0) > MANY_CLAIMS)
 
+    def _can_improve(self, result: Result) -> bool:
+        """No finer lattice gets below the rounding."""
+        error = peek(result.error)
+        return bool(np.any((error > 4 * ROUNDING) & (error > peek(rare_tolerance(self.tolerance, result.value)))))
+
     def _ruin(self, problem: RuinProbability) -> Result:
         net = checked_net_process(problem.model, problem.treaty)
         coarsest = (self.steps or _SIZES[0]) // 4
@@ -52,7 +62,7 @@ class Seal(Method):
         def on(size: int) -> Result:
             return _judged(net, [level(size // coarser) for coarser in (1, 2, 4)], self.tolerance, size)
 
-        return refine(on, _SIZES, _SIZES[1]) if self.steps is None else on(self.steps)
+        return refine(on, _SIZES, _SIZES[1], self._can_improve) if self.steps is None else on(self.steps)
 
     routes: ClassVar[tuple[Route, ...]] = (
         Route(RuinProbability, _ruin, frozenset({Has.FINITE_HORIZON}), LEVY - {Has.DIFFUSION}),

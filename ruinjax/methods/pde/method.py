@@ -14,7 +14,7 @@ from ruinjax.core.spec import known_true, number, whole
 from ruinjax.core.tracing import compiled, peek
 from ruinjax.core.types import Real
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
-from ruinjax.methods.grading import MANY_CLAIMS, closer, graded, level_error, rare_tolerance, refine
+from ruinjax.methods.grading import MANY_CLAIMS, closer, graded, level_error, rare_tolerance
 from ruinjax.methods.method import Method, Route
 from ruinjax.methods.pde.generator import transition
 from ruinjax.methods.pde.graded import evolve_graded
@@ -26,6 +26,7 @@ from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 
 MAX_STEPS = 2048
+_MOST_CLAIMS = 1500
 _AROUND = np.array([1, 0.95, 0.98, 1.02, 1.05])[:, None]
 _SIZES = (256, 640, 1536)
 
@@ -36,6 +37,10 @@ class PDE(Method):
     Quintic differences on a stretched grid and a fifth-order implicit rule in time. The grid is refined until the
     absolute error is at most `tolerance` and 1% of a value down to 1e-9, unless `steps` fixes it. The diagnostics hold psi(u, t) at
     `times` equal steps up to the horizon.
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.RuinProbability(model, u=10, horizon=500), rj.PDE()).value:.4f}")
+    0.1259
     """
 
     pads_points: ClassVar[bool] = True
@@ -54,24 +59,22 @@ class PDE(Method):
         return _OneLevel(self.tolerance, self.steps or (384 if finer else 128), 16)
 
     def _ruin(self, problem: RuinProbability) -> Result:
-        """Differences suit atoms best. Blocks take over for rare ruin and large books."""
+        """Differences are the quickest. Blocks take over where those fall short, as for rare ruin and large books."""
         net = checked_net_process(problem.model, problem.treaty)
         run = partial(solve_on, problem, net, self.tolerance, self.times)
         if self.steps is not None:
             return run(self.steps, self._levels)
-        is_large = known_true(net.rate * problem.horizon > MANY_CLAIMS)
-        first = self._on_graded_blocks(problem) if is_large else run(_SIZES[0])
-        if peek(first.code) is None or known_true(first.ok):
-            return first
-        if is_large:
-            return (
-                first
-                if known_true(net.rate * problem.horizon > 10 * MANY_CLAIMS)
-                else closer(first, refine(run, _SIZES, 0))
-            )
-        if known_true(peek(first.value) < 1e-6):
-            first = closer(first, self._on_graded_blocks(problem))
-        return first if known_true(first.ok) else closer(first, refine(run, _SIZES[1:], 0))
+        claims = peek(net.rate * problem.horizon)
+        is_large = claims is not None and claims > _MOST_CLAIMS
+        best = self._on_graded_blocks(problem) if is_large else run(_SIZES[0])
+        if peek(best.code) is None:
+            return best
+        # Without noise or a barrier, Seal's lattice is the better last resort.
+        sizes = _SIZES[1 : None if problem.features & {Has.DIFFUSION, Has.BARRIER} else 2]
+        others = [partial(self._on_graded_blocks, problem)] * (not is_large) + [partial(run, size) for size in sizes]
+        for other in others if claims is None or claims < MANY_CLAIMS else []:
+            best = best if known_true(best.ok) else closer(best, other())
+        return best
 
     def _on_graded_blocks(self, problem: SurplusProblem) -> Result:
         return evolve_graded(problem, self.tolerance, self.times, self.steps, self._levels)

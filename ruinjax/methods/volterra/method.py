@@ -46,6 +46,10 @@ class BlockByBlock(Method):
     With returns, a threshold, lump sums, injections, a penalty or arrivals with states, the blocks are graded and of
     order six, a block stands for 16 steps, and the tolerance is no tighter than 1e-6.
     Reference: Kasumo (2019), section 3.6, after Linz (1969).
+
+    >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
+    >>> print(f"{rj.solve(rj.RuinProbability(model, u=10), rj.BlockByBlock()).value:.4f}")
+    0.1259
     """
 
     pads_points: ClassVar[bool] = True

@@ -90,3 +90,8 @@ def test_a_thin_loading_takes_few_steps(sigma):
     assert result.diagnostics.steps < 10**8 and np.all(
         np.abs(result.value - rj.solve(problem).value) < 4 * result.error
     )
+
+
+def test_barely_integrable_claims():
+    result = rj.solve(rj.RuinProbability(rj.CramerLundberg(1, rj.Lomax(1.05, 1), loading=1), 0), rj.MonteCarlo(20_000))
+    assert abs(result.value - 0.5) < 4 * result.error < 0.02

@@ -39,6 +39,10 @@ class TailTable(NamedTuple):
         x = np.geomspace(1e-9 * scale, 1e3 * top + 1e7 * scale, _NODES)
         return cls(x[0], math.log(x[1] / x[0]), np.log(np.maximum(in_pieces(tail, x), 1e-300)))
 
+    @property
+    def end(self) -> Scalar:
+        return self.first * jnp.exp(self.spacing * (_NODES - 1))
+
     def at(self, x: Tensor) -> Array:
         place = jnp.clip(jnp.log(jnp.maximum(x / self.first, 1)) / self.spacing, 0, _NODES - 1 - 1e-9)
         index = place.astype(jnp.int32)
@@ -91,6 +95,8 @@ class LargestClaim(Score):
 class Descent(NamedTuple):
     lifetime: Lanes
     largest: Lanes
+    vast: Lanes
+    """How many heights lie beyond the table. The inserted one is the largest of k + 1 such with chance 1 / (k + 1)."""
 
 
 class LargestHeight(Score):
@@ -112,13 +118,15 @@ class LargestHeight(Score):
 
     def start(self, first: Move, source: Source) -> Descent:
         length = -jnp.log(source.fine()[0] * source.coarse()[0]).astype(float) / self.net[1]
-        return Descent(length * jnp.where(source.coarse()[0] < _LONG, self.stretch, 1), jnp.zeros_like(length))
+        return Descent(length * jnp.where(source.coarse()[0] < _LONG, self.stretch, 1), *jnp.zeros((2, len(length))))
 
     def until(self, notes: Descent) -> Lanes:
         return notes.lifetime
 
     def update(self, notes: Descent, move: Move) -> Descent:
-        return notes._replace(largest=jnp.maximum(notes.largest, move.claim))
+        return Descent(
+            notes.lifetime, jnp.maximum(notes.largest, move.claim), notes.vast + (move.claim > self.tail.end)
+        )
 
     def settled(self, notes: Descent, path: Path, source: Source) -> tuple[Descent, Path]:
         return notes, path._replace(stop=jnp.where(path.time >= notes.lifetime, DROPPED, path.stop))
@@ -127,9 +135,10 @@ class LargestHeight(Score):
         return notes, path.surplus
 
     def values(self, outcome: tuple[Descent, Lanes], points: Vector) -> Matrix:
-        ((lifetime, largest), low), (outflow, drift, creep), u = outcome, self.net, points[:, None]
+        ((lifetime, largest, vast), low), (outflow, drift, creep), u = outcome, self.net, points[:, None]
         odds = jnp.exp(drift * lifetime * (1 - 1 / self.stretch)) / self.stretch**2
         without_claims = drift / (outflow + drift) * jnp.where(creep > 0, jnp.exp(-(outflow + drift) * u / creep), 0)
         return (
-            outflow / drift * self.tail.at(jnp.maximum(largest, u + low)) / (1 - _LONG + _LONG * odds) + without_claims
+            outflow / drift * self.tail.at(jnp.maximum(largest, u + low)) / (1 + vast) / (1 - _LONG + _LONG * odds)
+            + without_claims
         )

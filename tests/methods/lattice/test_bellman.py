@@ -7,7 +7,7 @@ from known import YEARLY
 import ruinjax as rj
 
 # Table 7.1: surplus 5 to 40 down, remaining term 9 to 1 across.
-PRINTED = np.loadtxt(Path(__file__).parents[2] / "validation/printed/dickson-waters.csv", delimiter=",", skiprows=1)
+PRINTED = np.loadtxt(Path(__file__).parents[3] / "validation/printed/dickson-waters.csv", delimiter=",", skiprows=1)
 RETENTIONS, PROBABILITIES = PRINTED[:, 2:].T.reshape(2, 8, 9)
 EXAMPLE = YEARLY["excess-of-loss"].problem
 PRICE = EXAMPLE.treaties.price

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import ruinjax as rj
 from ruinjax.cli.main import app
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 BASE = rj.WorstCase(premium=1, max_size=1, max_claims=4, horizon=4, loading=0.5)
 POLICY = BASE.policy
 TABLES = np.loadtxt(ROOT / "validation/printed/korn-menkens-steffensen.csv", delimiter=",", skiprows=1).tolist()

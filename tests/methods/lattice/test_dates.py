@@ -1,0 +1,85 @@
+"""Ties at check dates, and books of real size."""
+
+import numpy as np
+import pytest
+from checks import FEW_PATHS, assert_confirmed, assert_covers
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import ruinjax as rj
+
+BENEFIT = rj.CramerLundberg(1, rj.Constant(1), 2)
+MOTOR = rj.CramerLundberg(1e6, rj.Gamma(0.6, 5000), 3.003e9)
+
+
+@pytest.mark.parametrize("method", [rj.Bellman(), FEW_PATHS], ids=lambda method: method.name)
+@pytest.mark.parametrize(
+    ("model", "u", "years", "truth"),
+    [
+        (BENEFIT, [0, 1, 2], 3, [0.11254551, 0.033775252, 0.0089644491]),
+        (rj.CramerLundberg(100, rj.Constant(0.1), 10.5), 0, 1, stats.poisson.sf(105, 100)),
+        (rj.CramerLundberg(3, rj.Empirical([1000, 1000, 2000, 5000]), 8000), [0, 3000], 4, [0.49816999, 0.3343521]),
+    ],
+    ids=["fixed benefit", "tenths", "round amounts"],
+)
+def test_zero_is_not_ruin(model, u, years, truth, method):
+    assert_covers(rj.solve(rj.RuinProbability(model, u, years, checked_every=1), method), truth, 1e-7)
+
+
+@given(st.floats(1e-3, 1e10), st.integers(0, 8), st.integers(1, 9))
+@settings(max_examples=25, deadline=None, derandomize=True)
+def test_ties_in_any_unit_of_money(unit, u, premium):
+    problem = rj.RuinProbability(rj.CramerLundberg(4, rj.Constant(unit), premium * unit), u * unit, 1, checked_every=1)
+    assert_covers(rj.solve(problem), stats.poisson.sf(u + premium, 4))
+
+
+def test_ties_that_a_retention_makes():
+    cover = rj.Treaty(retention=2, price=rj.Quote(2))
+    assert_confirmed(rj.RuinProbability(rj.CramerLundberg(1, rj.Lomax(3, 8), 4), [0, 2], 3, cover, checked_every=1))
+
+
+def test_ties_under_a_policy():
+    policy = rj.ReviewPolicy(1, 1, [[1, 0.5, 1]] * 3, [[9, 9, 9]] * 3, rj.ExpectedValue(1))
+    assert_confirmed(rj.RuinProbability(BENEFIT, [0, 1], 3, policy, checked_every=1))
+
+
+@pytest.mark.parametrize("method", [rj.Bellman(), rj.MonteCarlo()], ids=lambda method: method.name)
+def test_capital_is_a_step_of_the_staircase(method):
+    assert rj.solve(rj.RequiredCapital(BENEFIT, 0.05, 3, checked_every=1), method).value == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize("method", [None, FEW_PATHS], ids=["solver", "simulator"])
+@pytest.mark.parametrize(("every", "truth"), [(1, [0.076587056, 0.0040133045]), (0, [0.23073046, 0.01033496])])
+def test_a_million_claims_a_year(every, truth, method):
+    assert_covers(rj.solve(rj.RuinProbability(MOTOR, [4e6, 1e7], 1, checked_every=every), method), truth, 1e-7)
+
+
+def test_the_cost_of_a_path_does_not_grow_with_the_book():
+    problem = rj.RuinProbability(MOTOR.replace({"rate": 1e7, "premium": 3.001e10}), 1e7, 1)
+    assert rj.solve(problem, FEW_PATHS).diagnostics.steps < 400 * FEW_PATHS.paths
+
+
+@pytest.mark.parametrize(
+    "method",
+    [rj.Seal(), rj.MonteCarlo(), pytest.param(rj.PDE(), marks=pytest.mark.slow)],
+    ids=lambda method: method.name,
+)
+def test_rare_ruin_through_many_ordinary_claims(method):
+    model = rj.CramerLundberg(100, rj.LogNormal(np.log(3000) - 0.125, 0.5), loading=0.1)
+    result = rj.solve(rj.RuinProbability(model, 160_000, 1), method)
+    assert_covers(result, 6.1568955e-07, 1e-6)
+    assert result.error < (0.05 if result.statistical else 0.01) * result.value
+
+
+def test_an_estimator_outside_its_range_says_so():
+    model = rj.CramerLundberg(100, rj.LogNormal(np.log(3000) - 0.125, 0.5), loading=0.1)
+    with pytest.warns(rj.AccuracyWarning):
+        result = rj.solve(rj.RuinProbability(model, 160_000, 1), rj.MonteCarlo(20_000, estimator="conditional"))
+    assert result.status == "tolerance_not_met"
+
+
+@pytest.mark.parametrize("sigma", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_check_dates_under_a_barrier(sigma):
+    model = rj.CramerLundberg(2, rj.Lomax(3, 2), 3, sigma=sigma)
+    assert_confirmed(rj.RuinProbability(model, [0, 3, 7], 5, barrier=5, checked_every=1))
