@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: example test test-all lint validate validate-quick validate-random bench
+.PHONY: example test test-all test-browser test-oldest lint manual validate validate-quick validate-random bench gpu-check
 
 example: .venv/installed
 	$(BIN)/ruinjax check examples/excess-of-loss.toml
@@ -10,7 +10,28 @@ test: .venv/installed
 	$(BIN)/pytest
 
 test-all: .venv/installed
-	$(BIN)/pytest -m ""
+	$(BIN)/pytest -m "not browser"
+
+test-browser: .venv/installed
+	$(BIN)/pytest -m browser --dist worksteal
+
+# The lowest version of each dependency that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv/oldest
+	.venv/oldest/bin/pip install -q -e ".[dev]" $$($(PYTHON) -c "import tomllib; \
+		print(*(x.replace('>=', '==') for x in tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies']))")
+	.venv/oldest/bin/pytest tests/cli tests/data tests/report tests/verbs
+
+manual: .venv/installed
+	$(BIN)/pip install -q -e ".[docs]"
+	$(BIN)/python docs/routes.py
+	$(BIN)/ruinjax schema > docs/study.schema.json
+	$(BIN)/sphinx-build -q -W docs site
+
+gpu-check: .venv/installed
+	version=$$($(BIN)/python -c "import jax; print(jax.__version__)"); \
+	$(BIN)/pip install -q --no-deps --upgrade --target .venv/cuda jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version
+	PYTHONPATH=.venv/cuda $(BIN)/python benchmarks/gpu_check.py
 
 validate: .venv/installed
 	$(BIN)/python validation/reproduce.py
@@ -25,10 +46,13 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: .venv/installed
 	$(BIN)/pip install -q -e ".[bench]"
+	$(BIN)/python benchmarks/cold.py
 	$(BIN)/python benchmarks/simulator.py
+	$(BIN)/python benchmarks/books.py
 	$(BIN)/python benchmarks/solvers.py
 	$(BIN)/python benchmarks/searches.py
 	$(BIN)/python benchmarks/sweeps.py

@@ -33,6 +33,18 @@ def use_device(kind: str) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def preferably_on_cpu() -> Iterator[None]:
+    """For a long scan of tiny steps, each of which would cost a GPU a launch. A device that was chosen stays."""
+    is_free = jax.config.values["jax_default_device"] is None and jax.default_backend() != "cpu"
+    with (
+        use_device("cpu")
+        if is_free and "cpu" in (jax.config.values["jax_platforms"] or "cpu")
+        else contextlib.nullcontext()
+    ):
+        yield
+
+
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

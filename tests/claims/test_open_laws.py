@@ -39,7 +39,7 @@ def test_a_tail_that_rises_is_refused():
         (rj.InverseGaussian(2, 5), stats.invgauss(0.4, scale=5)),
         (rj.LogLogistic(3, 2), stats.fisk(3, scale=2)),
     ],
-    ids=repr,
+    ids=["heavy", "bounded", "inverse Gaussian", "log-logistic"],
 )
 def test_against_scipy(law, twin):
     assert law.tail([0.5, 3.5]) == pytest.approx(twin.sf([0.5, 3.5])) and law.moment(2) == pytest.approx(twin.moment(2))

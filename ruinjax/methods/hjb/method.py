@@ -5,6 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import numpy as np
 
+from ruinjax.core.devices import preferably_on_cpu
 from ruinjax.core.features import LEVY, NONE, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import number, whole
@@ -46,6 +47,7 @@ class HJB(Method):
     def _most_dividends(self, problem: MaximalDividends) -> Result:
         return most_dividends(self.name, problem, self.tolerance, SIZES if self.steps is None else (self.steps,))
 
+    @preferably_on_cpu()
     def _least_ruin(self, problem: MinimalRuin | RuinProbability) -> Result:
         sizes = SIZES if self.steps is None else (self.steps,)
         scale = float(checked_net_process(problem.model, None).scale)
