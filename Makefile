@@ -53,6 +53,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/cold.py
 	$(BIN)/python benchmarks/simulator.py
 	$(BIN)/python benchmarks/books.py
+	$(BIN)/python benchmarks/packages.py $(PEER_PYTHON)
 	$(BIN)/python benchmarks/solvers.py
 	$(BIN)/python benchmarks/searches.py
 	$(BIN)/python benchmarks/sweeps.py

@@ -28,6 +28,14 @@ def coarse_step(problem, solved, printed):
     return 1 - rj.solve_volterra(kernel, lambda u: drift * u / half_variance, problem.u, steps=steps).value
 
 
+def rescaled_survival(problem, solved, printed):
+    """besides that step, survival is scaled by one factor, as it is when divided by its value at a finite surplus"""
+    survival = (
+        1 - solved - coarse_step(problem, solved, printed) + rj.solve(problem.replace({"reinsurance": None})).value
+    )
+    return 1 - survival * np.median((1 - printed[1:]) / survival[1:])
+
+
 def cut_digits(problem, solved, printed):
     """the digits are cut off, not rounded"""
     return np.floor(1e4 * solved) / 1e4
@@ -56,7 +64,7 @@ def excess_from_the_grid(problem, solved, printed):
 
 
 DIVIDENDS = (row_of_table_15, common_factor, excess_from_the_grid)
-RECIPES = dict.fromkeys((9, 16), (halved_survival,)) | dict.fromkeys((10, 11, 12), (coarse_step,))
+RECIPES = dict.fromkeys((9, 16), (halved_survival,)) | dict.fromkeys((10, 11, 12), (coarse_step, rescaled_survival))
 RECIPES |= dict.fromkeys((4, 5, 6, 15, 19, 21), DIVIDENDS) | {20: (cut_digits,)}
 
 

@@ -60,7 +60,7 @@ def _template(name: str) -> Any:
 def _pictured(caption: str, thing: Any, units: Units) -> list[tuple[str, str]]:
     """A plot that this problem does not allow is left out."""
     try:
-        return [(caption, base64.b64encode(picture(thing, units)).decode())]
+        return [(caption, base64.b64encode(picture(thing, units, "png")).decode())]
     except InputError:
         return []
 

@@ -39,7 +39,7 @@ def plot(thing: Any, ax: Any, units: Units) -> Any:
     return ax if axes is None else axes
 
 
-def picture(thing: Any, units: Units, suffix: str = "svg") -> bytes:
+def picture(thing: Any, units: Units, suffix: str) -> bytes:
     from matplotlib.figure import Figure
 
     figure, image = Figure(figsize=SIZE, layout="constrained"), io.BytesIO()

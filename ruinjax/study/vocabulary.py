@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import ruinjax
+from ruinjax.claims.law import Law
 from ruinjax.core.errors import InputError, nearest, wrong
 from ruinjax.core.spec import Spec
 
@@ -13,7 +14,7 @@ from ruinjax.core.spec import Spec
 def stated_type(name: object) -> type[Spec] | None:
     """The public class of this name, if a study file can state one."""
     kind = getattr(ruinjax, str(name)) if name in ruinjax.__all__ else None
-    return kind if inspect.isclass(kind) and issubclass(kind, Spec) and kind.is_plain_data else None
+    return kind if inspect.isclass(kind) and issubclass(kind, Spec) and kind.is_plain_data and kind is not Law else None
 
 
 def stated_types() -> dict[str, type[Spec]]:

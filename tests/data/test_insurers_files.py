@@ -103,7 +103,7 @@ def test_pandas_and_what_is_shown():
 
 def test_a_fit_that_misleads_warns_everywhere(tmp_path):
     amounts = [*range(120, 2400, 120), 1_500_000]
-    with pytest.warns(rj.DataWarning, match="has a mean of .* passed over .* Empirical"):
+    with pytest.warns(rj.DataWarning, match="has a mean of .* passed over .*Empirical"):
         rj.fit(pd.DataFrame({"amount": amounts}))
     (tmp_path / "claims.csv").write_text(text("amount", amounts))
     done = CliRunner().invoke(app, ["fit", str(tmp_path / "claims.csv"), "--study", str(tmp_path / "study.toml")])

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import FEW_PATHS, assert_confirmed, assert_covers
+from checks import FEW_PATHS, assert_confirmed
 
 import ruinjax as rj
 
@@ -27,7 +27,7 @@ def test_a_constant_rule_is_a_treaty(review):
     rule = rj.Rule(lambda t, surplus, _: rj.Action(retention=2.0), review, PRICE)
     truth = rj.solve(rj.RuinProbability(MODEL, 2, reinsurance=rj.Treaty(retention=2, price=PRICE))).value
     for result in rj.cross_validate(rj.RuinProbability(MODEL, 2, reinsurance=rule)).results.values():
-        assert_covers(result, truth)
+        assert abs(result.value - truth) <= (4 if result.statistical else 1) * result.error < 0.02
 
 
 @pytest.mark.slow

@@ -84,7 +84,7 @@ def test_check_dates_under_a_barrier_with_most_claims_capped(sigma):
 def test_a_staircase_gets_its_average_slope():
     model = POISSON.replace({"claims": rj.Empirical(CLAIMS.sample(200))})
     problem = rj.RuinProbability(model, 1.5, 3, checked_every=1)
-    assert_slopes(problem, ["model.premium"], problem, rj.Bellman(steps=4096), 0.02)
+    assert_slopes(problem, ["model.premium"], problem, rj.Bellman(), 0.02)
 
 
 def test_dividends_under_other_arrivals():

@@ -87,9 +87,9 @@ def test_new_values_do_not_recompile(caplog):
             rj.solve(problem)
         return caplog.text.count("Compiling")
 
-    problem = ULTIMATE["lomax-sigma0"].problem.replace({"u": np.arange(11.0)})
+    problem = ULTIMATE["lomax-sigma0"].problem.replace({"u": np.arange(100) / 10})
     assert compilations(problem) > 0
-    assert compilations(problem.replace({"model.premium": 7, "model.claims.shape": 3.5, "u": np.arange(11) / 2})) == 0
+    assert compilations(problem.replace({"model.premium": 7, "model.claims.shape": 3.5, "u": np.arange(70) / 10})) == 0
 
 
 def test_limits_and_shortfalls_are_not_silent():

@@ -78,7 +78,7 @@ def test_the_slope_in_a_threshold(x64):
     def value(level):
         return rj.solve(rj.DividendValue(HEAVY, 2, rj.Threshold(level, 0.6), 0.05)).value
 
-    assert jax.grad(value)(6.0) == pytest.approx((value(6.001) - value(5.999)) / 0.002, rel=1e-5)
+    assert float(jax.grad(value)(6.0)) == pytest.approx(float(value(6.001) - value(5.999)) / 0.002, rel=1e-5)
 
 
 @pytest.mark.slow

@@ -161,7 +161,7 @@ class WithDiffusion(Surviving):
         if self.knobs.barrier is not None:
             limit = safe_span(start, self.knobs.barrier, self.knobs.premium, self.dynamics.flow.deviation(start))
             span = jnp.minimum(span, lax.stop_gradient(jnp.maximum(limit, 1e-100)))
-        move = self._moved(track._replace(time=0 * span), drawn[0], span)
+        move = self._moved(track._replace(time=jnp.zeros_like(span)), drawn[0], span)
         stretch = move.stretch
         weight = track.weight * -jnp.expm1(-2 * start * jnp.maximum(stretch.free_end, 0) / stretch.variance)
         total = track.total + weight * move.dividend
