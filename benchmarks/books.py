@@ -23,7 +23,10 @@ if __name__ == "__main__":
         for problem in (capital, capital.ruin_from(1e5))[: 1 + (count * years == 200)]:
             result, seconds, first = timed(partial(rj.solve, problem), 1)
             print(
-                f"{count} lines, {years:2} years: {problem.quantity:20} {seconds:5.1f} s, first {first:4.1f} s more  {result!r}",
+                (
+                    f"{count} lines, {years:2} years: {problem.quantity:20} {seconds:5.1f} s, first {first:4.1f} "
+                    f"s more  {result!r}"
+                ),
                 flush=True,
             )
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024} MB")

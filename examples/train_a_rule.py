@@ -1,4 +1,4 @@
-"""States a rule, trains it on the simulator, and sets it beside the Bellman optimum for Dickson and Waters' portfolio."""
+"""States a rule, trains it on the simulator, and sets it beside Bellman's optimum for Dickson and Waters' portfolio."""
 
 import jax.numpy as jnp
 

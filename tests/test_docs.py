@@ -43,13 +43,13 @@ def test_docstrings(name):
 
 
 def test_the_table_of_routes_is_made_from_the_methods():
-    assert (ROOT / "docs/routes.md").read_text() == runpy.run_path(ROOT / "docs/routes.py")["routes"]()
+    assert (ROOT / "docs/routes.md").read_text() == runpy.run_path(str(ROOT / "docs/routes.py"))["routes"]()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
 def test_example_scripts(script, capsys):
-    runpy.run_path(script, run_name="__main__")
+    runpy.run_path(str(script), run_name="__main__")
     assert "verdict: agree" in capsys.readouterr().out
 
 

@@ -1,4 +1,6 @@
-"""Cross-validate seeded random problems. Exits 1 on a disagreement, a crash, a broken property or an error that fails to cover.
+"""Cross-validate seeded random problems.
+
+Exits 1 on a disagreement, a crash, a broken property or an error that fails to cover.
 
 Each problem leaves a record in the output folder, and a second run goes on from those.
 """
@@ -144,7 +146,10 @@ def main():
         records.append(json.loads(path.read_text()))
         if is_fault(records[-1]) or records[-1]["verdict"] != "agree":
             print(
-                f"seed {seed}: {records[-1]['text']}\ntrue over reported errors: {records[-1]['ratios']}\nbroken: {records[-1]['broken']}\n",
+                (
+                    f"seed {seed}: {records[-1]['text']}\ntrue over reported errors: "
+                    f"{records[-1]['ratios']}\nbroken: {records[-1]['broken']}\n"
+                ),
                 flush=True,
             )
     print(summary(records))

@@ -33,7 +33,7 @@ class Capped(Law):
     def _moment(self, order: Real) -> Real:
         return self.law.limited_moment(self.cap, order)
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return jnp.inf
 
     def breaks(self) -> Vector:

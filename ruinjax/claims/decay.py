@@ -9,7 +9,7 @@ import numpy as np
 
 class Decay(NamedTuple):
     mgf_limit: float
-    index: float
+    tail_index: float
     """Moments exist below this order."""
 
 

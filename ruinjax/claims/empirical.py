@@ -10,7 +10,7 @@ from ruinjax.claims.sampling import Sampler
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import array, known_true
 from ruinjax.core.tracing import has_tracers
-from ruinjax.core.types import Real
+from ruinjax.core.types import Lanes, Real, Scalar, Tensor, Vector
 from ruinjax.numerics.random import Source
 
 MAX_CLAIMS = 2_000_000
@@ -23,7 +23,7 @@ class Empirical(Law):
     0.2500
     """
 
-    data: Real
+    data: Vector
 
     def __init__(self, data: Real) -> None:
         claims = array("data", data, least=0)
@@ -43,10 +43,10 @@ class Empirical(Law):
     def _moment(self, order: Real) -> Real:
         return jnp.mean(self.data**order)
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return jnp.inf
 
-    def breaks(self) -> Real:
+    def breaks(self) -> Tensor:
         return self.data
 
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
@@ -57,10 +57,10 @@ class Empirical(Law):
 
 
 class _Resampling(Sampler):
-    data: Real
+    data: Vector
 
-    def draw(self, source: Source) -> Real:
+    def draw(self, source: Source) -> Lanes:
         # Two uniforms make one of at least 46 bits, so that every claim is equally likely.
         grid = 2.0**23
         uniform = (jnp.floor(source.coarse().astype(float) * grid) + source.fine()) / grid
-        return self.data.at[(uniform * len(self.data)).astype(jnp.int32)].get(mode="clip")
+        return jnp.asarray(self.data).at[(uniform * len(self.data)).astype(jnp.int32)].get(mode="clip")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from ruinjax.claims.law import Law
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar
 from ruinjax.numerics.special import exponential_integral
 
 
@@ -32,7 +32,7 @@ class GammaJumps(Law):
     def _moment(self, order: Real) -> Real:
         return self.scale**order * jnp.exp(gammaln(order))
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return 1 / self.scale
 
     def _growth(self, r: Real) -> Real:

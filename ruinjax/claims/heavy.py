@@ -11,25 +11,25 @@ from ruinjax.claims.sampling import Sampler
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import known_true, number
 from ruinjax.core.tracing import stacked
-from ruinjax.core.types import Real
+from ruinjax.core.types import Lanes, Real, Scalar, Tensor, Vector
 from ruinjax.numerics.random import Source
 from ruinjax.numerics.roots import first_failure
 from ruinjax.numerics.special import incomplete_beta
 
 
-def _expm1(x: Real) -> Real:
+def _expm1(x: Tensor) -> Tensor:
     """For x >= 0. In single precision this is several times faster than XLA's expm1."""
     if x.dtype == jnp.float64:
         return jnp.expm1(x)
     return jnp.where(x < 0.03, x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24)))), jnp.exp(x) - 1)
 
 
-def _burr_moment(shape: Real, ratio: Real) -> Real:
+def _burr_moment(shape: Scalar, ratio: Scalar) -> Scalar:
     exists = ratio < shape
     return jnp.where(exists, ratio * jnp.exp(_log_beta(jnp.where(exists, shape - ratio, 1.0), ratio)), jnp.inf)
 
 
-def _log_beta(a: Real, b: Real) -> Real:
+def _log_beta(a: Scalar, b: Scalar) -> Scalar:
     # JAX's betaln keeps only seven digits for arguments above 8, and this form loses its digits above 1e6.
     return jnp.where(a + b < 1e6, gammaln(a) + gammaln(b) - gammaln(a + b), betaln(a, b))
 
@@ -41,10 +41,10 @@ class Lomax(InvertibleLaw):
     1.0000
     """
 
-    shape: Real
-    scale: Real
+    shape: Scalar
+    scale: Scalar
 
-    def __init__(self, shape: Real, scale: Real) -> None:
+    def __init__(self, shape: Scalar, scale: Scalar) -> None:
         self.shape, self.scale = number("shape", shape, above=0), number("scale", scale, above=0)
 
     @staticmethod
@@ -78,10 +78,10 @@ class Pareto(InvertibleLaw):
     0.2500
     """
 
-    shape: Real
-    minimum: Real
+    shape: Scalar
+    minimum: Scalar
 
-    def __init__(self, shape: Real, minimum: Real) -> None:
+    def __init__(self, shape: Scalar, minimum: Scalar) -> None:
         self.shape, self.minimum = number("shape", shape, above=0), number("minimum", minimum, above=0)
 
     @staticmethod
@@ -104,7 +104,7 @@ class Pareto(InvertibleLaw):
         exists = order < self.shape
         return jnp.where(exists, self.shape * self.minimum**order / jnp.where(exists, self.shape - order, 1), jnp.inf)
 
-    def breaks(self) -> Real:
+    def breaks(self) -> Vector:
         return stacked(self.minimum)
 
     def inverse_tail(self, p: Real) -> Real:
@@ -118,11 +118,11 @@ class Burr(InvertibleLaw):
     0.2500
     """
 
-    shape: Real
-    power: Real
-    scale: Real
+    shape: Scalar
+    power: Scalar
+    scale: Scalar
 
-    def __init__(self, shape: Real, power: Real, scale: Real) -> None:
+    def __init__(self, shape: Scalar, power: Scalar, scale: Scalar) -> None:
         self.power, self.scale = number("power", power, above=0), number("scale", scale, above=0)
         self.shape = number("shape", shape, above=0)
 
@@ -130,7 +130,7 @@ class Burr(InvertibleLaw):
     def has_mean(self) -> bool:
         return not known_true(self.shape * self.power <= 1)
 
-    def _log_base(self, x: Real) -> Real:
+    def _log_base(self, x: Real) -> Tensor:
         return jnp.logaddexp(0, self.power * jnp.log(x / self.scale))
 
     def _tail(self, x: Real) -> Real:
@@ -158,10 +158,10 @@ class Weibull(InvertibleLaw):
     2.0000
     """
 
-    shape: Real
-    scale: Real
+    shape: Scalar
+    scale: Scalar
 
-    def __init__(self, shape: Real, scale: Real) -> None:
+    def __init__(self, shape: Scalar, scale: Scalar) -> None:
         self.shape, self.scale = number("shape", shape, above=0), number("scale", scale, above=0)
 
     @staticmethod
@@ -170,7 +170,7 @@ class Weibull(InvertibleLaw):
         power = first_failure(lambda p: math.lgamma(1 + 2 * p) - 2 * math.lgamma(1 + p) < wanted, 1.0)
         return 1 / power, mean / math.gamma(1 + power)
 
-    def _hazard(self, x: Real) -> Real:
+    def _hazard(self, x: Real) -> Tensor:
         return jnp.exp(jnp.clip(self.shape * jnp.log(x / self.scale), -690, 12))
 
     def _tail(self, x: Real) -> Real:
@@ -183,7 +183,7 @@ class Weibull(InvertibleLaw):
     def _moment(self, order: Real) -> Real:
         return self.scale**order * jnp.exp(gammaln(1 + order / self.shape))
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return jnp.where(self.shape > 1, jnp.inf, jnp.where(self.shape == 1, 1 / self.scale, 0.0))
 
     def inverse_tail(self, p: Real) -> Real:
@@ -197,10 +197,10 @@ class LogNormal(Law):
     3.2500
     """
 
-    mu: Real
-    sigma: Real
+    mu: Scalar
+    sigma: Scalar
 
-    def __init__(self, mu: Real, sigma: Real) -> None:
+    def __init__(self, mu: Scalar, sigma: Scalar) -> None:
         self.mu, self.sigma = number("mu", mu, least=-100, most=100), number("sigma", sigma, above=0, most=10)
 
     @staticmethod
@@ -224,15 +224,15 @@ class LogNormal(Law):
 class _BoxMuller(Sampler):
     """The radius takes the fine uniform, which keeps the far tail that inversion in single precision would lose."""
 
-    mu: Real
-    sigma: Real
+    mu: Scalar
+    sigma: Scalar
 
-    def draw(self, source: Source) -> Real:
+    def draw(self, source: Source) -> Lanes:
         normal = jnp.sqrt(-2 * jnp.log(source.fine())) * jnp.cos(math.pi * source.coarse())
         return jnp.exp(jnp.asarray(self.mu, source.dtype) + jnp.asarray(self.sigma, source.dtype) * normal)
 
 
-def _scaled(factor: Real, moment: Real) -> Real:
+def _scaled(factor: Scalar, moment: Scalar) -> Scalar:
     """factor * moment, with no NaN in the derivative where the moment is infinite."""
     finite = jnp.isfinite(moment)
     return jnp.where(finite, factor * jnp.where(finite, moment, 0), jnp.inf)

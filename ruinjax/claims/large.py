@@ -15,7 +15,7 @@ from ruinjax.claims.truncated import Truncated
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import known_true, number
 from ruinjax.core.tracing import stacked
-from ruinjax.core.types import Real, Scalar, Vector
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.numerics.quadrature import integral_above, panels
 from ruinjax.numerics.roots import first_failure
 from ruinjax.numerics.special import scaled_erfc
@@ -74,7 +74,7 @@ class GeneralizedPareto(InvertibleLaw):
         return jnp.where(self.shape < 0, jnp.inf, jnp.where(self.shape == 0, 1 / self.scale, 0.0))
 
     def breaks(self) -> Vector:
-        return stacked(self.location, self.location + (self.shape < 0) * self.scale / (abs(self.shape) + 1e-300))
+        return stacked(self.location, self.location + (self.shape < 0) * self.scale / (abs(self.shape) + 1e-300))  # type: ignore[operator]
 
     def inverse_tail(self, p: Real) -> Real:
         power = -self.shape * jnp.log(p)
@@ -141,7 +141,7 @@ class InverseGaussian(Law):
         return mean, mean / ratio**2
 
     @property
-    def mean(self) -> Scalar:
+    def mean(self) -> Scalar:  # type: ignore[override]
         return self.centre
 
     def _terms(self, x: Real) -> tuple[Array, Array]:
@@ -198,7 +198,7 @@ class Spliced(Law):
     def has_mean(self) -> bool:
         return self.above.has_mean
 
-    def _body(self, x: Real) -> Real:
+    def _body(self, x: Real) -> Tensor:
         """The tail up to the threshold."""
         cut = self.below.tail(self.threshold)
         return self.weight_above + (1 - self.weight_above) * (self.below.tail(x) - cut) / (1 - cut)
@@ -222,7 +222,7 @@ class Spliced(Law):
     def _mgf_limit(self) -> Real:
         return self.above.mgf_limit
 
-    def _median(self) -> Real:
+    def _median(self) -> Scalar:
         return self.threshold
 
     def breaks(self) -> Vector:

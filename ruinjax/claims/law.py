@@ -17,7 +17,7 @@ from ruinjax.core.features import Features, Has, when
 from ruinjax.core.functions import try_out
 from ruinjax.core.spec import Spec, known_true, number, whole
 from ruinjax.core.tracing import compiled, double_precision, formula, has_hidden_values, in_pieces, peek
-from ruinjax.core.types import Matrix, Real, Scalar, Vector
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.numerics.quadrature import integral_above, panels
 from ruinjax.numerics.random import Source, path_states
 
@@ -77,7 +77,7 @@ class Law(Spec):
         ):
             return cls
 
-        def from_moments(mean: float, sd: float) -> Self:
+        def from_moments(mean: float, sd: float) -> Any:
             mean, sd = number("mean", mean, above=0), number("sd", sd, above=0)
             return cls(*cls.matching_moments(mean, sd / mean))  # type: ignore[attr-defined]
 
@@ -93,34 +93,34 @@ class Law(Spec):
     def _stop_loss(self, x: Real) -> Real:
         """E (X - x)+ for finite x > 0."""
         assert self._survey is not None
-        top, index = jnp.maximum(x, self._survey.edges[-1]), self._survey.index
+        top, index = jnp.maximum(x, self._survey.edges[-1]), self._survey.tail_index
         beyond = jnp.where(index > 1 + 1e-6, top * self._tail(top) / jnp.maximum(index - 1, 1e-6), jnp.inf)
         return integral_above(self.tail, self._survey.edges, x) + jnp.nan_to_num(beyond, posinf=jnp.inf)
 
     def _moment(self, order: Real) -> Real:
         """E X^order, infinite where it does not exist."""
         assert self._survey is not None
-        edges, room = self._survey.edges, self._survey.index - order
+        edges, room = self._survey.edges, self._survey.tail_index - order
 
-        def weighted(x: Real, power: Real) -> Real:
+        def weighted(x: Tensor, power: Scalar) -> Tensor:
             tail = self.tail(x)
             return order * jnp.where(tail > 0, jnp.exp(power * jnp.log(x) + jnp.log(jnp.maximum(tail, 1e-300))), 0)
 
         body = panels(lambda x: weighted(x, order - 1), edges, 8).sum()
         return jnp.where(room > 1e-6, body + weighted(edges[-1], order) / jnp.maximum(room, 1e-6), jnp.inf)
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return 0.0 if self._survey is None else self._survey.mgf_limit
 
-    def _median(self) -> Real:
+    def _median(self) -> Scalar:
         """Stands in for an infinite mean as the law's unit of size."""
         return 1.0 if self._survey is None else self._survey.edges[jnp.argmax(self.tail(self._survey.edges) < 0.5)]
 
-    def _growth(self, r: Real) -> Real:
+    def _growth(self, r: Real) -> Real | None:
         """(E exp(r X) - 1) / r for r below the limit, if there is a closed form."""
         return None
 
-    def breaks(self) -> Real:
+    def breaks(self) -> Vector:
         """The points where the tail jumps or has a kink."""
         return np.zeros(0) if self._survey is None else self._survey.breaks
 
@@ -141,7 +141,7 @@ class Law(Spec):
 
     @property
     def has_mean(self) -> bool:
-        return self._survey is None or not known_true(self._survey.index <= 1 + 1e-6)
+        return self._survey is None or not known_true(self._survey.tail_index <= 1 + 1e-6)
 
     @property
     def is_phase_type(self) -> bool:
@@ -201,7 +201,7 @@ class Law(Spec):
     def limited_moment(self, limit: Real, order: Real = 1.0) -> Real:
         """E min(X, limit)^order."""
 
-        def one(limit: Real) -> Real:
+        def one(limit: Scalar) -> Scalar:
             capped = self.expect(lambda x: x**order, jnp.where(jnp.isfinite(limit), limit, self.unit))
             return jnp.where(jnp.isfinite(limit), capped, self._moment(order))
 
@@ -211,7 +211,7 @@ class Law(Spec):
     def growth(self, r: Real, limit: Real = math.inf) -> Real:
         """(E exp(r min(X, limit)) - 1) / r, which is free of cancellation near r = 0; infinite without an mgf."""
 
-        def one(r: Real) -> Real:
+        def one(r: Scalar) -> Scalar:
             capped = jnp.isfinite(limit)
             exists = capped | (r <= 0) | (r < self._mgf_limit())
             r = jnp.where(exists & (r != 0), r, -1e-60)
@@ -224,7 +224,7 @@ class Law(Spec):
         return jnp.vectorize(one)(r)
 
     @double_precision
-    def mgf(self, r: Real) -> Real:
+    def mgf(self, r: Scalar) -> Scalar:
         """E exp(r X). Raises where there is none; under `jit` that case is infinite."""
         value = 1 + jnp.asarray(r, float) * self.growth(r)
         if known_true(jnp.isinf(value)):
@@ -233,7 +233,7 @@ class Law(Spec):
             raise wrong("r", r, f"{type(self).__name__} has no moment generating function {where}")
         return value
 
-    def landmarks(self) -> Real:
+    def landmarks(self) -> Vector:
         """A fixed number of points between which the tail varies gently, apart from its breaks."""
         mean, second = self.unit, self._moment(2.0)
         spread = jnp.sqrt(jnp.clip(second - mean**2, 0, mean**2))
@@ -245,7 +245,7 @@ class Law(Spec):
         inner = jnp.concatenate([self.landmarks(), self.breaks(), limit * (1 - 2.0 ** -np.arange(8))])
         edges = jnp.append(jnp.sort(jnp.where(inner < limit, inner, limit)), limit)
 
-        def integrand(x: Real) -> Real:
+        def integrand(x: Matrix) -> Matrix:
             return jax.jvp(function, (jnp.maximum(x, 1e-100),), (jnp.ones_like(x),))[1] * self.tail(x)
 
         return panels(integrand, edges, 12).sum()
@@ -264,12 +264,12 @@ class Law(Spec):
         return _sample(self.sampler(), np.uint64(whole("seed", seed, 0, 2**63)), whole("count", count, 1, 10**9))
 
 
-def _at_positive(function: Callable[[Real], Real], x: Real) -> Real:
+def _at_positive(function: Callable[[Real], Real], x: Real) -> Tensor:
     """Keeps 0 and infinity, where formulas and their derivatives turn to NaN, out of `function`."""
     finite = x < jnp.inf
     return jnp.where(finite, function(jnp.where(finite, jnp.maximum(x, 1e-100), 1.0)), 0.0)
 
 
 @compiled("count")
-def _sample(sampler: Sampler, seed: Real, count: int) -> Real:
+def _sample(sampler: Sampler, seed: Scalar, count: int) -> Vector:
     return sampler.draw(Source(path_states(seed, jnp.arange(count)), 1, double=True))[0]

@@ -13,7 +13,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has
 from ruinjax.core.spec import known_true, number
 from ruinjax.core.tracing import has_tracers, stacked
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Vector
 
 _MAX_ERLANG_PHASES = 30
 
@@ -27,7 +27,7 @@ class InvertibleLaw(Law):
     @abc.abstractmethod
     def inverse_tail(self, p: Real) -> Real: ...
 
-    def _median(self) -> Real:
+    def _median(self) -> Scalar:
         return self.inverse_tail(jnp.asarray(0.5))
 
 
@@ -38,13 +38,13 @@ class Exponential(InvertibleLaw):
     0.3679
     """
 
-    scale: Real
+    scale: Scalar
 
     def __init__(self, mean: Real) -> None:
         self.scale = number("mean", mean, above=0)
 
     @property
-    def mean(self) -> Real:
+    def mean(self) -> Scalar:  # type: ignore[override]
         return self.scale
 
     def _tail(self, x: Real) -> Real:
@@ -56,7 +56,7 @@ class Exponential(InvertibleLaw):
     def _moment(self, order: Real) -> Real:
         return self.scale**order * jnp.round(jnp.exp(gammaln(order + 1)), 10)
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return 1 / self.scale
 
     def _growth(self, r: Real) -> Real:
@@ -70,7 +70,7 @@ class Exponential(InvertibleLaw):
     def is_phase_type(self) -> bool:
         return True
 
-    def phases(self) -> tuple[Real, Real]:
+    def phases(self) -> tuple[Vector, Matrix]:
         return np.ones(1), -np.ones((1, 1)) / self.scale
 
     def inverse_tail(self, p: Real) -> Real:
@@ -84,10 +84,10 @@ class Gamma(Law):
     48.0000
     """
 
-    shape: Real
-    scale: Real
+    shape: Scalar
+    scale: Scalar
 
-    def __init__(self, shape: Real, scale: Real) -> None:
+    def __init__(self, shape: Scalar, scale: Scalar) -> None:
         self.shape, self.scale = number("shape", shape, above=0), number("scale", scale, above=0)
 
     def _tail(self, x: Real) -> Real:
@@ -102,7 +102,7 @@ class Gamma(Law):
     def _moment(self, order: Real) -> Real:
         return self.scale**order * self.shape * jnp.exp(gammaln(self.shape + order) - gammaln(self.shape + 1))
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return 1 / self.scale
 
     def _growth(self, r: Real) -> Real:
@@ -116,7 +116,7 @@ class Gamma(Law):
     def is_phase_type(self) -> bool:
         return not (has_tracers(self.shape) or self.shape % 1 or self.shape > _MAX_ERLANG_PHASES)
 
-    def phases(self) -> tuple[Real, Real]:
+    def phases(self) -> tuple[Vector, Matrix]:
         count = int(self.shape)
         return np.eye(count)[0], (np.eye(count, k=1) - np.eye(count)) / self.scale
 
@@ -128,10 +128,10 @@ class Uniform(InvertibleLaw):
     0.5000
     """
 
-    low: Real
-    high: Real
+    low: Scalar
+    high: Scalar
 
-    def __init__(self, low: Real, high: Real) -> None:
+    def __init__(self, low: Scalar, high: Scalar) -> None:
         self.low, self.high = number("low", low, least=0), number("high", high, above=0)
         if known_true(self.high <= self.low):
             raise wrong("high", high, f"must be greater than low = {low}; use Constant for a single size")
@@ -151,10 +151,10 @@ class Uniform(InvertibleLaw):
     def _moment(self, order: Real) -> Real:
         return (self.high ** (order + 1) - self.low ** (order + 1)) / ((order + 1) * (self.high - self.low))
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return jnp.inf
 
-    def breaks(self) -> Real:
+    def breaks(self) -> Vector:
         return stacked(self.low, self.high)
 
     def inverse_tail(self, p: Real) -> Real:
@@ -168,9 +168,9 @@ class Constant(Law):
     2.0000
     """
 
-    size: Real
+    size: Scalar
 
-    def __init__(self, size: Real) -> None:
+    def __init__(self, size: Scalar) -> None:
         self.size = number("size", size, above=0)
 
     def _tail(self, x: Real) -> Real:
@@ -182,13 +182,13 @@ class Constant(Law):
     def _moment(self, order: Real) -> Real:
         return self.size**order
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return jnp.inf
 
     def _growth(self, r: Real) -> Real:
         return jnp.expm1(r * self.size) / r
 
-    def breaks(self) -> Real:
+    def breaks(self) -> Vector:
         return stacked(self.size)
 
     def sampler(self) -> Sampler:

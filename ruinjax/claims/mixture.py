@@ -10,7 +10,7 @@ from ruinjax.claims.law import Law
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import instance, known_true, probabilities
 from ruinjax.core.tracing import stacked
-from ruinjax.core.types import Matrix, Real, Vector
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 
 
 class Mixture(Law):
@@ -21,7 +21,7 @@ class Mixture(Law):
     """
 
     laws: tuple[Law, ...]
-    weights: Real
+    weights: Vector
 
     def __init__(self, laws: Sequence[Law], weights: Real) -> None:
         listed = instance("laws", laws, (list, tuple), "a list of claim laws")
@@ -30,7 +30,7 @@ class Mixture(Law):
         if len(self.weights) != len(self.laws):
             raise wrong("weights", weights, f"must have one entry for each of the {len(self.laws)} laws")
 
-    def _average(self, quantity: Callable[[Law], Real]) -> Real:
+    def _average(self, quantity: Callable[[Law], Real]) -> Tensor:
         total, infinite = 0.0, False
         for weight, law in zip(self.weights, self.laws, strict=True):
             part = quantity(law)
@@ -47,22 +47,22 @@ class Mixture(Law):
     def _moment(self, order: Real) -> Real:
         return self._average(lambda law: law.moment(order))
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return jnp.min(jnp.where(self.weights > 0, jnp.array([law.mgf_limit for law in self.laws]), jnp.inf))
 
     def _growth(self, r: Real) -> Real:
         return self._average(lambda law: law.growth(r))
 
-    def breaks(self) -> Real:
+    def breaks(self) -> Vector:
         return stacked(*(law.breaks() for law in self.laws))
 
-    def landmarks(self) -> Real:
+    def landmarks(self) -> Vector:
         return jnp.concatenate([law.landmarks() for law in self.laws])
 
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
         return self._average(lambda law: law.expect(function, limit))
 
-    def _median(self) -> Real:
+    def _median(self) -> Scalar:
         return self._average(lambda law: law.unit)
 
     @property

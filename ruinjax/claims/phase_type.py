@@ -8,7 +8,7 @@ from ruinjax.claims.law import Law
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import array, probabilities
 from ruinjax.core.tracing import peek
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.numerics.linear import inverse, solve_linear
 from ruinjax.numerics.special import propagate
 
@@ -22,8 +22,8 @@ class PhaseType(Law):
     1.5000
     """
 
-    start: Real
-    generator: Real
+    start: Vector
+    generator: Matrix
 
     def __init__(self, start: Real, generator: Real) -> None:
         self.start, self.generator = probabilities("start", start), array("generator", generator)
@@ -38,7 +38,7 @@ class PhaseType(Law):
             if np.linalg.eigvals(rates).real.max() >= -1e-13 * speed.max():
                 raise wrong("generator", generator, "gives an infinite mean: every phase must lead to absorption")
 
-    def _time_left(self, rate: Real = 0.0) -> Real:
+    def _time_left(self, rate: Scalar = 0.0) -> Vector:
         count = len(self.start)
         return solve_linear(-self.generator - rate * jnp.eye(count), jnp.ones(count))
 
@@ -55,7 +55,7 @@ class PhaseType(Law):
         )
         return jnp.where((order % 1 == 0) & (order <= _HIGHEST_MOMENT), row.sum(), jnp.nan)
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         # The decay rate of the tail. Bisection stands in for eigenvalues, which do not lower for GPUs.
         rates = lax.stop_gradient(self.generator)
         count = len(rates)
@@ -63,7 +63,7 @@ class PhaseType(Law):
         fastest = jnp.max(-jnp.diag(rates))
         rates = jnp.where(reached[:, None], rates, -fastest * jnp.eye(count))
 
-        def halve(_: int, ends: tuple[Real, Real]) -> tuple[Real, Real]:
+        def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             middle = (ends[0] + ends[1]) / 2
             below = jnp.all(solve_linear(-rates - middle * jnp.eye(count), jnp.ones(count)) > 0)
             return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
@@ -77,5 +77,5 @@ class PhaseType(Law):
     def is_phase_type(self) -> bool:
         return True
 
-    def phases(self) -> tuple[Real, Real]:
+    def phases(self) -> tuple[Vector, Matrix]:
         return self.start, self.generator

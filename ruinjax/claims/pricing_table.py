@@ -40,10 +40,10 @@ class PricingTable(Law):
     def _moment(self, order: Real) -> Real:
         return self.law._moment(order)
 
-    def growth(self, r: Real, limit: Real = math.inf) -> Real:
+    def growth(self, r: Real, limit: Real = math.inf) -> Real:  # type: ignore[override]
         return self.law.growth(r, limit)
 
-    def limited_moment(self, limit: Real, order: Real = 2.0) -> Real:
+    def limited_moment(self, limit: Real, order: Real = 2.0) -> Real:  # type: ignore[override]
         assert order == 2
         place = jnp.clip(jnp.log(limit / self.first) / self.spacing, 0, _NODES - 1 - 1e-9)
         i, t = place.astype(int), place % 1

@@ -22,7 +22,7 @@ _PROBES = 4096
 
 class Sampler(eqx.Module):
     @abc.abstractmethod
-    def draw(self, source: Source) -> Real: ...
+    def draw(self, source: Source) -> Lanes: ...
 
 
 class Inversion(Sampler):
@@ -30,7 +30,7 @@ class Inversion(Sampler):
 
     law: Any
 
-    def draw(self, source: Source) -> Real:
+    def draw(self, source: Source) -> Lanes:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, source.dtype), self.law).inverse_tail(source.fine())
 
 

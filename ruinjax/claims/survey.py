@@ -28,7 +28,7 @@ class Survey(NamedTuple):
     edges: Vector
     breaks: Vector
     mgf_limit: Scalar
-    index: Scalar
+    tail_index: Scalar
     error: Scalar
     """Of integrals of the tail, relative to the mean."""
 
@@ -50,15 +50,24 @@ def surveyed(name: str, tail: Callable[[np.ndarray], Real]) -> Survey:
     if is_noisy:
         last = int(np.count_nonzero(values > 1e-8)) - 1
     decay = Decay(math.inf, math.inf) if has_ended else decay_of(lambda y: np.log(survival(y)), x[last])
-    top = x[min(np.count_nonzero(values > 1e-250), len(x) - 1)] if decay.index == math.inf else x[last]
+    top = x[min(int(np.count_nonzero(values > 1e-250)), len(x) - 1)] if decay.tail_index == math.inf else x[last]
     edges, depths, error = _refined(survival, np.r_[0, x[(x > 1e-14 * middle) & (x <= top)]], 1e-15 * is_noisy)
     mean = float(_gauss_sums(survival, edges[:-1], edges[1:], gauss(8)).sum())
-    error += is_noisy * 0.1 * x[last] * values[last] / max(min(decay.index, 50) - 1, 1e-3) * (decay.index < math.inf)
+    error += (
+        is_noisy
+        * 0.1
+        * x[last]
+        * values[last]
+        / max(min(decay.tail_index, 50) - 1, 1e-3)
+        * (decay.tail_index < math.inf)
+    )
     padded = np.pad(edges, (0, -len(edges) % 1024), mode="edge")
-    return Survey(padded, _breaks(edges, depths), decay.mgf_limit, min(decay.index, 1e30), error / mean + _ACCURACY)
+    return Survey(
+        padded, _breaks(edges, depths), decay.mgf_limit, min(decay.tail_index, 1e30), error / mean + _ACCURACY
+    )
 
 
-def unsurveyed(tail: Callable[[Tensor], Tensor]) -> Survey:
+def unsurveyed(tail: Callable[[Tensor], Real]) -> Survey:
     """For parameters that a trace hides: fixed panels, a tail taken as heavy, and the error that two rules show."""
     edges = np.r_[0, _COARSE[(_COARSE > 1e-20) & (_COARSE < 1e40)]]
     sums, (near, far) = [panels(tail, edges, count) for count in (8, 5)], jnp.log(tail(edges[-2:]) + 1e-300)
@@ -80,12 +89,13 @@ def _refined(
     survival: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Halves each panel until two rules agree on it. Gives the edges, each panel's depth, and what is left."""
-    low, high, settled, error = edges[:-1], edges[1:], [], 0.0
+    settled: list[np.ndarray] = []
+    low, high, error = edges[:-1], edges[1:], 0.0
     above = np.cumsum(_gauss_sums(survival, low, high, gauss(8))[::-1])[::-1]
     for depth in range(48):
         gaps = np.abs(_gauss_sums(survival, low, high, gauss(8)) - _gauss_sums(survival, low, high, lobatto(9)))
         is_open = (gaps > _ACCURACY * above + noise * (high - low) + 1e-200) & (low > 0) & (high - low > 1e-14 * high)
-        is_open &= sum(len(part) for part in settled) + 2 * len(low) < _MOST_PANELS
+        is_open &= bool(sum(map(len, settled)) + 2 * len(low) < _MOST_PANELS)
         settled.append(np.stack([high[~is_open], np.full(np.count_nonzero(~is_open), depth)], axis=1))
         error += gaps[~is_open].sum()
         low, high, above, middle = low[is_open], high[is_open], above[is_open], (low + high)[is_open] / 2

@@ -22,9 +22,9 @@ class Tabulated(Law):
     2.0000
     """
 
-    x: Real
-    survival: Real
-    density: Real
+    x: Vector
+    survival: Vector
+    density: Vector
 
     error: Scalar
     stated_limit: Scalar | None
@@ -51,10 +51,10 @@ class Tabulated(Law):
     def has_mean(self) -> bool:
         return not known_true(self.x[-1] * self.density[-1] < (1 + 1e-6) * self.survival[-1])
 
-    def _median(self) -> Real:
+    def _median(self) -> Scalar:
         return self.x[jnp.argmax(self.survival < 0.5)]
 
-    def _index(self) -> Real:
+    def _index(self) -> Scalar:
         return jnp.where(self.survival[-1] > 0, self.x[-1] * self.density[-1] / (self.survival[-1] + 1e-300), 1e30)
 
     def _tail(self, x: Real) -> Real:
@@ -78,7 +78,7 @@ class Tabulated(Law):
         rest = order * self.x[-1] ** order * self.survival[-1] / jnp.where(exists, self._index() - order, 1)
         return jnp.where(exists, body + rest, jnp.inf)
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         if self.stated_limit is not None:
             return self.stated_limit
         # A hazard that is still falling at the far end marks a heavy tail.
@@ -87,10 +87,10 @@ class Tabulated(Law):
         light = jnp.where(hazard[-1] > 0.9 * halfway, jnp.minimum(hazard[-1], halfway), 0)
         return jnp.where(self.survival[-1] > 0, light, jnp.inf)
 
-    def growth(self, r: Real, limit: Real = math.inf) -> Real:
+    def growth(self, r: Real, limit: Real = math.inf) -> Real:  # type: ignore[override]
         # Light tails end at the last knot, as the power law beyond it is only a stand-in.
         ended = super().growth(r, jnp.minimum(limit, self.x[-1]))
         return jnp.where(jnp.isinf(limit) & (r > 0) & (r >= self.mgf_limit), jnp.inf, ended)
 
-    def breaks(self) -> Real:
+    def breaks(self) -> Vector:
         return stacked(self.x[0], self.x[-1])

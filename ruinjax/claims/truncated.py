@@ -6,7 +6,7 @@ from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import known_true, number
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar, Vector
 from ruinjax.numerics.quadrature import panels
 
 
@@ -18,9 +18,9 @@ class Truncated(Law):
     """
 
     law: Law
-    threshold: Real
+    threshold: Scalar
 
-    def __init__(self, law: Law, threshold: Real) -> None:
+    def __init__(self, law: Law, threshold: Scalar) -> None:
         self.law, self.threshold = as_law("law", law), number("threshold", threshold, least=0)
         if known_true(law.tail(self.threshold) < 1e-200):
             raise wrong("threshold", threshold, "leaves no claims of this law above it")
@@ -41,15 +41,15 @@ class Truncated(Law):
         higher = self.threshold**order + jnp.where((kept > 1e-4) | jnp.isinf(above), above, summed)
         return jnp.where((order == 1) | jnp.isinf(mean), mean, higher)
 
-    def _mgf_limit(self) -> Real:
+    def _mgf_limit(self) -> Scalar:
         return self.law.mgf_limit
 
-    def _median(self) -> Real:
+    def _median(self) -> Scalar:
         return self.threshold + self.law.unit
 
     @property
     def has_mean(self) -> bool:
         return self.law.has_mean
 
-    def breaks(self) -> Real:
+    def breaks(self) -> Vector:
         return jnp.append(jnp.maximum(self.law.breaks(), self.threshold), self.threshold)

@@ -17,6 +17,7 @@ from ruinjax.core.results import Status
 from ruinjax.core.spec import choice, instance, number
 from ruinjax.core.text import table
 from ruinjax.core.tracing import double_precision, to_numpy
+from ruinjax.core.types import present
 from ruinjax.data.fitting import ranked
 from ruinjax.data.printed import read_printed
 from ruinjax.study.files import Study
@@ -79,6 +80,8 @@ def run(study: Study) -> Outcome:
     else:
         result = answer(problem, study.method)
     result = to_numpy(labelled(result, problem))
+    stored: dict[str, Any]
+    shown: list[Any]
     lines, stored, shown = (
         [*map(str, study.claims.values()), str(result)],
         {"settings": study.method, "result": result},
@@ -235,7 +238,7 @@ def _client(stack: contextlib.ExitStack, scheduler: str | None, workers: int | N
             options = cluster.new_spec["options"] | {"env": worker_environment(index, workers or 1)}
             cluster.worker_spec[index] = cluster.new_spec | {"options": options}
         cluster.scale(workers)
-        cluster.wait_for_workers(workers)
+        cluster.wait_for_workers(present(workers))
         return stack.enter_context(Client(stack.enter_context(cluster)))
     try:
         return stack.enter_context(Client(scheduler, timeout=15))

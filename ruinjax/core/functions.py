@@ -20,6 +20,7 @@ def try_out(field: str, function: Callable[..., PyTree], *arguments: PyTree) -> 
     """The shapes that `function` returns, or an error that says why JAX cannot trace it."""
     if not callable(function):
         raise wrong(field, function, "must be a function")
+    cause: Exception
     try:
         with jax.enable_x64(True):
             return jax.eval_shape(lambda *given: function(*given), *arguments)

@@ -10,7 +10,7 @@ import numpy as np
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.text import measured, table
 from ruinjax.core.tracing import has_tracers, on_host
-from ruinjax.core.types import Real
+from ruinjax.core.types import Truth
 
 
 class Status(enum.StrEnum):
@@ -56,7 +56,7 @@ class Result(eqx.Module, Presentable):
         return list(Status)[int(np.max(self.code))]
 
     @property
-    def ok(self) -> Real:
+    def ok(self) -> Truth:
         return on_host(self.code) == Status.OK.code
 
     def rows(self) -> list[tuple[float, str, float, float]]:

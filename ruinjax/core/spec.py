@@ -14,7 +14,7 @@ import numpy as np
 from ruinjax.core.errors import FieldError, nearest, wrong
 from ruinjax.core.features import NONE, Features
 from ruinjax.core.tracing import has_tracers, peek
-from ruinjax.core.types import Real
+from ruinjax.core.types import Tensor, Truth, Vector
 
 T = TypeVar("T")
 
@@ -140,7 +140,7 @@ def array(
     least: float = -math.inf,
     most: float = math.inf,
     infinite: bool = False,
-) -> Real:
+) -> Tensor:
     """`value` as float64, refused unless every entry lies within the bounds. Unknown traced values pass."""
     traced = has_tracers(value)
     try:
@@ -166,8 +166,8 @@ def array(
     return result
 
 
-def number(field: str, value: Any, **bounds: Any) -> Real:
-    """One number, checked as `array` does."""
+def number(field: str, value: Any, **bounds: Any) -> Any:
+    """One number, checked as `array` does: a float, or under a trace a tracer."""
     result = array(field, value, **bounds)
     if result.ndim:
         raise wrong(field, value, "must be a single number; use jax.vmap for a batch")
@@ -196,7 +196,7 @@ def instance(field: str, value: T, kind: type | tuple[type, ...], example: str) 
     return value
 
 
-def probabilities(field: str, value: Any) -> Real:
+def probabilities(field: str, value: Any) -> Vector:
     result = array(field, value, least=0)
     if result.ndim != 1:
         raise wrong(field, value, "must be a flat list of probabilities")
@@ -205,12 +205,12 @@ def probabilities(field: str, value: Any) -> Real:
     return result / result.sum()
 
 
-def known_true(condition: Real) -> bool:
+def known_true(condition: Truth) -> bool:
     """True if `condition` can be seen to hold anywhere; False if it does not, or is hidden by a trace."""
     known = peek(condition)
     return known is not None and bool(known.any())
 
 
-def unless(value: Real, absent: float) -> Real:
+def unless(value: T, absent: float) -> T | None:
     """None in place of the value that switches a feature off, so that the pytree's structure shows the choice."""
     return None if not has_tracers(value) and value == absent else value

@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ruinjax.core.errors import InputError
-from ruinjax.core.types import Real, Truth, Vector
+from ruinjax.core.types import Real, Tensor, Truth, Vector
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -104,11 +105,11 @@ def compiled(*static: str, brief_below: int = 0) -> Callable[[Callable[..., T]],
     return decorate
 
 
-def formula(function: Callable[..., Real]) -> Callable[..., Real]:
+def formula(function: Callable[..., PyTree]) -> Callable[..., Tensor]:
     """A jitted float64 method of a pytree whose other arguments are numbers or lists of numbers."""
     kernel = compiled(brief_below=1000)(function)
 
-    def as_floats(value: Real) -> Real:
+    def as_floats(value: Real) -> Tensor:
         return jnp.asarray(value, float) if has_tracers(value) else np.asarray(value, float)
 
     @double_precision
@@ -116,13 +117,13 @@ def formula(function: Callable[..., Real]) -> Callable[..., Real]:
     def wrapped(self: object, *args: Real, **kwargs: Real) -> Real:
         return kernel(self, *map(as_floats, args), **{name: as_floats(value) for name, value in kwargs.items()})
 
-    return wrapped
+    return cast(Callable[..., Tensor], wrapped)
 
 
-def in_pieces(function: Callable[[np.ndarray], Real], x: Real, size: int = 4096) -> np.ndarray:
+def in_pieces(function: Callable[..., Real], x: Real, size: int = 4096) -> np.ndarray:
     """An entrywise jitted `function` on any array, in pieces of one size so that it compiles once."""
     flat = np.ravel(x)
-    padded = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size) if flat.size else []
+    padded = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size) if flat.size else flat
     return np.concatenate([np.zeros(0), *(function(piece) for piece in padded)])[: flat.size].reshape(np.shape(x))
 
 

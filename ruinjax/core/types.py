@@ -1,6 +1,6 @@
 """Names for arrays. Whether one is NumPy's or JAX's depends on the caller's transformation and x64 setting."""
 
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
@@ -13,7 +13,16 @@ Tensor: TypeAlias = Shaped[Array, "..."] | Shaped[np.ndarray, "..."]
 """An array of any shape, such as that of `u`."""
 Real: TypeAlias = Tensor | float
 """A number or an array, for formulas that work entry by entry."""
-Truth: TypeAlias = Bool[Array, "..."] | Bool[np.ndarray, "..."] | bool
-Lanes: TypeAlias = Float[Array, "*steps lanes"]
+Flags: TypeAlias = Bool[Array, "..."] | Bool[np.ndarray, "..."]
+Truth: TypeAlias = Flags | bool
+Lanes: TypeAlias = Float[Array, "*steps lanes"] | Float[np.ndarray, "*steps lanes"]
 """One number for each path in flight; variates have a leading axis of steps until they are used."""
-LaneFlags: TypeAlias = Bool[Array, " lanes"]
+LaneFlags: TypeAlias = Bool[Array, " lanes"] | Bool[np.ndarray, " lanes"]
+
+_Part = TypeVar("_Part")
+
+
+def present(part: _Part | None) -> _Part:
+    """An optional part, where the route taken ensures that it is there."""
+    assert part is not None
+    return part

@@ -49,8 +49,8 @@ class Cover(Spec):
             for cover in stage:
                 cover.check_attachment(largest)
             if not any(cover.features & {Has.YEARLY_TERMS} for cover in stage):
-                reached = np.float64(min(largest, 1e99))
-                largest = float(reached - sum(cover.placed * cover.loss(reached) for cover in stage))
+                reached = np.asarray(min(largest, 1e99))
+                largest = float(reached) - math.fsum(cover.placed * cover.loss(reached) for cover in stage)
                 largest = largest if largest < 1e90 else math.inf
 
 

@@ -171,7 +171,7 @@ class _InLayer(NamedTuple):
     rate: Scalar
     law: Law
 
-    def mean(self) -> Real:
+    def mean(self) -> Scalar:
         return self.rate * self.law.mean
 
     def variance(self) -> Real:

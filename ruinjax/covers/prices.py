@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ruinjax.claims.law import Law
 from ruinjax.core.spec import Spec, number
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Real, Scalar, Truth, present
 
 
 class Ceded(NamedTuple):
@@ -16,22 +16,22 @@ class Ceded(NamedTuple):
     rate: Real
     law: Law
     share: Real
-    retention: Real
+    retention: Real | None
 
-    def _layer(self) -> tuple[Real, Real, Real]:
+    def _layer(self) -> tuple[Truth, Scalar, Scalar]:
         """Whether the cap can bind, the claim size d at which it starts to, and the cap, both kept finite."""
-        binds = jnp.isfinite(self.retention) & (self.share > 0)
-        cap = jnp.where(binds, self.retention, self.law.mean)
+        binds = jnp.isfinite(present(self.retention)) & (self.share > 0)
+        cap = jnp.where(binds, present(self.retention), self.law.mean)
         return binds, cap / jnp.where(binds, self.share, 1), cap
 
-    def mean(self) -> Real:
+    def mean(self) -> Scalar:
         quota = (1 - self.share) * self.law.mean
         if self.retention is None:
             return self.rate * quota
         binds, start, _ = self._layer()
         return self.rate * (quota + jnp.where(binds, self.share * self.law.stop_loss(start), 0))
 
-    def variance(self) -> Real:
+    def variance(self) -> Scalar:
         second = self.law.moment(2)
         finite = jnp.isfinite(second)
         second = jnp.where(finite, second, 0)
@@ -76,9 +76,9 @@ class Price(Spec):
 
 
 class _Loaded(Price):
-    loading: Real
+    loading: Scalar
 
-    def __init__(self, loading: Real) -> None:
+    def __init__(self, loading: Scalar) -> None:
         self.loading = number("loading", loading, least=0)
 
 
@@ -139,9 +139,9 @@ class ExponentialPremium(Price):
     2.00
     """
 
-    aversion: Real
+    aversion: Scalar
 
-    def __init__(self, aversion: Real) -> None:
+    def __init__(self, aversion: Scalar) -> None:
         self.aversion = number("aversion", aversion, above=0)
 
     def premium(self, ceded: Recoveries) -> Real:

@@ -40,7 +40,8 @@ class Programme(Cover):
                 ]
                 if all(gap is not None and gap < 0 for gap in gaps):
                     raise InputError(
-                        f"covers: the layers {one} and {other} overlap, so one loss would be recovered twice; let each attach where the one below is exhausted, or higher"
+                        f"covers: the layers {one} and {other} overlap, so one loss would be recovered twice; "
+                        "let each attach where the one below is exhausted, or higher"
                     )
 
     @property

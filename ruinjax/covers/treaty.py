@@ -9,7 +9,7 @@ from ruinjax.claims.law import Law
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import instance, known_true, number, unless
-from ruinjax.core.types import Real, Scalar, Tensor, Truth
+from ruinjax.core.types import Scalar, Tensor, Truth
 from ruinjax.covers.cover import Retained, Single
 from ruinjax.covers.prices import Ceded, Price
 
@@ -26,16 +26,16 @@ class Treaty(Single):
     0.60
     """
 
-    share: Real
-    cap: Real
+    share: Scalar
+    cap: Scalar | None
 
-    def __init__(self, share: Real = 1.0, retention: Real = math.inf, *, price: Price) -> None:
+    def __init__(self, share: Scalar = 1.0, retention: Scalar = math.inf, *, price: Price) -> None:
         self.share = number("share", share, least=0, most=1)
         self.cap = unless(number("retention", retention, least=0, infinite=True), math.inf)
         self.price = checked_price(price)
 
     @property
-    def retention(self) -> Real:
+    def retention(self) -> Scalar:
         return math.inf if self.cap is None else self.cap
 
     @property

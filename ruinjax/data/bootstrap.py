@@ -16,7 +16,7 @@ from ruinjax.core.progress import progress_bar
 from ruinjax.core.spec import array, choice, field_value, instance, whole
 from ruinjax.core.text import measured, table
 from ruinjax.core.tracing import double_precision
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Vector, present
 from ruinjax.data.fitting import LAWS, ranked
 from ruinjax.methods.method import Method
 from ruinjax.models.levy import CramerLundberg
@@ -26,7 +26,7 @@ from ruinjax.problems.ruin import RequiredCapital
 from ruinjax.verbs.solve import answer, applicable
 
 
-def law_from(amounts: Real, law: str, threshold: float, warns: bool = True, splice_at: float | None = None) -> Law:
+def law_from(amounts: Vector, law: str, threshold: float, warns: bool = True, splice_at: float | None = None) -> Law:
     """The claims themselves, one fitted law, or the best."""
     if choice("law", law, ("Empirical", "best", *LAWS)) == "Empirical":
         return Empirical(amounts)
@@ -59,17 +59,17 @@ class Uncertainty(Presentable):
     def tables(self) -> list[tuple[list[str], list[list[str]]]]:
         columns = map(np.ravel, (self.problem.points, self.value, self.error, self.spread, self.low, self.high))
         rows = [
-            (f"{x:g}", measured(v, e), f"{s:.2g}", f"{a:.3g} to {b:.3g}")
+            [f"{x:g}", measured(v, e), f"{s:.2g}", f"{a:.3g} to {b:.3g}"]
             for x, v, e, s, a, b in zip(*columns, strict=True)
         ]
         header = [self.problem.axis, "value +/- numerical error", "sd from the data", "95% from the data"]
         if self.predictive is not None:
-            cells = map(measured, np.ravel(self.predictive), np.ravel(self.predictive_error))
+            cells = map(measured, np.ravel(self.predictive), np.ravel(present(self.predictive_error)))
             header, rows = (
                 [*header, "with that uncertainty"],
-                [(*row, cell) for row, cell in zip(rows, cells, strict=True)],
+                [[*row, cell] for row, cell in zip(rows, cells, strict=True)],
             )
-        return [(header, list(map(list, rows)))]
+        return [(header, rows)]
 
     def __repr__(self) -> str:
         return f"{table(*self.tables()[0])}\n\n{self.resamples} resamples, of which {self.failed} had no answer"
@@ -173,4 +173,4 @@ def _spread(problem: Problem, drawn: Callable[[int], Problem], count: int, metho
         )
         predictive = middle, (high - low) / 2
     numbers = np.asarray(result.value), np.asarray(result.error), spread, *np.quantile(values, [0.025, 0.975], axis=0)
-    return Uncertainty(problem, *numbers, count, count - len(solved), *predictive)  # type: ignore[call-arg]
+    return Uncertainty(problem, *numbers, count, count - len(solved), *predictive)  # type: ignore[call-arg, arg-type]

@@ -58,7 +58,10 @@ class ClaimData:
         rows = ", ".join(map(str, self.skipped[:_SHOWN_ROWS])) + f" and {len(self.skipped) - _SHOWN_ROWS:,} more" * (
             len(self.skipped) > _SHOWN_ROWS
         )
-        sizes = f"total {self.amounts.sum():,.10g}, mean {self.amounts.mean():,.7g}, smallest {self.amounts.min():,.7g}, largest {self.amounts.max():,.10g}"
+        sizes = (
+            f"total {self.amounts.sum():,.10g}, mean {self.amounts.mean():,.7g}, smallest "
+            f"{self.amounts.min():,.7g}, largest {self.amounts.max():,.10g}"
+        )
         source = f" from column {self.column!r}" * bool(self.column)
         return "; ".join(
             [
@@ -205,7 +208,8 @@ class _Reading:
         found = tuple(str(mark) for mark in np.unique(marks[self.kept]) if mark)
         if currency is None and len(found) > 1:
             raise InputError(
-                f"has amounts in the currencies {', '.join(found)}; convert them, or set currency to one of these, or to 'any' if they are converted already"
+                f"has amounts in the currencies {', '.join(found)}; convert them, or set currency to one of "
+                "these, or to 'any' if they are converted already"
             )
         if currency not in (None, "any"):
             self.kept &= marks == choice("currency", currency, (*found, "any"))
@@ -215,7 +219,8 @@ class _Reading:
         try:
             if len(self.date_indices) > 1:
                 raise InputError(
-                    f"has the date columns {[self.table.header[i] for i in self.date_indices]}; set date_column or years"
+                    f"has the date columns {[self.table.header[i] for i in self.date_indices]}; set "
+                    "date_column or years"
                 )
             if not self.date_indices:
                 return None
@@ -237,7 +242,8 @@ class _Reading:
             heading, cells = self.table.header[counter], self.table.column(counter)
             if counts is None:
                 raise InputError(
-                    f"has a count of claims in {heading!r}; set counts to 'repeat' if each amount is that of so many claims, to 'divide' if it is their total, or to 'ignore'"
+                    f"has a count of claims in {heading!r}; set counts to 'repeat' if each amount is that of "
+                    "so many claims, to 'divide' if it is their total, or to 'ignore'"
                 )
             times = np.array(as_numerals(cells, self.table.numbers, ".", None), float)[rows]
             if not np.all((times >= 0) & (times % 1 == 0)) or not 0 < times.sum() <= MAX_ROWS:

@@ -46,7 +46,7 @@ class Fit:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fits(Presentable):
-    """The fits by Akaike's criterion, best first; index it by a law's name. Its plot has the tail and the mean excess."""
+    """The fits by Akaike's criterion, best first; index it by a law's name. It plots the tail and the mean excess."""
 
     ranking: list[Fit]
     data: ClaimData
@@ -77,7 +77,10 @@ class Fits(Presentable):
         if better := [one.name for one in self.ranking if one.law is None and one.aic < fitted.aic - 2]:
             found.append(f"better fits were passed over because they have no finite mean: {', '.join(better)}")
         sound = [one.name for one in self.ranking if one.law is not None and not one.misses and one is not fitted]
-        advice = f"use law = 'Empirical'{f' or {sound[0]!r}' if sound else ''} instead, and a retention or a stated premium where the mean is in doubt"
+        advice = (
+            f"use law = 'Empirical'{f' or {sound[0]!r}' if sound else ''} instead, and a retention or a stated "
+            "premium where the mean is in doubt"
+        )
         return [*found, advice] if found else []
 
     def __getitem__(self, name: str) -> Fit:
@@ -224,10 +227,16 @@ def _misses(amounts: np.ndarray, mean: float, found: Fitted) -> Iterator[str]:
         or (gap > math.log(1.05) and abs(mean - own) > 2 * amounts.std() / math.sqrt(count))
         or (gap > math.log(1.15) and mean < own)
     ):
-        yield f"has a mean of {mean:,.5g} where the claims have {own:,.5g}, so a premium loaded on it is too {'low' if mean < own else 'high'}"
+        yield (
+            f"has a mean of {mean:,.5g} where the claims have {own:,.5g}, so a premium loaded on it is too "
+            f"{'low' if mean < own else 'high'}"
+        )
     for rank in sorted({1, min(3, count // 2), max(count // 100, 1)}):
         size = amounts[-rank]
         chance = float(np.exp(found.log_tail(np.array(size))))
         if min(bdtrc(rank - 1, count, chance), bdtr(rank - 1, count, chance)) < _UNLIKELY:
-            yield f"misses the tail: it expects {count * chance:.2g} claims of {size:,.5g} or more, and there are {np.count_nonzero(amounts >= size)}"
+            yield (
+                f"misses the tail: it expects {count * chance:.2g} claims of {size:,.5g} or more, and there are "
+                f"{np.count_nonzero(amounts >= size)}"
+            )
             return

@@ -12,6 +12,7 @@ from ruinjax.claims.law import Law
 from ruinjax.claims.light import Exponential, Gamma
 from ruinjax.claims.truncated import Truncated
 from ruinjax.core.errors import wrong
+from ruinjax.core.types import Real
 
 # Parameters are searched as logarithms within this distance of 0, on claims scaled to a median of 1.
 _REACH = 12.0
@@ -65,7 +66,7 @@ def fitted(name: str, amounts: np.ndarray, threshold: float, ceiling: float = ma
     family, unit = FAMILIES[name], float(np.median(amounts))
     x, cut, law = amounts / unit, threshold / unit, getattr(stats, family.name)
 
-    def loss(logs: np.ndarray, x: np.ndarray, weights: np.ndarray | None) -> float:
+    def loss(logs: Real, x: np.ndarray, weights: np.ndarray | None) -> float:
         *shapes, scale = np.exp(logs)
         low, high = law.logsf([cut, ceiling / unit], *shapes, scale=scale)
         kept = low + np.log(-np.expm1(high - low))

@@ -22,8 +22,8 @@ OTHER = (
 )
 CURRENCY = r"currency|ccy|cur|wa(e)?hrung|devise|moneda|divisa|valuta|moeda|waluta"
 TOTAL = (
-    r"(sub|grand)? ?totals?|sum|(zwischen|gesamt)?summe|gesamt|insgesamt|(sous )?total general|sous total|somme|suma|soma"
-    r"|(sub)?totale|(sub)?totaal|totalt|summa|i alt|razem|celkem|yhteensa|osszesen"
+    r"(sub|grand)? ?totals?|sum|(zwischen|gesamt)?summe|gesamt|insgesamt|(sous )?total general|sous total|somme|suma"
+    r"|soma|(sub)?totale|(sub)?totaal|totalt|summa|i alt|razem|celkem|yhteensa|osszesen"
 )
 
 

@@ -1,6 +1,7 @@
 """`RequiredCapital` by any deterministic method that gives ruin probabilities."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import compiled, has_hidden_values, has_tracers, peek
-from ruinjax.core.types import Real
+from ruinjax.core.types import Flags, Matrix, Tensor, Vector
 from ruinjax.methods.grading import graded
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.problem import Problem
@@ -32,31 +33,38 @@ def capital_process(problem: RequiredCapital) -> NetProcess:
     return net
 
 
+class _Bracket(NamedTuple):
+    low: Vector
+    high: Vector
+    guess: Vector
+    found: Flags
+    rounds: Array | int
+
+
 def required_capital(problem: RequiredCapital, name: str, run: Callable[[Problem], Result]) -> Result:
     """Brackets each root, then takes one Newton step, through which derivatives flow as the implicit ones."""
     net = capital_process(problem)
     target = jnp.ravel(problem.target)
     fixed = lax.stop_gradient(problem) if has_tracers(problem) else problem
 
-    def ruin(problem: RequiredCapital, u: Real) -> Result:
+    def ruin(problem: RequiredCapital, u: Matrix) -> Result:
         return run(problem.ruin_from(u))
 
-    def narrow(state: tuple[Real, ...]) -> tuple[Real, ...]:
-        low, high, _, _, rounds = state
-        u = low[:, None] + (high - low)[:, None] * _FRACTIONS
-        return (*_narrowed(u, ruin(fixed, u).value, jnp.ravel(fixed.target)), rounds + 1)
+    def narrow(state: _Bracket) -> _Bracket:
+        u = state.low[:, None] + (state.high - state.low)[:, None] * _FRACTIONS
+        return _Bracket(*_narrowed(u, ruin(fixed, u).value, jnp.ravel(fixed.target)), state.rounds + 1)
 
-    def searching(state: tuple[Real, ...]) -> Real:
-        return ~state[3].all() & (state[4] < _MAX_ROUNDS)
+    def searching(state: _Bracket) -> Any:
+        return ~state.found.all() & (state.rounds < _MAX_ROUNDS)
 
     zero = jnp.zeros(target.shape)
-    state: tuple[Real, ...] = (zero, zero + lax.stop_gradient(_first_guess(problem, net)), zero, zero > 0, 0)
+    state = _Bracket(zero, zero + lax.stop_gradient(_first_guess(problem, net)), zero, zero > 0, 0)
     if has_hidden_values(problem):
         state = lax.while_loop(searching, narrow, state)
     else:
         while searching(state):
             state = narrow(state)
-    guess, found = state[2:4]
+    guess, found = state.guess, state.found
     around = ruin(problem, guess[:, None] * (1 + _SLOPE_STEP * np.linspace(-8, 8, len(_FRACTIONS))))
     below, centre, above = jnp.log(jnp.maximum(around.value[:, 7:10], 1e-300)).T
     needed = guess > 0
@@ -72,7 +80,7 @@ def required_capital(problem: RequiredCapital, name: str, run: Callable[[Problem
     return eqx.tree_at(lambda r: r.code, result, jnp.maximum(result.code, around.code))
 
 
-def _first_guess(problem: RequiredCapital, net: NetProcess) -> Array:
+def _first_guess(problem: RequiredCapital, net: NetProcess) -> Tensor:
     claims = 0.0 if problem.finite_horizon is None else net.rate * problem.finite_horizon
     return net.scale * jnp.maximum(
         16, jnp.minimum(4 * jnp.sqrt(claims), 16 * net.outflow / (jnp.abs(net.drift) + 1e-100))
@@ -80,7 +88,7 @@ def _first_guess(problem: RequiredCapital, net: NetProcess) -> Array:
 
 
 @compiled()
-def _narrowed(u: Real, psi: Real, target: Real) -> tuple[Real, Real, Real, Real]:
+def _narrowed(u: Matrix, psi: Matrix, target: Vector) -> tuple[Vector, Vector, Vector, Tensor]:
     """The next bracket, a guess inside it, and whether the guess is close enough."""
     excess = jnp.log(jnp.maximum(psi, 1e-300) / target[:, None])
     rows, first = jnp.arange(len(u)), jnp.maximum(jnp.argmax(excess <= 0, axis=1), 1)

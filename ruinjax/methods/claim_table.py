@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Real, Scalar, Tensor
 from ruinjax.models.net import NetProcess
 
 
-def stop_loss_table(net: NetProcess, top: Scalar, size: int) -> Callable[[Real], Array]:
+def stop_loss_table(net: NetProcess, top: Scalar, size: int) -> Callable[[Real], Tensor]:
     """E (Y - y)+ for y up to `top`, cubic between knots of the gross law. Its largest atom lies on a knot."""
     reach = jnp.minimum(top, net.ceiling) / net.share
     unit = lax.stop_gradient(1e-8 * jnp.minimum(net.law.mean, top / net.share))
@@ -25,7 +25,7 @@ def stop_loss_table(net: NetProcess, top: Scalar, size: int) -> Callable[[Real],
     rise = jnp.diff(values)
     columns = (x[:-1], 1 / gaps, values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise)
 
-    def gross(z: Real) -> Array:
+    def gross(z: Tensor) -> Array:
         index = jnp.clip((jnp.log1p(z / unit) / spacing).astype(jnp.int32), 0, size - 2)
         start, per_width, a, b, c, d = (column[index] for column in columns)
         t = (z - start) * per_width

@@ -17,7 +17,7 @@ from ruinjax.core.errors import AccuracyWarning
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import compiled, has_tracers, peek
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Scalar, Tensor
 from ruinjax.models.net import NetProcess, net_process
 from ruinjax.problems.problem import Problem
 
@@ -31,11 +31,11 @@ MANY_CLAIMS = 20_000
 class Grid(eqx.Module):
     """The finest grid that a solver used."""
 
-    steps: Real
-    step: Real
+    steps: Scalar
+    step: Scalar
 
 
-def level_error(levels: Real, order: int) -> Real:
+def level_error(levels: Tensor, order: int) -> Tensor:
     """An error estimate for the first of three answers on steps h, 2h and 4h.
 
     The whole last change is reported, which covers any convergence of order 1 or more. The change before it guards
@@ -73,7 +73,7 @@ def closer(first: Result, second: Result) -> Result:
 
 
 @compiled(brief_below=1000)
-def rare_tolerance(tolerance: Scalar, probability: Real) -> Array:
+def rare_tolerance(tolerance: Scalar, probability: Tensor) -> Array:
     """An absolute tolerance, tightened to 1% of a probability down to 1e-9."""
     return jnp.minimum(tolerance, 0.01 * jnp.maximum(jnp.abs(probability), RAREST))
 
@@ -98,12 +98,14 @@ def with_table_error(result: Result, problem: Problem, tolerance: Scalar) -> Res
 
 
 @compiled(brief_below=1000)
-def status_code(error: Real, allowed: Real) -> Real:
+def status_code(error: Tensor, allowed: Tensor) -> Scalar:
     return jnp.where(jnp.all(error <= allowed), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
 
 
 @compiled("method", brief_below=1000)
-def graded(method: str, net: NetProcess, value: Real, error: Real, allowed: Real, diagnostics: Any = None) -> Result:
+def graded(
+    method: str, net: NetProcess, value: Tensor, error: Tensor, allowed: Tensor, diagnostics: Any = None
+) -> Result:
     """A result whose status says whether `error` is within `allowed`."""
     code = jnp.where(net.admissible, status_code(error, allowed), Status.INADMISSIBLE.code)
     return Result(jnp.where(net.admissible, value, jnp.nan), jax.lax.stop_gradient(error), code, method, diagnostics)
@@ -112,6 +114,9 @@ def graded(method: str, net: NetProcess, value: Real, error: Real, allowed: Real
 def warn_if_short(result: Result) -> Result:
     code = peek(result.code)
     if code is not None and code > Status.NO_RUIN_SEEN.code:
-        message = f"{result.method} ended with status {result.status}; its error is up to {max(np.max(peek(part)) for part in jax.tree.leaves(result.error)):.2g}"
+        message = (
+            f"{result.method} ended with status {result.status}; its error is up to "
+            f"{max(np.max(peek(part)) for part in jax.tree.leaves(result.error)):.2g}"
+        )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     return result

@@ -12,14 +12,14 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import RETURNS
 from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import compiled, double_precision, on_host
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
 from ruinjax.models.levy import Diffusion, GammaProcess, Model, checked_cover, checked_model
 from ruinjax.models.net import NetProcess, checked_net_process
 
 
-def _net_and_variance(model: Model, reinsurance: Treaty | None) -> tuple[NetProcess, Real]:
+def _net_and_variance(model: Model, reinsurance: Treaty | None) -> tuple[NetProcess, Scalar]:
     if not checked_model(model).is_levy or model.features & RETURNS:
         raise wrong("model", model, "must have Poisson arrivals, or be a diffusion or a gamma process")
     net = checked_net_process(model, checked_cover(model, reinsurance, (Cover,)))
@@ -29,13 +29,13 @@ def _net_and_variance(model: Model, reinsurance: Treaty | None) -> tuple[NetProc
     return net, variance
 
 
-def _matched_gamma(mean: Real, variance: Real, third: Real) -> tuple[Real, Real, Real]:
+def _matched_gamma(mean: Real, variance: Real, third: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The shape, scale and shift of the translated gamma law with these three cumulants."""
     scale = third / (2 * variance)
     return variance / scale**2, scale, mean - variance / scale
 
 
-def _refuse_without_skewness(third: Real) -> None:
+def _refuse_without_skewness(third: Tensor) -> None:
     if known_true(third == math.inf):
         raise wrong("claims", "third moment infinite", "no translated gamma law matches; add a retention")
 
@@ -71,7 +71,7 @@ def translated_gamma(model: Model, reinsurance: Treaty | None = None) -> GammaPr
     return GammaProcess(shape, scale, net.premium - shift)
 
 
-def as_gamma_processes(nets: NetProcess) -> tuple[NetProcess, Real]:
+def as_gamma_processes(nets: NetProcess) -> tuple[NetProcess, Vector]:
     """A batch with its claims replaced by translated gamma processes, and the translations."""
     matched, shift, third = on_host(_translated(nets))
     _refuse_without_skewness(third)
@@ -79,7 +79,7 @@ def as_gamma_processes(nets: NetProcess) -> tuple[NetProcess, Real]:
 
 
 @compiled(brief_below=10_000)
-def _translated(nets: NetProcess) -> tuple[NetProcess, Array, Array]:
+def _translated(nets: NetProcess) -> tuple[NetProcess, Tensor, Array]:
     variance, third = jax.lax.map(lambda net: (net.cumulant(2), net.cumulant(3)), nets)
     keeps = nets.outflow > 0
     shape, scale, shift = _matched_gamma(nets.outflow, jnp.where(keeps, variance, 1), jnp.where(keeps, third, 2))

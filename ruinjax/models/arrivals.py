@@ -15,7 +15,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has
 from ruinjax.core.spec import array, number, probabilities
 from ruinjax.core.tracing import formula, peek
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.models.levy import Model
 from ruinjax.numerics.linear import solve_linear
 
@@ -23,15 +23,16 @@ from ruinjax.numerics.linear import solve_linear
 class SparreAndersen(Model):
     """The times between claims are independent and follow `waits`; the first is a whole one.
 
-    >>> print(f"{rj.solve(rj.RuinProbability(rj.SparreAndersen(rj.Exponential(1), rj.Exponential(1), 2), 0)).value:.4f}")
+    >>> model = rj.SparreAndersen(rj.Exponential(1), rj.Exponential(1), 2)
+    >>> print(f"{rj.solve(rj.RuinProbability(model, 0)).value:.4f}")
     0.5000
     """
 
     waits: Law
     claims: Law
-    premium: Real
+    premium: Scalar
 
-    def __init__(self, waits: Law, claims: Law, premium: Real) -> None:
+    def __init__(self, waits: Law, claims: Law, premium: Scalar) -> None:
         self.waits = as_law("waits", waits)
         if not self.waits.has_mean:
             raise wrong("waits", waits, "must have a finite mean")
@@ -42,7 +43,7 @@ class SparreAndersen(Model):
     def features(self) -> Features:
         return self.claims.features | {Has.RENEWAL}
 
-    def parts(self) -> tuple[Real, Real, Real, Law]:
+    def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
         return self.premium, None, 1 / self.waits.mean, self.claims
 
 
@@ -55,14 +56,14 @@ class MarkovModulated(Model):
     0.75
     """
 
-    generator: Real
-    rates: Real
+    generator: Matrix
+    rates: Vector
     claims: tuple[Law, ...]
-    premium: Real
-    start: Real
+    premium: Scalar
+    start: Vector | None
 
     def __init__(
-        self, generator: Real, rates: Real, claims: Law | Sequence[Law], premium: Real, start: Real = None
+        self, generator: Real, rates: Real, claims: Law | Sequence[Law], premium: Scalar, start: Real | None = None
     ) -> None:
         self.generator, self.rates = array("generator", generator), array("rates", rates, least=0)
         count = np.size(self.rates)
@@ -90,9 +91,9 @@ class MarkovModulated(Model):
 
     @property
     @formula
-    def stationary(self) -> Real:
+    def stationary(self) -> Vector:
         count = len(self.rates)
-        return solve_linear(self.generator.at[:, 0].set(1).T, jnp.eye(count)[0])
+        return solve_linear(jnp.asarray(self.generator).at[:, 0].set(1).T, jnp.eye(count)[0])
 
     @property
     def features(self) -> Features:
@@ -102,9 +103,9 @@ class MarkovModulated(Model):
         return self.replace({"claims": [change(law) for law in self.claims]})
 
     @property
-    def initial(self) -> Real:
+    def initial(self) -> Vector:
         return self.stationary if self.start is None else self.start
 
-    def parts(self) -> tuple[Real, Real, Real, Law]:
+    def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
         flows = self.stationary * self.rates
         return self.premium, None, flows.sum(), Mixture(self.claims, flows / flows.sum())

@@ -12,7 +12,7 @@ from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import ANY_LAW, BY_YEAR, OTHER_ARRIVALS, Features, Has, when
 from ruinjax.core.spec import Spec, instance, known_true, number, unless
 from ruinjax.core.tracing import has_tracers
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Scalar, present
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
 
@@ -41,7 +41,7 @@ class Model(Spec):
         return self.replace({"claims": change(self.parts()[3])}) if self.has_separate_claims else self
 
     @abc.abstractmethod
-    def parts(self) -> tuple[Real, Real, Real, Law]:
+    def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
         """The premium rate, sigma (None without diffusion), the claim rate and the claim law."""
 
     @property
@@ -53,7 +53,7 @@ class Model(Spec):
         return None, None
 
     @property
-    def mean_claim(self) -> Real:
+    def mean_claim(self) -> Scalar:
         return self.parts()[3].mean
 
 
@@ -80,13 +80,20 @@ class CramerLundberg(Model):
     6.0
     """
 
-    rate: Real
+    rate: Scalar
     claims: Law
-    loading: Real
-    _premium: Real
-    _sigma: Real
+    loading: Scalar | None
+    _premium: Scalar | None
+    _sigma: Scalar | None
 
-    def __init__(self, rate: Real, claims: Law, premium: Real = None, loading: Real = None, sigma: Real = 0.0) -> None:
+    def __init__(
+        self,
+        rate: Scalar,
+        claims: Law,
+        premium: Scalar | None = None,
+        loading: Scalar | None = None,
+        sigma: Scalar = 0.0,
+    ) -> None:
         self.rate = number("rate", rate, above=0)
         self.claims = as_law("claims", claims)
         self._premium, self.loading = checked_income(premium, loading, self.claims.has_mean)
@@ -98,17 +105,17 @@ class CramerLundberg(Model):
         return self.claims.features | when(self._sigma is not None, Has.DIFFUSION) | when(is_free, Has.NO_PREMIUM)
 
     @property
-    def premium(self) -> Real:
-        return self._premium if self.loading is None else (1 + self.loading) * self.rate * self.claims.mean
+    def premium(self) -> Scalar:
+        return present(self._premium) if self.loading is None else (1 + self.loading) * self.rate * self.claims.mean
 
     @property
-    def sigma(self) -> Real:
+    def sigma(self) -> Scalar:
         return 0.0 if self._sigma is None else self._sigma
 
     def arguments(self) -> dict[str, Any]:
         return dict(rate=self.rate, claims=self.claims, premium=self._premium, loading=self.loading, sigma=self.sigma)
 
-    def parts(self) -> tuple[Real, Real, Real, Law]:
+    def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
         return self.premium, self._sigma, self.rate, self.claims
 
 
@@ -122,19 +129,19 @@ class Diffusion(Model):
     """
 
     has_separate_claims: ClassVar[bool] = False
-    drift: Real
-    sigma: Real
+    drift: Scalar
+    sigma: Scalar
 
     @property
     def features(self) -> Features:
         return frozenset({Has.DIFFUSION})
 
-    def __init__(self, drift: Real, sigma: Real) -> None:
+    def __init__(self, drift: Scalar, sigma: Scalar) -> None:
         self.drift, self.sigma = number("drift", drift), number("sigma", sigma, above=0)
 
-    def parts(self) -> tuple[Real, Real, Real, Law]:
+    def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
         # No claim ever comes; the law only lends the solvers a length scale.
-        return self.drift, self.sigma, 0.0, Exponential(self.sigma**2 / (abs(self.drift) + 1e-3 * self.sigma))
+        return self.drift, self.sigma, 0.0, Exponential(self.sigma**2 / (abs(self.drift) + 1e-3 * self.sigma))  # type: ignore[operator]
 
 
 class GammaProcess(Model):
@@ -145,19 +152,19 @@ class GammaProcess(Model):
     """
 
     has_separate_claims: ClassVar[bool] = False
-    shape: Real
-    scale: Real
-    premium: Real
+    shape: Scalar
+    scale: Scalar
+    premium: Scalar
 
     @property
     def features(self) -> Features:
         return ANY_LAW - {Has.NO_MEAN}
 
-    def __init__(self, shape: Real, scale: Real, premium: Real) -> None:
+    def __init__(self, shape: Scalar, scale: Scalar, premium: Scalar) -> None:
         self.shape, self.scale = number("shape", shape, above=0), number("scale", scale, above=0)
         self.premium = number("premium", premium, least=0)
 
-    def parts(self) -> tuple[Real, Real, Real, Law]:
+    def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
         return self.premium, None, self.shape, GammaJumps(self.scale)
 
 

@@ -12,7 +12,7 @@ from ruinjax.core.errors import NotApplicableError, wrong
 from ruinjax.core.features import BY_YEAR, NONE, Has
 from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import compiled, formula, has_tracers, on_host, peek, stacked
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Flags, Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover, Retained
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import Treaty
@@ -26,39 +26,39 @@ _LEAST_SHARE = 1e-30
 class NetProcess(eqx.Module):
     """Income at `premium`, noise `sigma` and, at `rate`, claims Y = min(share X, cap). Absent features are None."""
 
-    premium: Real
-    sigma: Real
-    rate: Real
+    premium: Tensor
+    sigma: Scalar | None
+    rate: Tensor
     law: Law
-    share: Real
-    cap: Real
-    outflow: Real
+    share: Tensor
+    cap: Tensor | None
+    outflow: Tensor
     """Expected retained claims per unit of time."""
-    scale: Real
+    scale: Tensor
     """The size of a typical retained claim."""
-    admissible: Real
+    admissible: Flags
     interest: Scalar | None = None
     volatility: Scalar | None = None
 
     @property
-    def drift(self) -> Real:
+    def drift(self) -> Tensor:
         return self.premium - self.outflow
 
     @property
-    def ceiling(self) -> Real:
+    def ceiling(self) -> Scalar:
         return np.inf if self.cap is None else self.cap
 
     @property
-    def risky(self) -> Real:
+    def risky(self) -> Flags:
         return (self.outflow > 0) | (False if self.sigma is None else self.sigma > 0)
 
     @property
-    def is_light(self) -> Real:
+    def is_light(self) -> Flags:
         """Whether the retained claims have an mgf."""
         return (on_host(self.law.mgf_limit) > 0) | (self.ceiling < np.inf)
 
     @property
-    def profitable(self) -> Real:
+    def profitable(self) -> Flags:
         """Whether ultimate ruin is less than certain. A drift within rounding of zero counts as none."""
         gains = self.drift > 4e-15 * self.outflow
         if self.interest is not None:
@@ -66,7 +66,7 @@ class NetProcess(eqx.Module):
             gains = jnp.where(self.interest + variance > 0, 2 * self.interest > variance * (1 + 1e-14), gains)
         return gains | ~self.risky
 
-    def doomed(self, u: Real, barrier: Real) -> Real:
+    def doomed(self, u: Real, barrier: Scalar) -> Flags:
         """Where ultimate ruin is certain: without a net profit, under a barrier, or from 0 with diffusion."""
         at_once = (u == 0) & (False if self.sigma is None else self.sigma > 0)
         return ~self.profitable | ((barrier < np.inf) & self.risky) | at_once
@@ -96,11 +96,11 @@ class NetProcess(eqx.Module):
         gross = self.law.growth(r * self.share, np.inf if self.cap is None else self._gross_cap())
         return jnp.where(self.outflow > 0, self.share * gross, 0)
 
-    def breaks(self) -> Real:
+    def breaks(self) -> Vector:
         """Where the tail of Y jumps or has a kink; the cap is last."""
-        return stacked(self.share * self.law.breaks(), [] if self.cap is None else self.cap)
+        return stacked(self.share * self.law.breaks(), np.zeros(0) if self.cap is None else self.cap)
 
-    def main_break(self, below: Real) -> Real:
+    def main_break(self, below: Scalar) -> Scalar:
         """The break that a grid on [0, below] should pass through; 0 if there is none."""
         points = self.breaks()
         points = jnp.where((points < below) & (points <= self.ceiling), points, 0)
@@ -116,9 +116,9 @@ class NetProcess(eqx.Module):
         """How far the surplus can rise in `time`, but for a Brownian chance of 1e-15."""
         return jnp.maximum(self.premium, 0) * time + (0 if self.sigma is None else 8 * self.sigma * jnp.sqrt(time))
 
-    def _gross_cap(self) -> Real:
-        finite = jnp.isfinite(self.cap)
-        return jnp.where(finite, jnp.where(finite, self.cap, 1) / self.share, jnp.inf)
+    def _gross_cap(self) -> Scalar:
+        finite = jnp.isfinite(self.ceiling)
+        return jnp.where(finite, jnp.where(finite, self.ceiling, 1) / self.share, jnp.inf)
 
 
 def net_process(model: Model, cover: Cover | None) -> NetProcess:
@@ -132,7 +132,7 @@ def net_process(model: Model, cover: Cover | None) -> NetProcess:
     book, gross = Book.of(model, cover), _claim_by_claim(model, None)
     terms = yearly_terms(book)
     gain = np.nansum([one.recoveries - one.reinstatement_premiums for one in terms.values()])
-    return dataclasses.replace(gross, premium=np.float64(net_premium(book, terms) + gain))
+    return dataclasses.replace(gross, premium=np.asarray(net_premium(book, terms) + gain)[()])
 
 
 @compiled(brief_below=1000)
@@ -144,12 +144,15 @@ def _claim_by_claim(model: Model, cover: Cover | None) -> NetProcess:
     premium = jnp.where(admissible & (premium < kept.cost) & (kept.cost > 0), 0, premium - kept.cost)
     rate, scale = jnp.where(kept.mean > 0, rate, 0), jnp.where(kept.mean > 0, kept.mean, law.mean)
     share = jnp.maximum(kept.share, _LEAST_SHARE)
-    net = NetProcess(premium, sigma, rate, kept.law, share, kept.cap, rate * kept.mean, scale, 0.0, *model.returns())
+    cap = None if kept.cap is None else jnp.asarray(kept.cap)
+    net = NetProcess(
+        premium, sigma, rate, kept.law, share, cap, rate * kept.mean, scale, jnp.zeros(()), *model.returns()
+    )
     return dataclasses.replace(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), net), admissible=admissible)
 
 
 @compiled()
-def net_processes(model: Model, shares: Real, retentions: Real, price: Price) -> NetProcess:
+def net_processes(model: Model, shares: Vector, retentions: Vector, price: Price) -> NetProcess:
     """A batch of net processes, one for each pair of share and retention."""
     return jax.vmap(lambda share, retention: net_process(model, Treaty(share, retention, price=price)))(
         shares, retentions

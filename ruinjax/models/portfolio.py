@@ -147,7 +147,7 @@ class Portfolio(Model):
         return self.replace({"lines": {name: changed(line) for name, line in self.lines.items()}})
 
     @double_precision
-    def parts(self) -> tuple[Scalar, None, Scalar, Law]:
+    def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
         """Net of the lines' covers where those act claim by claim on Poisson claims, and otherwise gross."""
         premium, laws = self.premium, []
         for line in self.members:

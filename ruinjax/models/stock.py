@@ -5,7 +5,7 @@ import abc
 import jax.numpy as jnp
 
 from ruinjax.core.spec import Spec, number
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar
 
 
 class Stock(Spec):
@@ -23,10 +23,10 @@ class LogNormalStock(Stock):
     0.1052
     """
 
-    drift: Real
-    volatility: Real
+    drift: Scalar
+    volatility: Scalar
 
-    def __init__(self, drift: Real, volatility: Real) -> None:
+    def __init__(self, drift: Scalar, volatility: Scalar) -> None:
         self.drift, self.volatility = number("drift", drift), number("volatility", volatility, above=0)
 
     def gain(self, wait: Real, normal: Real) -> Real:

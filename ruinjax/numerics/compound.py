@@ -101,7 +101,7 @@ def merged(values: np.ndarray, masses: np.ndarray, rounding: float) -> tuple[np.
 
 
 def gauss_gamma_nodes(deviation: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's rule for a gamma factor of mean 1, by Golub and Welsch's (1969) eigenvalues. It suits broad integrands."""
+    """Gauss's rule for a gamma factor of mean 1, by Golub and Welsch (1969). It suits broad integrands."""
     k, square = np.arange(count), deviation**2
     beside = np.sqrt(k[1:] * square * (1 + (k[1:] - 1) * square))
     nodes, vectors = np.linalg.eigh(np.diag(1 + 2 * k * square) + np.diag(beside, -1))

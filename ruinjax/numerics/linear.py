@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from ruinjax.core.types import Matrix, Real, Vector
+from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
 
 _TAYLOR_TERMS = 18
 _MOST_SQUARINGS = 56
@@ -25,14 +25,14 @@ _PARTIAL_FRACTIONS = np.linalg.solve(
 
 
 @jax.custom_jvp
-def inverse(matrix: Real) -> Real:
+def inverse(matrix: Matrix) -> Matrix:
     return lax.platform_dependent(matrix, cpu=sequential_vmap(jnp.linalg.inv), default=jnp.linalg.inv)
 
 
 inverse.defjvps(lambda tangent, inverted, _: -inverted @ tangent @ inverted)
 
 
-def solve_linear(matrix: Real, vector: Real) -> Real:
+def solve_linear(matrix: Matrix, vector: Vector) -> Vector:
     """One round of refinement makes this as accurate as elimination."""
     inverted = inverse(matrix)
     first = inverted @ vector
@@ -75,20 +75,20 @@ def rational_exponential(mass: Matrix, change: Matrix) -> Array:
     return step
 
 
-def matrix_exponential(matrix: Real) -> Real:
+def matrix_exponential(matrix: Matrix) -> Matrix:
     """By scaling, Taylor's series and squaring. The identity is added last, so that slow modes keep their digits."""
     identity = jnp.eye(len(matrix))
     squarings = jnp.clip(jnp.ceil(jnp.log2(lax.stop_gradient(jnp.abs(matrix).sum(1).max()))), 0, _MOST_SQUARINGS)
     small = matrix / 2**squarings
     change = lax.fori_loop(0, _TAYLOR_TERMS, lambda i, rest: small @ (identity + rest) / (_TAYLOR_TERMS - i), 0 * small)
 
-    def square(count: Real, change: Real) -> Real:
+    def square(count: Scalar, change: Matrix) -> Matrix:
         return jnp.where(count < squarings, 2 * change + change @ change, change)
 
     return identity + lax.fori_loop(0, _MOST_SQUARINGS, square, change)
 
 
-def lagrange_coefficients(nodes: Real) -> Real:
+def lagrange_coefficients(nodes: Matrix) -> Tensor:
     """The inverses of the Vandermonde matrices of the rows of `nodes`: entry (q, k) is t^q's in node k's polynomial."""
     count = nodes.shape[-1]
     coefficients = jnp.zeros((len(nodes), count, count)).at[:, 0].set(1)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ruinjax.core.types import Real, Tensor, Vector
 
@@ -17,11 +16,11 @@ def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def panels(function: Callable[[Real], Real], edges: Real, count: int) -> Real:
+def panels(function: Callable[[Tensor], Real], edges: Tensor, count: int) -> Tensor:
     """The integral of `function` over each interval between sorted `edges`."""
     nodes, weights = gauss(count)
     widths = jnp.diff(edges)
-    return function(edges[..., :-1, None] + widths[..., None] * nodes) @ weights * widths
+    return jnp.asarray(function(edges[..., :-1, None] + widths[..., None] * nodes)) @ weights * widths
 
 
 @functools.cache
@@ -32,7 +31,7 @@ def lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, 1 / (count * (count - 1) * highest(nodes) ** 2)
 
 
-def integral_above(function: Callable[[Tensor], Tensor], edges: Vector, x: Real) -> Array:
+def integral_above(function: Callable[[Tensor], Real], edges: Vector, x: Real) -> Tensor:
     """The integral from each x up to the last of the sorted `edges`, between which `function` is smooth."""
     above = jnp.append(jnp.cumsum(panels(function, edges, 8)[::-1])[::-1], 0)
     index = jnp.minimum(jnp.searchsorted(edges, x), len(edges) - 1)

@@ -8,9 +8,9 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
 
 INCREMENT = 0x9E3779B97F4A7C15
 # Odd and irregular, so that the same position on neighbouring paths differs in low bits as well as high ones.
@@ -19,7 +19,7 @@ MAX_PATHS = 2**35
 _COARSE_BITS = 23
 
 
-def mix(word: Real) -> Real:
+def mix(word: Tensor) -> Tensor:
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> np.uint64(31))
@@ -30,7 +30,7 @@ def advance(words: int) -> np.uint64:
     return np.uint64(words * INCREMENT % 2**64)
 
 
-def path_states(seed: Real, paths: Real) -> Real:
+def path_states(seed: Scalar, paths: Vector) -> Vector:
     return mix(jnp.asarray(seed, jnp.uint64) + advance(1)) + paths.astype(jnp.uint64) * advance(WORDS_PER_PATH)
 
 
@@ -39,7 +39,7 @@ def child_seed(seed: int, number: int) -> int:
     return int(np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0]) >> 11
 
 
-def _bits(word: Array, lowest: int, count: int) -> Array:
+def _bits(word: Tensor, lowest: int, count: int) -> Tensor:
     return ((word >> np.uint64(lowest)).astype(jnp.int32) & (2**count - 1)).astype(jnp.float32)
 
 
@@ -50,7 +50,7 @@ class Source:
     In double precision each has 52 bits. None is ever 0.
     """
 
-    def __init__(self, states: Real, steps: int, double: bool) -> None:
+    def __init__(self, states: Vector, steps: int, double: bool) -> None:
         self.states, self.steps, self.double = states, steps, double
         self.dtype = jnp.float64 if double else jnp.float32
         self.taken = {"fine": 0, "coarse": 0}
@@ -59,7 +59,7 @@ class Source:
     def words_used(self) -> int:
         return self.steps * (sum if self.double else max)(self.taken.values())
 
-    def _uniform(self, kind: str) -> Real:
+    def _uniform(self, kind: str) -> Matrix:
         first = self.words_used if self.double else self.steps * self.taken[kind]
         self.taken[kind] += 1
         word = mix(self.states + np.array([advance(first + step + 1) for step in range(self.steps)])[:, None])
@@ -70,11 +70,11 @@ class Source:
         # In two parts, since AVX2 has no vector instruction that turns 64 bits into a float.
         return _bits(word, 40, 24) * 2.0**-24 + (_bits(word, _COARSE_BITS, 17) + 0.5) * 2.0**-41
 
-    def fine(self) -> Real:
+    def fine(self) -> Matrix:
         return self._uniform("fine")
 
-    def coarse(self) -> Real:
+    def coarse(self) -> Matrix:
         return self._uniform("coarse")
 
-    def normal(self) -> Real:
+    def normal(self) -> Matrix:
         return math.sqrt(2) * lax.erf_inv(2 * self.coarse() - 1)

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar
 
 
-def positive_root(function: Callable[[Real], Real], scale: Real) -> Real:
+def positive_root(function: Callable[[Real], Real], scale: Scalar) -> Scalar:
     """Where `function` turns from negative to positive or undefined, within a factor of 2^64 of `scale`.
 
     Bisection on the logarithm finds it; derivatives are the implicit ones.
     """
 
-    def bisect(function: Callable[[Real], Real], guess: Real) -> Real:
-        def halve(step: Real, low: Real) -> Real:
+    def bisect(function: Callable[[Real], Real], guess: Scalar) -> Scalar:
+        def halve(step: Scalar, low: Scalar) -> Scalar:
             trial = low * 2 ** (64 * 0.5**step)
             return jnp.where(function(trial) < 0, trial, low)
 
@@ -25,7 +25,7 @@ def positive_root(function: Callable[[Real], Real], scale: Real) -> Real:
     return lax.custom_root(function, lax.stop_gradient(scale), bisect, lambda linear, y: y / linear(jnp.ones_like(y)))
 
 
-def slope(function: Callable[[Real], Real], x: Real) -> Real:
+def slope(function: Callable[[Real], Real], x: Scalar) -> Scalar:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 

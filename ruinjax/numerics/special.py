@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import betainc
 
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 
 
 @jax.custom_jvp
-def exponential_integral(x: Real) -> Real:
+def exponential_integral(x: Tensor) -> Tensor:
     """E1(x) for x > 0, in a fixed number of steps: a power series below 2 and a continued fraction above."""
     near, far = jnp.minimum(x, 2.0), jnp.clip(x, 2.0, 800.0)
     series = np.array([-((-1.0) ** k) / (k * math.factorial(k)) for k in range(24, 0, -1)] + [0.0])
@@ -31,7 +31,7 @@ exponential_integral.defjvps(lambda tangent, _, x: -tangent * jnp.exp(-x) / x)
 
 
 @jax.custom_jvp
-def incomplete_beta(a: Real, b: Real, x: Real) -> Real:
+def incomplete_beta(a: Scalar, b: Scalar, x: Tensor) -> Tensor:
     """The regularised incomplete beta function, with derivatives in `a` and `b` by central differences."""
     return betainc(a, b, x)
 
@@ -43,7 +43,7 @@ incomplete_beta.defjvps(
 )
 
 
-def phi_functions(z: Real, highest: int) -> list[Real]:
+def phi_functions(z: Vector, highest: int) -> list[Real]:
     """phi_k(-z) for k = 0 to `highest` and z >= 0, where phi_k(x) is the sum over j of x^j / (j + k)!."""
     near, far = jnp.minimum(z, 4.0), jnp.maximum(z, 4.0)
     # The recurrence is stable downwards for small z and upwards for large z.
@@ -55,7 +55,7 @@ def phi_functions(z: Real, highest: int) -> list[Real]:
     return [jnp.where(z < 4, small, large) for small, large in zip(reversed(falling), rising, strict=True)]
 
 
-def propagate(start: Real, generator: Real, x: Real) -> Real:
+def propagate(start: Vector, generator: Matrix, x: Real) -> Tensor:
     """start @ expm(generator * x) for many x >= 0 and a sub-generator.
 
     One squared matrix serves each binary digit of x. All of them are non-negative, so tiny results keep their
@@ -65,10 +65,10 @@ def propagate(start: Real, generator: Real, x: Real) -> Real:
     units = jnp.minimum(x / unit, 2.0**48 - 1)
     count = jnp.floor(lax.stop_gradient(units))
 
-    def taylor(rows: Real, time: Real) -> Real:
+    def taylor(rows: Tensor, time: Tensor) -> Tensor:
         return lax.fori_loop(0, 18, lambda i, total: rows + total @ generator * (time / (18 - i)), rows)
 
-    def digit(carry: tuple[Real, Real, Real], _: None) -> tuple[tuple[Real, Real, Real], None]:
+    def digit(carry: tuple[Tensor, Matrix, Array], _: None) -> tuple[tuple[Tensor, Matrix, Array], None]:
         rows, power, left = carry
         half = jnp.floor(left / 2)
         return (jnp.where((left > 2 * half)[..., None], rows @ power, rows), power @ power, half), None
@@ -77,7 +77,7 @@ def propagate(start: Real, generator: Real, x: Real) -> Real:
     return lax.scan(digit, (rows, taylor(jnp.eye(len(start)), unit), count), length=48)[0][0]
 
 
-def scaled_erfc(x: Real) -> Array:
+def scaled_erfc(x: Tensor) -> Array:
     """exp(x^2) erfc(x) for x >= 0. It turns to the asymptotic series well before erfc underflows."""
     near, far = jnp.minimum(x, 12.0), jnp.maximum(x, 12.0)
     series = np.cumprod(np.r_[1, -np.arange(1, 28, 2) / 2])[::-1]

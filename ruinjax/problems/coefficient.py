@@ -3,7 +3,7 @@
 import math
 from typing import ClassVar
 
-from ruinjax.core.types import Real
+from ruinjax.core.types import Scalar
 from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model, checked_cover, checked_model
 from ruinjax.problems.problem import Problem
@@ -27,6 +27,6 @@ class AdjustmentCoefficient(Problem):
         self.model, self.reinsurance = checked_model(model), checked_cover(model, reinsurance)
 
     @property
-    def points(self) -> Real:
+    def points(self) -> Scalar:
         """The coefficient describes the limit of a large surplus."""
         return math.inf

@@ -9,7 +9,7 @@ import numpy as np
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import RETURNS, Features, Has, when
 from ruinjax.core.spec import choice, instance, number, unless
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Real, Scalar, Tensor, present
 from ruinjax.covers.prices import ExpectedValue
 from ruinjax.models.levy import Model, checked_cover, checked_model
 from ruinjax.models.stock import Stock
@@ -23,7 +23,7 @@ from ruinjax.strategies.surplus_policy import REVIEWS, SurplusPolicy
 from ruinjax.strategies.treaties import Between, Treaties, checked_term
 
 
-def _checked(model: Model, u: Real, treaties: Treaties | None) -> tuple[Model, Real, Treaties | None]:
+def _checked(model: Model, u: Real, treaties: Treaties | None) -> tuple[Model, Tensor, Treaties | None]:
     if not checked_model(model).is_levy or model.features & RETURNS:
         raise wrong(
             "model", model, "dynamic control needs Poisson arrivals, a diffusion or a gamma process, not invested"
@@ -32,7 +32,7 @@ def _checked(model: Model, u: Real, treaties: Treaties | None) -> tuple[Model, R
 
 
 class _WithTreaties(ControlProblem):
-    u: Real
+    u: Tensor
     treaties: Treaties | None
 
     @property
@@ -54,7 +54,7 @@ class MinimalRuin(TimedProblem, _WithTreaties):
 
     is_probability: ClassVar[bool] = True
     quantity: ClassVar[str] = "least probability of ruin"
-    period: Real
+    period: Scalar | None
     timing: str | None = eqx.field(static=True)
     stock: Stock | None
     invested: Any
@@ -77,7 +77,7 @@ class MinimalRuin(TimedProblem, _WithTreaties):
         self.timing = choice("review", review, REVIEWS) if isinstance(review, str) else None
         self.period = None if self.timing else number("review", review, above=0)
         if self.timing is None:
-            whole_periods("review", self.period, self.finite_horizon)
+            whole_periods("review", present(self.period), self.finite_horizon)
         elif self.finite_horizon is not None:
             raise wrong("horizon", horizon, f"must be infinite for review = {review!r}; a finite one takes a period")
         if self.timing == "each_claim" and not model.has_separate_claims:

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from ruinjax.core.types import Real, Tensor
+from ruinjax.core.types import Scalar, Tensor
 from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model, checked_cover, checked_model
 from ruinjax.problems.problem import Problem, checked_points
@@ -23,6 +23,6 @@ class CoverCost(Problem):
     u: Tensor
     reinsurance: Cover | None
 
-    def __init__(self, model: Model, u: Real, reinsurance: Cover | None = None) -> None:
+    def __init__(self, model: Model, u: Scalar, reinsurance: Cover | None = None) -> None:
         self.model, self.u = checked_model(model), checked_points("u", u, least=0)
         self.reinsurance = checked_cover(model, reinsurance)

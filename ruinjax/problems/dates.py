@@ -6,22 +6,22 @@ from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import number, unless
 from ruinjax.core.tracing import has_tracers, peek
-from ruinjax.core.types import Real
+from ruinjax.core.types import Scalar
 from ruinjax.problems.problem import Problem
 
 
 class TimedProblem(Problem):
     """A problem with a horizon and check dates, stored as None when infinite and when checking is continuous."""
 
-    finite_horizon: Real
-    check_period: Real
+    finite_horizon: Scalar | None
+    check_period: float | None
 
     @property
-    def checked_every(self) -> Real:
+    def checked_every(self) -> float:
         return 0.0 if self.check_period is None else self.check_period
 
     @property
-    def horizon(self) -> Real:
+    def horizon(self) -> Scalar:
         return math.inf if self.finite_horizon is None else self.finite_horizon
 
     @property
@@ -30,11 +30,11 @@ class TimedProblem(Problem):
         return super().features | dates | when(self.finite_horizon is not None, Has.FINITE_HORIZON)
 
 
-def checked_horizon(horizon: Real) -> Real:
+def checked_horizon(horizon: Scalar) -> Scalar | None:
     return unless(number("horizon", horizon, above=0, infinite=True), math.inf)
 
 
-def whole_periods(field: str, period: float, horizon: Real, limit: int = 10_000) -> int:
+def whole_periods(field: str, period: float, horizon: Scalar | None, limit: int = 10_000) -> int:
     """How many periods make up the horizon."""
     if horizon is None:
         raise wrong(field, period, "needs a finite horizon")
@@ -53,7 +53,7 @@ def whole_periods(field: str, period: float, horizon: Real, limit: int = 10_000)
     return count
 
 
-def checked_period(checked_every: float, horizon: Real) -> Real:
+def checked_period(checked_every: float, horizon: Scalar | None) -> float | None:
     period = unless(number("checked_every", checked_every, least=0), 0)
     if period is not None and not has_tracers((period, horizon)):
         whole_periods("checked_every", period, horizon)

@@ -1,7 +1,7 @@
 """A surplus that pays dividends."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
@@ -80,8 +80,8 @@ class DividendValue(BarrierProblem):
     def may_be_negative(self) -> bool:  # type: ignore[override]
         return self.injection_cost is not None
 
-    def with_finite_mean(self) -> Problem:
-        return (super() if self.injection_cost is None else super(SurplusProblem, self)).with_finite_mean()
+    def with_finite_mean(self) -> Self:
+        return super().with_finite_mean() if self.injection_cost is None else Problem.with_finite_mean(self)
 
     def time_to_ruin(self) -> ExpectedRuinTime:
         """The problem of how long the same process lasts."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.functions import Traced, name_of, try_out
 from ruinjax.core.spec import choice
-from ruinjax.core.types import Real, Scalar, Truth
+from ruinjax.core.types import Real, Scalar, Tensor, Truth
 from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model
 from ruinjax.problems.problem import Problem
@@ -32,12 +32,12 @@ class Ending(NamedTuple):
     """
 
     ruined: Truth
-    time: Real
-    surplus: Real
-    before: Real
-    lowest: Real
-    dividends: Real
-    claims: Real
+    time: Tensor
+    surplus: Tensor
+    before: Tensor
+    lowest: Tensor
+    dividends: Tensor
+    claims: Tensor
 
 
 class Expected(SurplusProblem):
@@ -60,7 +60,7 @@ class Expected(SurplusProblem):
     def __init__(
         self,
         model: Model,
-        u: Real,
+        u: Scalar,
         payoff: Callable[[Ending], PyTree],
         horizon: Scalar,
         reinsurance: Cover | Strategy | None = None,
@@ -80,7 +80,7 @@ class Expected(SurplusProblem):
     @property
     def shapes(self) -> PyTree:
         """Those of one path's payoff."""
-        return try_out("payoff", self.payoff, Ending(np.False_, *[np.zeros(())] * 6))
+        return try_out("payoff", self.payoff, Ending(np.zeros((), bool), *[np.zeros(())] * 6))
 
     def shaped(self, flat: np.ndarray) -> PyTree:
         leaves, structure = jax.tree.flatten(self.shapes)
@@ -128,8 +128,8 @@ class RuinPenalty(SurplusProblem):
     def features(self) -> Features:
         return super().features | when(self.form == "deficit", Has.DEFICIT) | when(callable(self.form), Has.OWN_PENALTY)
 
-    def with_finite_mean(self) -> Problem:
-        return (super() if self.form == "one" else super(SurplusProblem, self)).with_finite_mean()
+    def with_finite_mean(self) -> Self:
+        return super().with_finite_mean() if self.form == "one" else Problem.with_finite_mean(self)
 
 
 def penalty_of(form: str | Traced, before: Real, deficit: Real) -> Array:

@@ -1,7 +1,7 @@
 """What all problems share."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import Spec, array
 from ruinjax.core.tracing import has_tracers, is_staged
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Tensor
 from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model
 from ruinjax.strategies.strategy import Strategy
@@ -49,7 +49,7 @@ class Problem(Spec):
         """A flat array of answers in the shape that a result has."""
         return flat.reshape(np.shape(self.points))[()]
 
-    def with_finite_mean(self) -> "Problem":
+    def with_finite_mean(self) -> Self:
         """A problem with the same answer whose claims have a finite mean."""
         if self.model is not None and Has.NO_MEAN in self.model.features:
             raise wrong(
@@ -72,7 +72,7 @@ class ControlProblem(Problem):
         """The problem of what a given policy achieves."""
 
 
-def checked_points(field: str, value: Real, **bounds: Any) -> Real:
+def checked_points(field: str, value: Real, **bounds: Any) -> Tensor:
     points = array(field, value, **bounds)
     if np.size(points) > MAX_POINTS:
         raise wrong(field, value, f"has more than the limit of {MAX_POINTS:,} points; split the problem")

@@ -1,7 +1,7 @@
 """How likely ruin is, and how much capital holds that down. Ruin is a surplus below zero."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from ruinjax.claims.capped import Capped
 from ruinjax.core.errors import wrong
@@ -11,7 +11,7 @@ from ruinjax.core.types import Real, Scalar, Tensor
 from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model, checked_model
 from ruinjax.problems.dates import TimedProblem
-from ruinjax.problems.problem import Problem, checked_points
+from ruinjax.problems.problem import checked_points
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.payouts import Payout
 from ruinjax.strategies.strategy import Strategy
@@ -43,7 +43,7 @@ class RuinProbability(SurplusProblem):
     ) -> None:
         self._state(model, u, reinsurance, barrier, horizon, checked_every)
 
-    def _endless_without_mean(self) -> Problem:
+    def _endless_without_mean(self) -> Self:
         if self.model.features & RETURNS or self.reinsurance is not None:
             return super()._endless_without_mean()
         # The claims outgrow any premium, so ruin is as certain as it is with none.
@@ -88,6 +88,6 @@ class RequiredCapital(TimedProblem):
     def ruin_from(self, u: Real) -> RuinProbability:
         return RuinProbability(self.model, u, self.horizon, self.reinsurance, checked_every=self.checked_every)
 
-    def with_finite_mean(self) -> Problem:
+    def with_finite_mean(self) -> Self:
         """Each ruin probability on the way sees to its own."""
         return super().with_finite_mean() if self.finite_horizon is None else self

@@ -1,7 +1,7 @@
 """What the questions about one controlled surplus share."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 from ruinjax.claims.capped import Capped
 from ruinjax.core.errors import wrong
@@ -11,7 +11,7 @@ from ruinjax.core.types import Real, Scalar, Tensor
 from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model, checked_cover, checked_model
 from ruinjax.problems.dates import TimedProblem, checked_horizon, checked_period
-from ruinjax.problems.problem import Problem, checked_points
+from ruinjax.problems.problem import checked_points
 from ruinjax.strategies.payouts import Barrier, Payout, checked_barrier
 from ruinjax.strategies.strategy import Strategy
 
@@ -70,7 +70,7 @@ class SurplusProblem(TimedProblem):
         payout = NONE if self.payout is None else self.payout.features
         return super().features | payout | when(self.discount_rate is not None, Has.DISCOUNT)
 
-    def with_finite_mean(self) -> Problem:
+    def with_finite_mean(self) -> Self:
         """A claim that is sure to ruin can be capped without changing when ruin comes."""
         if Has.NO_MEAN not in self.model.features or self.model.parts()[3].has_mean:
             return self
@@ -81,7 +81,7 @@ class SurplusProblem(TimedProblem):
         cap = 2 * (highest + ceded) / share
         return self.replace({"model": self.model.with_claims(lambda law: law if law.has_mean else Capped(law, cap))})
 
-    def _endless_without_mean(self) -> Problem:
+    def _endless_without_mean(self) -> Self:
         raise wrong("model.claims", self.model.parts()[3], "have an infinite mean; set a horizon or a barrier")
 
     def _ceded_at_most(self) -> tuple[Scalar, Scalar]:

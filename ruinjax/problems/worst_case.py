@@ -8,7 +8,7 @@ from ruinjax.claims.light import Constant
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import instance, known_true
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar, Tensor
 from ruinjax.covers.treaty import Treaty
 from ruinjax.models.levy import CramerLundberg, checked_cover
 from ruinjax.problems.problem import Problem, checked_points
@@ -29,7 +29,9 @@ class WorstCase(WorstCaseTerms, Problem):
 
     quantity: ClassVar[str] = "guaranteed profit"
 
-    def __init__(self, premium: Real, max_size: Real, max_claims: int, horizon: Real, loading: Real = 0.0) -> None:
+    def __init__(
+        self, premium: Scalar, max_size: Scalar, max_claims: int, horizon: Scalar, loading: Scalar = 0.0
+    ) -> None:
         super().__init__(premium, max_size, max_claims, horizon, loading)
         self.model = None  # type: ignore[assignment]
 
@@ -52,12 +54,12 @@ class WorstCaseRuin(Problem):
     is_probability: ClassVar[bool] = True
     quantity: ClassVar[str] = "probability of ruin"
     bounds: WorstCase
-    u: Real
+    u: Tensor
     claims: Law | None
     reinsurance: Treaty | None
 
     def __init__(
-        self, bounds: WorstCase, u: Real, rate: Real, claims: Law | None = None, reinsurance: Treaty | None = None
+        self, bounds: WorstCase, u: Real, rate: Scalar, claims: Law | None = None, reinsurance: Treaty | None = None
     ) -> None:
         self.bounds, self.u = instance("bounds", bounds, WorstCase, "a WorstCase"), checked_points("u", u, least=0)
         claims = None if claims is None else as_law("claims", claims)

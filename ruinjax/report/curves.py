@@ -7,6 +7,7 @@ import numpy as np
 from ruinjax.core.features import Has
 from ruinjax.core.results import Result
 from ruinjax.core.tracing import to_numpy
+from ruinjax.core.types import Vector, present
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.pde.method import PDE
 from ruinjax.problems.endings import Expected
@@ -49,7 +50,7 @@ def along_capital(problem: Any) -> tuple[Problem, np.ndarray, Result] | None:
     return problem, u, _quickly(problem.replace({"u": u}))
 
 
-def along_time(problem: RuinProbability) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def along_time(problem: RuinProbability) -> tuple[np.ndarray, Vector, np.ndarray]:
     """From the middle capital: the times, the probabilities of ruin by then, and their errors."""
     problem = problem.replace(
         {"u": float(np.sort(np.ravel(problem.u))[np.size(problem.u) // 2]), "horizon": horizon_of(problem)}
@@ -58,7 +59,7 @@ def along_time(problem: RuinProbability) -> tuple[np.ndarray, np.ndarray, np.nda
         surface = to_numpy(answer(problem, PDE(1e-3))).diagnostics
         return surface.times, surface.ruin, surface.error
     if problem.check_period is not None:
-        count = round(problem.horizon / problem.check_period)
+        count = round(float(problem.horizon) / problem.check_period)
         times = problem.check_period * np.unique(np.linspace(1, count, 10).round())
         found = [_quickly(problem.replace({"horizon": time})) for time in times]
         return times, np.array([one.value for one in found]), np.array([one.error for one in found])
@@ -82,7 +83,9 @@ def fan_of(problem: SurplusProblem) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     paths = simulate(problem, 200, u=float(np.sort(np.ravel(problem.u))[np.size(problem.u) // 2]), horizon=horizon)
     times, rows = np.linspace(0, horizon, 300), []
-    for at, surplus, claims, end in zip(paths.times, paths.surplus, paths.claims, paths.ruin_time, strict=True):
+    for at, surplus, claims, end in zip(
+        *map(present, (paths.times, paths.surplus, paths.claims)), paths.ruin_time, strict=True
+    ):
         rows.append(
             np.where(
                 times < end, np.interp(times, np.repeat(at, 2), np.column_stack([surplus + claims, surplus]).ravel()), 0

@@ -82,7 +82,7 @@ def _fits(fits: Fits) -> pd.DataFrame:
 
 @frame.register
 def _worst_case_policy(policy: WorstCasePolicy) -> pd.DataFrame:
-    t, n = np.linspace(0, policy.horizon, 21), np.arange(1, policy.max_claims + 1)[:, None]
+    t, n = np.linspace(0, policy.horizon, 21), np.arange(1, policy.max_claims + 1)[:, None]  # type: ignore[arg-type]
     return _columns(claims_left=n, time=t, ceded=policy.ceded(t, n))
 
 

@@ -37,7 +37,10 @@ def _answer(result: Result, problem: Problem | None, units: Units) -> str:
         else question(problem, point, units)
     )
     others = f" The table gives {len(rows) - 1:,} more {'value' if len(rows) == 2 else 'values'}." * (len(rows) > 1)
-    return f"{asked[0].upper()}{asked[1:]}{f' ({part})' * bool(part)} is {with_error(value, error, result.quantity, units)}.{others}"
+    return (
+        f"{asked[0].upper()}{asked[1:]}{f' ({part})' * bool(part)} is "
+        f"{with_error(value, error, result.quantity, units)}.{others}"
+    )
 
 
 @functools.singledispatch
@@ -86,7 +89,8 @@ def _optimum(optimum: Optimum, problem: Problem | None, units: Units) -> Headlin
 def _frontier(frontier: Frontier, problem: Problem | None, units: Units) -> Headline:
     order, quantity = np.argsort(frontier.ruin), frontier.optima[0].problem.quantity
     ends = [
-        f"{with_error(frontier.optima[i].value, frontier.optima[i].error, quantity, units)} at a probability of ruin of {frontier.ruin[i]:.3g}"
+        f"{with_error(frontier.optima[i].value, frontier.optima[i].error, quantity, units)} at a probability "
+        f"of ruin of {frontier.ruin[i]:.3g}"
         for i in order[[0, -1]]
     ]
     return Headline(f"The best {quantity} goes from {ends[0]} to {ends[1]}.", _UNCHECKED)
@@ -129,7 +133,11 @@ def _programmes(found: Programmes, problem: Problem | None, units: Units) -> Hea
     asked = next(iter(found.comparisons.values())).problem
     best = (max if asked.seeks_most else min)(middles, key=lambda name: middles[name][2])
     point, _, value, error = middles[best]
-    answer = f"Of {len(middles)} programmes, “{best}” does best on {question(asked, point, units)}: {with_error(value, error, asked.quantity, units)}, at an expected cost of {amount(float(found.costs[best].value))} a year."
+    answer = (
+        f"Of {len(middles)} programmes, “{best}” does best on {question(asked, point, units)}: "
+        f"{with_error(value, error, asked.quantity, units)}, at an expected cost of "
+        f"{amount(float(found.costs[best].value))} a year."
+    )
     standing = (
         "Confirmed: independent methods agree on every programme."
         if found.verdict == "agree"

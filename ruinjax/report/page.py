@@ -101,7 +101,10 @@ def _note(thing: Any) -> str:
             f"Right methods pass {thing.threshold:.2f} anywhere with a probability of at most {thing.false_alarm:g}."
         )
     if isinstance(thing, Result):
-        return f"After ± stands {'one standard error' if thing.statistical else 'an estimate meant to exceed the true error'}."
+        return (
+            "After ± stands "
+            f"{'one standard error' if thing.statistical else 'an estimate meant to exceed the true error'}."
+        )
     return str(thing.data) if isinstance(thing, Fits) else ""
 
 
@@ -154,7 +157,7 @@ def page(
     notes: Sequence[str] = (),
     study: str = "",
 ) -> str:
-    """The first of `things` gives the opening sentence. `facts` and the text of the `study` are what repeats the run."""
+    """The first of `things` gives the opening sentence. `facts` and the `study`'s text repeat the run."""
     facts = {"ruinjax": ruinjax.__version__, "jax": jax.__version__, "device": device_name(), **(facts or {})}
     contents = _contents(things, units, problem, True)
     return str(

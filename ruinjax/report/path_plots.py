@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ruinjax.core.errors import wrong
+from ruinjax.core.types import present
 from ruinjax.report.axes import Canvas, draw
 from ruinjax.report.curves import Fan, fan_of
 from ruinjax.report.words import field_label, in_money
@@ -19,7 +20,9 @@ def _paths(paths: Paths, canvas: Canvas) -> None:
     ax, units = canvas
     if paths.times is None:
         raise wrong("record", False, "keeps no paths to plot")
-    tracks = (part.reshape(-1, part.shape[-1])[:50] for part in (paths.times, paths.surplus, paths.claims))
+    tracks = (
+        part.reshape(-1, part.shape[-1])[:50] for part in map(present, (paths.times, paths.surplus, paths.claims))
+    )
     for times, surplus, claims in zip(*tracks, strict=True):
         before, gains = surplus + claims, np.diff(surplus, prepend=surplus[0]) + claims
         # A path that ends a step on the barrier got there at its premium rate, and then stayed.

@@ -130,7 +130,8 @@ def _optimum(optimum: Optimum, canvas: Canvas) -> None:
             result = answer(optimum.problem.replace({name: x}), method)
             points.append((x, result.value.item(), result.error.item()))
     if points:
-        curve(ax, *np.transpose(points), None)
+        tried, values, errors = np.transpose(points)
+        curve(ax, tried, values, errors, None)
     ax.plot(
         best, optimum.value, "o", color="C3", label="optimum" if optimum.target is None else "best within the target"
     )

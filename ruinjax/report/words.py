@@ -16,7 +16,8 @@ from ruinjax.report.tables import TextTable
 from ruinjax.strategies.strategy import Strategy
 
 _NAMES = {
-    "u": "initial capital", "model.premium": "premium", "model.rate": "claims a year", "model.loading": "premium loading",
+    "u": "initial capital", "model.premium": "premium", "model.rate": "claims a year",
+    "model.loading": "premium loading",
     "reinsurance.share": "share kept", "reinsurance.retention": "retention", "barrier": "dividend barrier",
     "target": "target probability of ruin", "max_claims": "most claims", "checked_every": "time between checks",
 }  # fmt: skip
@@ -36,8 +37,10 @@ _MONEY = (
 )
 _MONEY_ANSWERS = ("capital", "dividends", "cost", "profit")
 _KINDS = {
-    "CramerLundberg": "Poisson claims", "SparreAndersen": "renewal arrivals", "MarkovModulated": "Markov-modulated arrivals",
-    "Invested": "an invested surplus", "Treaty": "quota share and excess of loss", "ExpectedValue": "expected recoveries plus a loading",
+    "CramerLundberg": "Poisson claims", "SparreAndersen": "renewal arrivals",
+    "MarkovModulated": "Markov-modulated arrivals",
+    "Invested": "an invested surplus", "Treaty": "quota share and excess of loss",
+    "ExpectedValue": "expected recoveries plus a loading",
     "LogNormal": "lognormal", "Lomax": "Lomax", "Pareto": "Pareto", "Burr": "Burr", "Weibull": "Weibull",
     "Empirical": "the observed claims", "Portfolio": "several lines",
 }  # fmt: skip
@@ -78,7 +81,7 @@ def with_error(value: float, error: float, quantity: str, units: Units) -> str:
     return f"{shown:,.12g} ± {float(f'{error:.2g}'):,.6g} {unit_of(quantity, units)}".rstrip()
 
 
-def question(problem: Problem, point: float, units: Units) -> str:
+def question(problem: Any, point: float, units: Units) -> str:
     """Such as "the probability of ruin within 5 years from an initial capital of 10"."""
     horizon, words = getattr(problem, "horizon", None), [f"the {problem.quantity}"]
     if problem.axis == "target":

@@ -11,7 +11,7 @@ from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import array, instance, number, whole
 from ruinjax.core.text import table
 from ruinjax.core.tracing import peek
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import Treaty, checked_price
 from ruinjax.models.levy import Model
@@ -22,13 +22,13 @@ from ruinjax.strategies.strategy import Strategy
 class Policy(Strategy, Presentable):
     """Tables of treaties, whose last axis is the surplus in steps of `step`."""
 
-    step: Real
-    share: Real
-    retention: Real
+    step: Scalar
+    share: Tensor
+    retention: Tensor
     price: Price
 
     @property
-    def surplus(self) -> np.ndarray:
+    def surplus(self) -> Vector:
         """The surplus of each column."""
         return self.step * np.arange(self.share.shape[-1])
 
@@ -51,7 +51,7 @@ class ReviewPolicy(Policy):
     review, over any horizon.
     """
 
-    review: Real
+    review: float
     rolling: bool = eqx.field(static=True)
 
     def __init__(
@@ -91,7 +91,7 @@ class ReviewPolicy(Policy):
             advice = f"is longer than the {self.terms} periods of the policy; use policy.with_rolling_horizon()"
             raise wrong("horizon", float(known), advice)
 
-    def summary(self, surpluses: Real) -> str:
+    def summary(self, surpluses: Vector) -> str:
         """A table of "share / retention" for the given surpluses and up to ten terms."""
         terms = np.unique(np.linspace(1, self.terms, 10).round().astype(int))[::-1]
         rows = []

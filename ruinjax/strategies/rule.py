@@ -18,7 +18,7 @@ from ruinjax.core.features import Features, Has
 from ruinjax.core.functions import Traced, name_of, try_out
 from ruinjax.core.spec import choice, number
 from ruinjax.core.tracing import has_tracers, to_numpy
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Real, Scalar, Vector
 from ruinjax.covers.prices import Ceded, Price
 from ruinjax.covers.treaty import checked_price
 from ruinjax.models.levy import Model
@@ -115,7 +115,7 @@ class Rule(Strategy):
 
         return Action(*jnp.vectorize(one)(t, surplus))
 
-    def judged(self, t: Real, surplus: Real, gross: "Ceded", premium: Scalar) -> tuple[Action, Array, Array]:
+    def judged(self, t: Real, surplus: Vector, gross: "Ceded", premium: Scalar) -> tuple[Action, Array, Array]:
         """The action, the net premium that it leaves of `premium` against `gross` claims, and an index into FAULTS."""
         share, retention, dividend = action = self.action(t, surplus)
 

@@ -10,7 +10,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import array, choice, instance, number
 from ruinjax.core.text import table
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Vector
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import Treaty, checked_price
 from ruinjax.models.levy import Model
@@ -32,10 +32,10 @@ class SurplusPolicy(Policy):
     """
 
     review: str = eqx.field(static=True)
-    tracks: Real
-    invested: Real
+    tracks: Vector
+    invested: Vector
     stock: Stock | None
-    bands: Real
+    bands: Matrix | None
     payout: Payout | None
 
     def __init__(
@@ -48,7 +48,7 @@ class SurplusPolicy(Policy):
         tracks: Real = 0.0,
         invested: Real = 0.0,
         stock: Stock | None = None,
-        bands: Real = None,
+        bands: Real | None = None,
         *,
         payout: Payout | None = None,
     ) -> None:
@@ -66,7 +66,7 @@ class SurplusPolicy(Policy):
         if self.invested.any() and (stock is None or review != "each_claim"):
             raise wrong("invested", invested, "needs a stock and review = 'each_claim'")
         self.bands = None if bands is None else array("bands", bands, least=0, infinite=True)
-        if bands is not None and (self.bands.shape[1:] != (2,) or (np.diff(self.bands.ravel()) < 0).any()):
+        if self.bands is not None and (self.bands.shape[1:] != (2,) or (np.diff(self.bands.ravel()) < 0).any()):
             raise wrong("bands", bands, "must be pairs of low and high, in increasing order")
 
     @property
@@ -85,7 +85,7 @@ class SurplusPolicy(Policy):
     def terms_at(self, model: Model, surplus: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The shares and retentions, refused if the premium cannot pay for them."""
         self.net_processes(model)
-        return self.share[self.cell(surplus)], self.retention_at(surplus)
+        return np.asarray(self.share[self.cell(surplus)]), self.retention_at(surplus)
 
     def treaty(self, surplus: float) -> Treaty:
         surplus = number("surplus", surplus, least=0)
@@ -109,12 +109,12 @@ class SurplusPolicy(Policy):
             return Barrier(top)
         return Bands(np.r_[lower[:, 0], top], np.r_[np.minimum(lower[:, 1], top), np.inf])
 
-    def summary(self, surpluses: Real) -> str:
+    def summary(self, surpluses: Vector) -> str:
         cells = self.cell(surpluses)
         columns = {"surplus": surpluses, "share": self.share[cells], "retention": self.retention_at(surpluses)}
         columns |= {} if self.stock is None else {"invested": self.invested[cells]}
         lines = [table(list(columns), [[f"{x:.4g}" for x in row] for row in zip(*columns.values(), strict=True)])]
-        bands = [] if self.bands is None else self.bands
+        bands = np.zeros((0, 2)) if self.bands is None else self.bands
         lines += [] if self.payout is None else [f"pay dividends by {self.payout!r}"]
         return "\n".join(lines + [f"pay dividends from {low:.5g} to {high:.5g}" for low, high in bands])
 

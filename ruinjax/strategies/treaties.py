@@ -11,7 +11,7 @@ import numpy as np
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import Spec, array, instance, known_true, number
 from ruinjax.core.tracing import to_numpy
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import checked_price
 from ruinjax.models.levy import Model
@@ -29,10 +29,10 @@ class Between(Spec):
     30.0
     """
 
-    low: Real
-    high: Real
+    low: Scalar
+    high: Scalar
 
-    def __init__(self, low: Real, high: Real) -> None:
+    def __init__(self, low: Scalar, high: Scalar) -> None:
         self.low, self.high = number("low", low), number("high", high, infinite=True)
         if known_true(self.high <= self.low):
             raise wrong("high", high, f"must be greater than low = {low}")

@@ -6,6 +6,7 @@ p^n(t) = P(K < n) for K Poisson with mean alpha (T - t), where alpha = premium (
 
 import dataclasses
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import Spec, array, known_true, number, whole
 from ruinjax.core.text import table
 from ruinjax.core.tracing import compiled, double_precision, formula, has_tracers
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Truth, Vector
 from ruinjax.strategies.strategy import Strategy
 
 MAX_CLAIMS = 10_000
@@ -31,19 +32,19 @@ class WorstCaseTerms(Spec):
     Ceding the fraction p costs p (1 + loading) premium for each unit of time.
     """
 
-    premium: Real
-    max_size: Real
-    max_claims: Real
-    horizon: Real
-    loading: Real
+    premium: Scalar
+    max_size: Scalar
+    max_claims: Scalar
+    horizon: Scalar
+    loading: Scalar
 
-    def __init__(self, premium: Real, max_size: Real, max_claims: int, horizon: Real, loading: Real) -> None:
+    def __init__(self, premium: Scalar, max_size: Scalar, max_claims: int, horizon: Scalar, loading: Scalar) -> None:
         self.premium, self.max_size = number("premium", premium, above=0), number("max_size", max_size, above=0)
         self.max_claims = max_claims if has_tracers(max_claims) else whole("max_claims", max_claims, 1, MAX_CLAIMS)
         self.horizon, self.loading = number("horizon", horizon, above=0), number("loading", loading, least=0)
 
     @property
-    def alpha(self) -> Real:
+    def alpha(self) -> Scalar:
         return self.premium * (1 + self.loading) / self.max_size
 
 
@@ -82,49 +83,51 @@ class WorstCasePolicy(WorstCaseTerms, Strategy, Presentable):
         ceded, last = gammaincc(count, mean), jnp.exp((count - 1) * jnp.log(mean) - mean - gammaln(count))
         return jnp.where(n > 0, ceded, 0), jnp.where(n > 0, mean * (ceded - last) + count * (1 - ceded), 0)
 
-    def _at(self, t: Real, n: Real) -> tuple[Real, Real]:
+    def _at(self, t: Real, n: Real | None) -> tuple[Real, Real]:
         t, n = array("t", t, least=0), array("n", self.max_claims if n is None else n, least=0)
         if known_true(t > self.horizon):
             raise wrong("t", t, f"must not be past the horizon of {self.horizon}")
         if known_true(n % 1 != 0):
             raise wrong("n", n, "must be a whole number of claims")
-        return self.exposure(t, n)
+        return cast(tuple[Real, Real], self.exposure(t, n))
 
-    def ceded(self, t: Real, n: Real = None) -> Real:
+    def ceded(self, t: Real, n: Real | None = None) -> Real:
         """p^n(t)."""
         return self._at(t, n)[0]
 
-    def backward_reserve(self, t: Real, n: Real = None) -> Real:
+    def backward_reserve(self, t: Real, n: Real | None = None) -> Real:
         """What is sure to be earned from t to the horizon: the paper's R(t, T; p^n)."""
         return self.premium * (self.horizon - array("t", t)) - self.max_size * self._at(t, n)[1]
 
-    def forward_reserve(self, t: Real, n: Real = None) -> Real:
+    def forward_reserve(self, t: Real, n: Real | None = None) -> Real:
         """What is earned from 0 to t without claims: R(0, t; p^n)."""
         return self.backward_reserve(0.0, n) - self.backward_reserve(t, n)
 
-    def value(self, t: Real, reserve: Real, n: Real = None, utility: Callable[[Real], Real] = lambda x: x) -> Real:
+    def value(
+        self, t: Real, reserve: Real, n: Real | None = None, utility: Callable[[Real], Real] = lambda x: x
+    ) -> Real:
         """V^n(t, reserve) for any increasing utility."""
         return utility(array("reserve", reserve) + self.backward_reserve(t, n))
 
     @property
-    def profit(self) -> Real:
+    def profit(self) -> Scalar:
         return self.backward_reserve(0.0)
 
     @property
-    def capital(self) -> Real:
+    def capital(self) -> Scalar:
         """The initial reserve y* that rules out ruin."""
         return self.max_size * self._at(0.0, None)[1]
 
     @property
-    def risk_free_return(self) -> Real:
+    def risk_free_return(self) -> Scalar:
         return self.profit / self.capital
 
-    def is_solvent(self, reserve: Real) -> Real:
+    def is_solvent(self, reserve: Scalar) -> Truth:
         """Whether the reserve stays at or above 0 without claims: condition (28), corrected to follow from (26)."""
         return array("reserve", reserve, least=0) + self.profit >= 0
 
     @double_precision
-    def zero_lines(self, reserve: Real) -> Real:
+    def zero_lines(self, reserve: Vector) -> Matrix:
         """Entry n is t_0^n: a claim of the worst size that leaves n possible ruins if it comes before then.
 
         It is 0 where such a claim never ruins, and infinite if the reserve is not solvent.
@@ -132,11 +135,11 @@ class WorstCasePolicy(WorstCaseTerms, Strategy, Presentable):
         return _zero_lines(self, array("reserve", reserve, least=0)[..., None], jnp.arange(float(self.max_claims)))
 
     @double_precision
-    def sensitivities(self, t: Real, n: Real = None) -> dict[str, Real]:
+    def sensitivities(self, t: Scalar, n: Scalar | None = None) -> dict[str, Real]:
         """The derivatives of p^n(t), by autodiff. That in "horizon" is also the one in the time left."""
         self._at(t, n)
 
-        def ceded(terms: dict[str, Real]) -> Real:
+        def ceded(terms: dict[str, Real]) -> Scalar:
             return self.replace(terms).exposure(t, self.max_claims if n is None else n)[0]
 
         return jax.jacfwd(ceded)({name: getattr(self, name) for name in ("loading", "premium", "max_size", "horizon")})
@@ -158,7 +161,7 @@ class WorstCasePolicy(WorstCaseTerms, Strategy, Presentable):
         if (times > self.horizon).any():
             raise wrong("times", float(times.max()), f"is past the horizon of {self.horizon:g}, when cover ends")
         breaches = [f"sizes[{i}] = {sizes[i]:g} is above max_size" for i in np.flatnonzero(sizes > self.max_size)]
-        breaches += [f"{len(times)} claims are more than max_claims"] * (len(times) > self.max_claims)
+        breaches += [f"{len(times)} claims are more than max_claims"] * bool(len(times) > self.max_claims)
         order = np.argsort(times, kind="stable")
         dates, left = np.r_[0, times[order], self.horizon], np.maximum(self.max_claims - np.arange(len(times) + 1), 0)
         earned = np.asarray(self.backward_reserve(dates[:-1], left) - self.backward_reserve(dates[1:], left))
@@ -174,16 +177,16 @@ class WorstCasePolicy(WorstCaseTerms, Strategy, Presentable):
 
     def summary(self, _: Real) -> str:
         times, counts = self.horizon * np.linspace(0, 1, 5), np.unique(np.linspace(1, self.max_claims, 6).round())[::-1]
-        rows = [[f"{n:g}", *(f"{p:.4f}" for p in self.ceded(times, n))] for n in counts]
+        rows = [[f"{n:g}", *(f"{p:.4f}" for p in np.asarray(self.ceded(times, n)))] for n in counts]
         facts = f"capital that rules out ruin: {self.capital:.6g}\nrisk-free return on it: {self.risk_free_return:.6g}"
         return f"ceded fraction by time\n{table(['claims left', *(f'{t:g}' for t in times)], rows)}\n\n{facts}"
 
 
 @compiled()
-def _zero_lines(policy: WorstCasePolicy, reserve: Real, n: Real) -> Real:
+def _zero_lines(policy: WorstCasePolicy, reserve: Matrix, n: Vector) -> Matrix:
     final = reserve + policy.profit
 
-    def halve(step: Real, low: Real) -> Real:
+    def halve(step: Scalar, low: Matrix) -> Matrix:
         # The reserve after the claim is concave in time and ends at `final`, so it turns positive once.
         trial = low + policy.horizon * 0.5 ** (step + 1)
         return jnp.where(final < policy.backward_reserve(trial, n), trial, low)

@@ -123,7 +123,8 @@ def _parse(text: str, is_json: bool) -> Any:
         line = text.count("\n", 0, fence.end()) + 1
         if '"""' not in text[: fence.start()] and "'''" not in text[: fence.start()]:
             raise InputError(
-                f"line {line} is a Markdown fence ({fence[1]}), left from pasting; remove the fences and any text outside them"
+                f"line {line} is a Markdown fence ({fence[1]}), left from pasting; remove the fences and any "
+                "text outside them"
             )
     is_json = is_json or text.lstrip().startswith("{")
     try:

@@ -15,7 +15,8 @@ _TRAILING = ("value", "error", "method", "status", "verdict", "message", "seed",
 
 
 _OF_THE_MACHINE = re.compile(
-    r"(\w*(MemoryError|OSError|RuntimeError|TimeoutError|ConnectionError)|PermissionError|BrokenPipeError|KilledWorker): "
+    r"(\w*(MemoryError|OSError|RuntimeError|TimeoutError|ConnectionError)"
+    r"|PermissionError|BrokenPipeError|KilledWorker): "
     r"|\w+: (RESOURCE_EXHAUSTED|INTERNAL|UNAVAILABLE)"
 )
 
@@ -43,7 +44,10 @@ class Folder:
         changed = [key for key, value in json.loads(text).items() if stored.get(key) != value]
         if changed:
             function = ", or another function in it" * ('"code"' in text)
-            advice = f"holds the results of a study with another {changed[0]}{function}; they are kept, so choose a new folder"
+            advice = (
+                f"holds the results of a study with another {changed[0]}{function}; they are kept, so choose a "
+                "new folder"
+            )
             raise wrong("folder", str(self.path), advice)
 
     def study(self) -> dict[str, Any]:

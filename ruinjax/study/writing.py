@@ -15,6 +15,7 @@ def fitted_study(
     fits: Mapping[str, Fits], laws: Mapping[str, str], loading: float, reading: dict[str, Any], splice_at: float | None
 ) -> str:
     """`fits` has one entry without a name, or one for each line. What is in doubt stands in comments at the top."""
+    problem: dict[str, Any]
     import tomli_w
 
     def claims(name: str) -> dict[str, Any]:
@@ -51,7 +52,7 @@ def fitted_study(
             "u": [float(f"{multiple * spread:.1g}") for multiple in (0, 0.3, 1)],
             "horizon": 3,
             "checked_every": 1,
-        }  # type: ignore[dict-item]
+        }
     doubts = [
         f"Warning: {f'{name}: ' * bool(name)}{line}."
         for name, one in fits.items()

@@ -8,7 +8,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import choice, instance, known_true
 from ruinjax.core.tracing import compiled, double_precision
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar
 from ruinjax.covers.prices import ExpectedValue, Variance
 from ruinjax.covers.treaty import Treaty
 from ruinjax.methods.exact.coefficient import neutral_premium, require_coefficient
@@ -61,9 +61,9 @@ def asymptotic_ruin(problem: RuinProbability, kind: str) -> Result:
 class BestShare(NamedTuple):
     """`rho` solves the single equation; it is share times coefficient unless the share was cut to 1."""
 
-    share: Real
-    coefficient: Real
-    rho: Real
+    share: Scalar
+    coefficient: Scalar
+    rho: Scalar
 
 
 @double_precision
@@ -85,14 +85,14 @@ def best_quota_share(model: Model, price: ExpectedValue | Variance) -> BestShare
 
 
 @compiled("by_variance")
-def _single_equation(model: Model, gross: NetProcess, markup: Real, by_variance: bool) -> tuple[Real, Real]:
+def _single_equation(model: Model, gross: NetProcess, markup: Scalar, by_variance: bool) -> tuple[Scalar, Scalar]:
     mean, deficit = gross.outflow, markup - gross.drift
     diffusion = 0.0 if gross.sigma is None else gross.sigma**2 / 2
 
-    def exponent(r: Real) -> Real:
+    def exponent(r: Scalar) -> Scalar:
         return r * neutral_premium(model, gross, r)
 
-    def finite_slope(r: Real) -> Real:
+    def finite_slope(r: Scalar) -> Scalar:
         return jnp.where(exponent(r) < 1e90, slope(exponent, r), jnp.inf)
 
     if not by_variance:

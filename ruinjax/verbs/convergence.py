@@ -12,6 +12,7 @@ from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import array
 from ruinjax.core.text import table
 from ruinjax.core.tracing import double_precision, to_numpy
+from ruinjax.core.types import Vector
 from ruinjax.problems.problem import Problem
 from ruinjax.verbs.solve import answer
 
@@ -24,7 +25,7 @@ class Convergence(Presentable):
     """
 
     steps: np.ndarray
-    values: np.ndarray
+    values: Vector
     errors: np.ndarray
     order: float
     limit: np.ndarray

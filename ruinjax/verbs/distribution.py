@@ -14,7 +14,7 @@ from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import array, choice, instance
 from ruinjax.core.text import measured, table
 from ruinjax.core.tracing import double_precision
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar
 from ruinjax.methods.montecarlo.driver import outcomes_of
 from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, stream_of
 from ruinjax.methods.montecarlo.estimators.crude import Crude
@@ -39,7 +39,9 @@ class RuinDistribution(Presentable):
     horizon: float
     left_out: float
 
-    def _result(self, figure: Callable[[float], tuple[float, float]], points: Real, axis: str, quantity: str) -> Result:
+    def _result(
+        self, figure: Callable[[float], tuple[float, float]], points: Scalar, axis: str, quantity: str
+    ) -> Result:
         value, error = np.vectorize(figure)(points)
         return Result(value[()], error[()], Status.OK.code, "MonteCarlo", None, None, True, points, axis, quantity)
 
@@ -54,7 +56,7 @@ class RuinDistribution(Presentable):
     def mean(self) -> Result:
         return self.tail_mean(0.0)
 
-    def quantile(self, level: Real) -> Result:
+    def quantile(self, level: Scalar) -> Result:
         return self._result(
             functools.partial(self._shifted, sample_quantile),
             array("level", level, least=0, most=1 - 1e-9),
@@ -62,7 +64,7 @@ class RuinDistribution(Presentable):
             self.of,
         )
 
-    def tail_mean(self, level: Real) -> Result:
+    def tail_mean(self, level: Scalar) -> Result:
         return self._result(
             functools.partial(self._shifted, sample_tail_mean),
             array("level", level, least=0, most=1 - 1e-9),

@@ -46,7 +46,10 @@ class SelfCheck(Presentable):
         return pd.DataFrame(self.rows, columns=self.tables()[0][0])
 
     def __repr__(self) -> str:
-        verdict = f"{'All checks passed' if self.passed else 'A check FAILED'} on {self.machine}, at {self.claims_a_second / 1e6:,.0f} million claims a second."
+        verdict = (
+            f"{'All checks passed' if self.passed else 'A check FAILED'} on {self.machine}, at "
+            f"{self.claims_a_second / 1e6:,.0f} million claims a second."
+        )
         return f"{verdict}\n\n{table(*self.tables()[0])}"
 
 

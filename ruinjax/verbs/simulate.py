@@ -14,7 +14,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import double_precision, to_numpy
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Tensor
 from ruinjax.methods.montecarlo.driver import traced_paths
 from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, stream_of
 from ruinjax.methods.montecarlo.dynamics.flows import Stepping
@@ -39,16 +39,16 @@ class Paths(eqx.Module, Presentable):
     what is left after the retained `claims` at each of `times`; a path that has ended repeats its last point.
     """
 
-    ruin_time: Real
-    deficit: Real
-    dividends: Real
-    times: Real
-    surplus: Real
-    claims: Real
+    ruin_time: Tensor
+    deficit: Tensor
+    dividends: Tensor
+    times: Matrix | None
+    surplus: Matrix | None
+    claims: Matrix | None
     barrier: float = np.inf
 
     @property
-    def ruined(self) -> Real:
+    def ruined(self) -> Tensor:
         return np.isfinite(self.ruin_time)
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.types import Real, Scalar, Vector
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.numerics.quadrature import gauss, lobatto
 
 ORDER = 6
@@ -42,7 +42,7 @@ class Blocks(NamedTuple):
             )
             return jnp.log1p(x / finest) + _EVEN * x / (x + focus) + 1.5 * layer.sum(-1)
 
-        def stretch(x: Real) -> Array:
+        def stretch(x: Vector) -> Array:
             return used * spread(x) / spread(end) + (1 - used) * jnp.minimum(x / finest, 1)
 
         def halve(step: Array, low: Array) -> Array:
@@ -73,7 +73,7 @@ class Blocks(NamedTuple):
         integrals = t * jnp.polyval((_TO_POWERS / (_POWERS[:, None] + 1))[::-1], t)
         return (self.widths[:, None] * integrals).reshape(len(x), -1)
 
-    def projected_tail(self, stop_loss: Callable[[Real], Array], cap: Scalar) -> Array:
+    def projected_tail(self, stop_loss: Callable[[Real], Tensor], cap: Scalar) -> Array:
         """At the nodes, the quintics nearest to the tail. They keep its mass where it jumps inside a block."""
         left, widths = self.edges[:-1], self.widths
         cuts = jnp.clip(cap - left, 0, widths)[:, None] * np.r_[0, 2.0 ** np.arange(-8, 1)]
@@ -84,7 +84,7 @@ class Blocks(NamedTuple):
         moments = inner.at[:, 0].add(stop_loss(left)).at[:, -1].add(-stop_loss(self.edges[1:]))
         return moments @ _PROJECTION / widths[:, None]
 
-    def convolution(self, stop_loss: Callable[[Real], Array], cap: Scalar, kink: Scalar) -> Array:
+    def convolution(self, stop_loss: Callable[[Real], Tensor], cap: Scalar, kink: Scalar) -> Array:
         """A row for each node x, which turns the nodal slopes into the integral of P(Y > x - z) v(z) up to x.
 
         Integration by parts leaves only the stop-loss function to the quadrature. It is 0 from `cap` on.

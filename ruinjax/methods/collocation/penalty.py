@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.functions import Traced
-from ruinjax.core.types import Real, Scalar, Vector
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.problems.endings import penalty_of
@@ -43,7 +43,7 @@ def rough_points(function: Callable[[Array], Array], edges: Array, weights: Real
 
 
 def jumps_in_surplus(form: str | Traced, scale: Scalar, atom: Scalar) -> Array:
-    """Where the expected penalty jumps: where the penalty does, and where an `atom` leaves a deficit at which it does."""
+    """Where the expected penalty jumps: where the penalty does, or an `atom` leaves a deficit at which it does."""
     if isinstance(form, str):
         return jnp.zeros(0)
     edges = lax.stop_gradient(scale) * _DEFICITS[None] * 1.01
@@ -55,7 +55,7 @@ def jumps_in_surplus(form: str | Traced, scale: Scalar, atom: Scalar) -> Array:
     return jnp.concatenate([own[:1], by_atom[:1], own[1:], by_atom[:1] + atom, own[:1] + atom])
 
 
-def expected_penalty(form: str | Traced, net: NetProcess, x: Vector, tail: Vector) -> Array:
+def expected_penalty(form: str | Traced, net: NetProcess, x: Vector, tail: Vector) -> Tensor:
     """By parts: w(x, 0+) P(Y > x), where `tail` stands for the latter, plus the integral of P(Y > x + d) dw(x, d)."""
     if isinstance(form, str):
         return jnp.asarray(tail) if form == "one" else net.stop_loss(x)

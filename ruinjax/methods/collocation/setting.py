@@ -17,7 +17,7 @@ import numpy as np
 from ruinjax.core.features import LEVY, RETURNS, Has
 from ruinjax.core.functions import Traced
 from ruinjax.core.tracing import has_tracers
-from ruinjax.core.types import Matrix, Scalar, Truth, Vector
+from ruinjax.core.types import Matrix, Scalar, Truth, Vector, present
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
 from ruinjax.models.levy import Model
 from ruinjax.models.net import NetProcess, net_process
@@ -63,7 +63,7 @@ def _modulated(model: MarkovModulated, net: NetProcess) -> Chain:
 @chain_of.register
 def _renewal(model: SparreAndersen, net: NetProcess) -> Chain:
     start, generator = model.waits.phases()
-    rates = -jnp.outer(generator.sum(1), start)
+    rates = -generator.sum(1)[:, None] * start
     return Chain(start, generator + rates, rates * (net.outflow > 0), (net,))
 
 
@@ -88,7 +88,7 @@ def beyond_blocks(method: object, problem: SurplusProblem) -> str | None:
     if Has.THRESHOLD in problem.features and Has.INTEREST in problem.features and not has_tracers(problem):
         net, payout = net_process(problem.model, problem.treaty), cast(Threshold, problem.payout)
         is_noisy = net.sigma is not None or net.volatility is not None
-        if not is_noisy and net.premium + net.interest * payout.level < payout.rate:
+        if not is_noisy and net.premium + present(net.interest) * payout.level < payout.rate:
             return "it needs a dividend rate below the income at the threshold"
     return None
 

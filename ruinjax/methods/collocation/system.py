@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.features import OTHER_ARRIVALS, Has
-from ruinjax.core.types import Matrix, Real, Scalar, Vector
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector, present
 from ruinjax.methods.claim_table import stop_loss_table
 from ruinjax.methods.collocation.blocks import DIFFERENCES, ORDER, WEIGHTS, Blocks
 from ruinjax.methods.collocation.penalty import expected_penalty, jumps_in_surplus
@@ -39,7 +39,7 @@ def _half_variance(net: NetProcess, x: Real) -> Array:
     return (own**2 + (market * jnp.asarray(x)) ** 2) / 2
 
 
-def _top(problem: SurplusProblem, net: NetProcess, focus: Scalar, used: Scalar) -> Array:
+def _top(problem: SurplusProblem, net: NetProcess, focus: Scalar, used: Scalar) -> Tensor:
     """A surplus so high that what is assumed there has no weight at the focus.
 
     The chance of climbing a distance before the discount or the horizon strikes falls at the rate that solves
@@ -55,8 +55,10 @@ def _top(problem: SurplusProblem, net: NetProcess, focus: Scalar, used: Scalar) 
     if net.interest is not None and horizon is None:
         length = distances[-1]
     elif net.interest is not None:
-        noise = 0.0 if net.volatility is None else 7 * net.volatility * jnp.sqrt(horizon)
-        return (focus + net.reach(horizon)) * jnp.exp(jnp.minimum(net.interest * horizon + noise, 60))
+        noise = 0.0 if net.volatility is None else 7 * net.volatility * jnp.sqrt(present(horizon))
+        return (focus + net.reach(present(horizon))) * jnp.exp(
+            jnp.minimum(present(net.interest) * present(horizon) + noise, 60)
+        )
     top = focus + length * 50 * jnp.where(length >= distances[-1], used**4, jnp.sqrt(used))
     return top if horizon is None else jnp.minimum(top, focus + net.reach(horizon))
 
@@ -85,7 +87,7 @@ def _blocks(problem: SurplusProblem, net: NetProcess, rewards: Rewards, count: i
     anchors = jnp.concatenate(
         [
             starts[:1],
-            kink[None],
+            jnp.reshape(kink, 1),
             *own,
             (starts + kink * np.arange(1, 5)[:, None]).ravel(),
             others,
@@ -96,11 +98,11 @@ def _blocks(problem: SurplusProblem, net: NetProcess, rewards: Rewards, count: i
     return Blocks.graded(count, finest, focus, top, jnp.array([places, widths]), anchors, used)
 
 
-def _noise_length(problem: SurplusProblem, net: NetProcess) -> Real:
+def _noise_length(problem: SurplusProblem, net: NetProcess) -> Scalar:
     """For a diffusion alone, how far it spreads before the horizon or the discount."""
     if Has.CLAIMS in problem.model.features:
         return jnp.inf
-    return net.sigma / jnp.sqrt(problem.discount + 1 / problem.horizon + 1e-100)
+    return present(net.sigma) / jnp.sqrt(problem.discount + 1 / problem.horizon + 1e-100)
 
 
 def _motion(blocks: Blocks, diffusion: Array, drift: Array) -> tuple[Array, Array, Array]:
@@ -137,10 +139,10 @@ def system_of(problem: SurplusProblem, net: NetProcess, chain: Chain, count: int
     paid = jnp.zeros_like(x) if paid is None else paid
     motion, below, above = _motion(blocks, _half_variance(net, x), income - paid)
     nodal = values(blocks.points().ravel())
-    claims, losses = zip(*(_claims(part, blocks, rewards) for part in chain.nets), strict=True)
+    by_law = zip(*(_claims(part, blocks, rewards) for part in chain.nets), strict=True)
     states = len(chain.start)
-    claims, losses = (jnp.stack(parts * (states // len(parts))) for parts in (claims, losses))
-    forcing = chain.claim_rates.sum(1)[:, None] * losses + (rewards.time + rewards.dividends * paid).ravel()
+    claims, losses = (jnp.stack(parts * (states // len(parts))) for parts in by_law)
+    forcing = chain.claim_rates.sum(1)[:, None] * losses + jnp.ravel(rewards.time + rewards.dividends * paid)
 
     identity, unit = jnp.eye(states), np.eye(size + _HEAD)
     free = jnp.pad(motion, ((0, 0), (1, 0))) - problem.discount * nodal
@@ -151,7 +153,8 @@ def system_of(problem: SurplusProblem, net: NetProcess, chain: Chain, count: int
     )
 
     # At 0: ruin or an injection under noise, and otherwise nothing but a name for the first slope.
-    is_noisy, low = _half_variance(net, 0.0) > 0, (unit[0], 0.0)
+    is_noisy = _half_variance(net, 0.0) > 0
+    low: tuple[Vector, Scalar] = unit[0], 0.0
     if rewards.injection_cost is not None:
         low = unit[1], rewards.injection_cost
     elif rewards.penalty is not None:
@@ -171,7 +174,7 @@ def system_of(problem: SurplusProblem, net: NetProcess, chain: Chain, count: int
     mass = _spread(identity, jnp.pad(nodal, ((_HEAD, 0), (0, 0)))).reshape(matrix.shape)
     u = jnp.ravel(problem.u)
     left, lump = (u, 0.0) if payout is None else payout.paid(u)
-    reading = _spread(chain.start[None], values(left)).reshape(len(u), -1)
+    reading = _spread(chain.start[None], values(jnp.asarray(left))).reshape(len(u), -1)
     forcing = jnp.concatenate([-wanted + jnp.zeros((states, 1)), forcing], axis=1).ravel()
     return System(mass, matrix, forcing, reading, rewards.dividends * lump + 0 * u)
 
@@ -181,7 +184,7 @@ def _spread(weights: Matrix, block: Matrix) -> Array:
     return jnp.asarray(weights)[:, None, :, None] * jnp.asarray(block)[None, :, None, :]
 
 
-def _claims(net: NetProcess, blocks: Blocks, rewards: Rewards) -> tuple[Array, Array]:
+def _claims(net: NetProcess, blocks: Blocks, rewards: Rewards) -> tuple[Tensor, Tensor]:
     """For claims at unit rate: the rows of E[V(x - Y); Y <= x] - V(x), and what the other claims earn."""
     top, x = blocks.edges[-1], blocks.points(1e-10).ravel()
     stop_loss = stop_loss_table(net, top, _TABLE_ROWS)
@@ -201,14 +204,14 @@ def _at_top(
     top: Scalar,
     forcing: Vector,
     x: Vector,
-) -> tuple[Array, Real]:
+) -> tuple[Array, Scalar]:
     payout, here = problem.payout, values(jnp.reshape(top, 1))[0]
     slope = jnp.zeros_like(here).at[-1].set(1)
     if payout is not None and payout.reflects:
         return slope, rewards.dividends
     if payout is not None and not payout.is_abrupt:
         left, lump = payout.paid(jnp.reshape(top, 1))
-        return here - values(left)[0], rewards.dividends * jnp.reshape(lump, ())
+        return here - values(jnp.asarray(left))[0], rewards.dividends * jnp.reshape(lump, ())
     if problem.finite_horizon is not None or problem.discount_rate is not None:
         return slope, 0.0
     if rewards.time:
@@ -218,7 +221,7 @@ def _at_top(
     fall = jnp.log(jnp.where(is_seen, forcing[0] / jnp.where(is_seen, forcing[-1], 1), 1e30)) / jnp.log(x[-1] / x[0])
     power = fall - (net.interest is None)
     if net.volatility is not None:
-        power = jnp.minimum(power, 2 * net.interest / (net.volatility**2 + 1e-100) - 1)
+        power = jnp.minimum(power, 2 * present(net.interest) / (net.volatility**2 + 1e-100) - 1)
     power = lax.stop_gradient(jnp.where(far_from_payouts(net, payout).profitable, jnp.clip(power, 1e-3, 50), 0))
     return here - 2**-power * values(jnp.reshape(top / 2, 1))[0], 0.0
 

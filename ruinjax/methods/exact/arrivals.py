@@ -8,12 +8,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.scipy.linalg import block_diag
+from jaxtyping import PyTree
 
 from ruinjax.core.results import Result
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Scalar, Vector
 from ruinjax.methods.grading import graded
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
 from ruinjax.models.net import NetProcess
@@ -23,31 +24,33 @@ from ruinjax.numerics.special import propagate
 from ruinjax.problems.ruin import RuinProbability
 
 
-def _newton(residual: Callable[[Real], Real], count: int) -> tuple[Real, Real]:
+def _newton(residual: Callable[[Vector], Vector], count: int) -> tuple[Vector, Scalar]:
     """The root and a bound on its error."""
 
-    def search(residual: Callable[[Real], Real], x: Real) -> Real:
-        def step(state: tuple[Real, Real, Real]) -> tuple[Real, Real, Real]:
+    def search(residual: Callable[[Vector], Vector], x: Array) -> Vector:
+        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             change = solve_linear(jax.jacfwd(residual)(state[0]), residual(state[0]))
             return state[0] - change, jnp.abs(change).sum(), state[2] + 1
 
-        return lax.while_loop(lambda state: (state[1] > 1e-13) & (state[2] < 60), step, (x, 1.0, 0))[0]
+        return lax.while_loop(
+            lambda state: (state[1] > 1e-13) & (state[2] < 60), step, (x, jnp.ones(()), jnp.zeros((), int))
+        )[0]
 
     root = lax.custom_root(residual, jnp.zeros(count), search, lambda f, y: solve_linear(jax.jacfwd(f)(y), y))
     fixed = lax.stop_gradient(root)
     return root, jnp.abs(inverse(jax.jacfwd(residual)(fixed))).sum() * (jnp.abs(residual(fixed)).max() + 1e-14)
 
 
-def _renewal(model: SparreAndersen, premium: Real, start: Real, generator: Real) -> tuple[Real, Real, Real]:
+def _renewal(model: SparreAndersen, premium: Scalar, start: Vector, generator: Matrix) -> tuple[Vector, Matrix, Scalar]:
     edges = jnp.sort(jnp.concatenate([jnp.zeros(1), model.waits.landmarks(), model.waits.breaks()]))
     nodes, weights = gauss(10)
     waits = (edges[:-1, None] + jnp.diff(edges)[:, None] * nodes).ravel()
     survival = (jnp.diff(edges)[:, None] * weights).ravel() * model.waits.tail(waits)
 
-    def chained(ladder: Real) -> Real:
-        return generator - jnp.outer(generator.sum(1), ladder)
+    def chained(ladder: Vector) -> Matrix:
+        return generator - generator.sum(1)[:, None] * ladder
 
-    def residual(ladder: Real) -> Real:
+    def residual(ladder: Vector) -> Vector:
         rates = premium * chained(ladder)
         return start + survival @ propagate(start, rates, waits) @ rates - ladder
 
@@ -55,11 +58,13 @@ def _renewal(model: SparreAndersen, premium: Real, start: Real, generator: Real)
     return ladder, chained(ladder), error
 
 
-def _modulated(model: MarkovModulated, premium: Real, starts: Real, generator: Real) -> tuple[Real, Real, Real]:
+def _modulated(
+    model: MarkovModulated, premium: Scalar, starts: PyTree, generator: Matrix
+) -> tuple[Vector, Matrix, Scalar]:
     exits = -generator.sum(1)[:, None] * block_diag(*(jnp.ones((len(p), 1)) for p in starts))
     entries, speed = model.rates[:, None] * block_diag(*starts), (model.rates - jnp.diag(model.generator))[:, None]
 
-    def residual(flat: Real) -> Real:
+    def residual(flat: Vector) -> Vector:
         ladder = flat.reshape(entries.shape)
         quiet = (model.generator - jnp.diag(model.rates)) @ ladder
         return ((quiet + entries + premium * ladder @ (generator + exits @ ladder)) / speed).ravel()
@@ -71,7 +76,7 @@ def _modulated(model: MarkovModulated, premium: Real, starts: Real, generator: R
 
 @compiled()
 def ultimate_ruin(
-    problem: RuinProbability, net: NetProcess, phases: list[tuple[Real, Real]], tolerance: Real
+    problem: RuinProbability, net: NetProcess, phases: list[tuple[Vector, Matrix]], tolerance: Scalar
 ) -> Result:
     keeps, model = net.outflow > 0, problem.model.underwriting
     generator = block_diag(*(rates for _, rates in phases)) / jnp.where(keeps, net.share, 1)

@@ -2,13 +2,13 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import compiled, peek
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar
 from ruinjax.methods.grading import graded
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
 from ruinjax.models.levy import Model
@@ -20,8 +20,8 @@ from ruinjax.problems.coefficient import AdjustmentCoefficient
 class Constants(eqx.Module):
     """psi(u) exp(R u) is at most `lundberg` and tends to `cramer`, which has a formula for Poisson arrivals only."""
 
-    lundberg: Real
-    cramer: Real
+    lundberg: Scalar
+    cramer: Scalar | None
 
 
 def _perron(model: MarkovModulated, net: NetProcess, r: Real) -> tuple[Real, Real]:
@@ -31,7 +31,7 @@ def _perron(model: MarkovModulated, net: NetProcess, r: Real) -> tuple[Real, Rea
     matrix = model.generator + jnp.diag(r * growth)
     matrix += 2 * lax.stop_gradient(jnp.abs(jnp.diag(matrix)).max() + model.rates.max()) * jnp.eye(len(matrix))
 
-    def square(power: Real, _: None) -> tuple[Real, None]:
+    def square(power: Array, _: None) -> tuple[Array, None]:
         power /= lax.stop_gradient(power.max())
         return power @ power, None
 
@@ -39,7 +39,7 @@ def _perron(model: MarkovModulated, net: NetProcess, r: Real) -> tuple[Real, Rea
     return growth, vector / (model.stationary @ vector)
 
 
-def neutral_premium(model: Model, net: NetProcess, r: Real) -> Real:
+def neutral_premium(model: Model, net: NetProcess, r: Scalar) -> Scalar:
     """The premium rate at which the retained claims would have the adjustment coefficient r. It increases with r."""
     if isinstance(model, MarkovModulated):
         growth, vector = _perron(model, net, r)
@@ -65,7 +65,7 @@ def require_coefficient(net: NetProcess) -> None:
         raise wrong("reinsurance", "everything ceded", "leaves no risk, so no adjustment coefficient exists")
 
 
-def adjustment_coefficient(problem: AdjustmentCoefficient, tolerance: Real) -> Result:
+def adjustment_coefficient(problem: AdjustmentCoefficient, tolerance: Scalar) -> Result:
     net = checked_net_process(problem.model, problem.reinsurance)
     require_coefficient(net)
     result = lundberg_root(problem.model.underwriting, net, tolerance)
@@ -75,8 +75,8 @@ def adjustment_coefficient(problem: AdjustmentCoefficient, tolerance: Real) -> R
 
 
 @compiled()
-def lundberg_root(model: Model, net: NetProcess, tolerance: Real) -> Result:
-    def excess(r: Real) -> Real:
+def lundberg_root(model: Model, net: NetProcess, tolerance: Scalar) -> Result:
+    def excess(r: Scalar) -> Scalar:
         return neutral_premium(model, net, r) + (0 if net.sigma is None else net.sigma**2 * r / 2) - net.premium
 
     root = positive_root(excess, 1 / net.scale)
@@ -85,6 +85,6 @@ def lundberg_root(model: Model, net: NetProcess, tolerance: Real) -> Result:
     constants = Constants(1.0, net.drift / steepness if model.is_levy else None)
     if isinstance(model, MarkovModulated):
         vector = _perron(model, net, root)[1]
-        constants = Constants(model.initial @ vector / vector.min(), None)
+        constants = Constants(model.initial @ vector / jnp.min(vector), None)
     root = jnp.where(exists, root, jnp.nan)
     return graded("Exact", net, root, root * (1e-14 + 1e-13 * net.premium / steepness), tolerance * root, constants)

@@ -5,12 +5,12 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import erfcx, ndtr
 
-from ruinjax.core.types import Real
+from ruinjax.core.types import Scalar, Tensor, Vector
 
 _ANGLES = np.pi * (np.arange(3 * 2048) + 0.5) / (3 * 2048)
 
 
-def brownian_ruin(drift: Real, sigma: Real, u: Real, horizon: Real) -> tuple[Real, Real]:
+def brownian_ruin(drift: Scalar, sigma: Scalar, u: Tensor, horizon: Scalar) -> tuple[Tensor, Tensor]:
     spread = sigma * jnp.sqrt(horizon)
     direct, mirrored = (u + drift * horizon) / spread, (u - drift * horizon) / spread
     # Both are exp(-2 drift u / sigma^2) P(Z > mirrored); each is safe from overflow on its own side.
@@ -20,15 +20,15 @@ def brownian_ruin(drift: Real, sigma: Real, u: Real, horizon: Real) -> tuple[Rea
     return value, 1e-14 * (1 + direct**2) * value
 
 
-def exponential_ruin(load: Real, u: Real, time: Real) -> tuple[Real, Real]:
+def exponential_ruin(load: Scalar, u: Tensor, time: Scalar) -> tuple[Tensor, Tensor]:
     """For claims of mean 1 at rate `load` and a premium rate of 1.
 
     The classical trigonometric integral is a contour integral with poles at 1 and at `load`. On a circle near its
     saddle point, instead of the usual one of radius sqrt(load), it suffers no cancellation.
     """
 
-    def one(u: Real) -> tuple[Real, Real]:
-        def integrand(w: Real) -> Real:
+    def one(u: Scalar) -> tuple[Scalar, Scalar]:
+        def integrand(w: Vector) -> Vector:
             exponent = (w - 1) * (time * (1 - load / w) + u)
             return w * (load - w**2) / ((1 - w) * (load - w)) * jnp.exp(exponent)
 

@@ -10,7 +10,7 @@ from ruinjax.core.features import BY_YEAR, FIXED_COVER, NONE, OTHER_ARRIVALS, Ha
 from ruinjax.core.results import Result
 from ruinjax.core.spec import number
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Real, Scalar, Tensor, present
 from ruinjax.methods.exact import arrivals, finite, phase_type
 from ruinjax.methods.exact.coefficient import adjustment_coefficient
 from ruinjax.methods.exact.phase_type import Phases
@@ -55,17 +55,17 @@ def _by(formula: Callable[[Any, NetProcess, Phases], tuple[Real, Real]]) -> Call
     return solver
 
 
-def _ultimate(problem: RuinProbability, net: NetProcess, phases: Phases) -> tuple[Real, Real]:
+def _ultimate(problem: RuinProbability, net: NetProcess, phases: Phases) -> tuple[Tensor, Tensor]:
     certain = net.doomed(problem.u, problem.level)
     value, error = phase_type.ultimate_ruin(net, phases, problem.u)
     return jnp.where(certain, 1, value), jnp.where(certain, 0, error)
 
 
-def _brownian(problem: RuinProbability, net: NetProcess, phases: Phases) -> tuple[Real, Real]:
-    return finite.brownian_ruin(net.premium, net.sigma, problem.u, problem.horizon)
+def _brownian(problem: RuinProbability, net: NetProcess, phases: Phases) -> tuple[Tensor, Tensor]:
+    return finite.brownian_ruin(net.premium, present(net.sigma), problem.u, problem.horizon)
 
 
-def _exponential(problem: RuinProbability, net: NetProcess, phases: Phases) -> tuple[Real, Real]:
+def _exponential(problem: RuinProbability, net: NetProcess, phases: Phases) -> tuple[Tensor, Tensor]:
     keeps = net.outflow > 0
     premium = jnp.where(keeps, net.premium, 1)
     load = jnp.where(keeps, net.outflow / premium, 0.5)
@@ -131,7 +131,7 @@ class Exact(Method):
         Route(WorstCase, lambda method, problem: guaranteed_profit(problem, method.tolerance), NONE, _PHASE_TYPE),
         Route(WorstCaseRuin, lambda method, problem: worst_case_ruin(problem, method.tolerance), NONE, _PHASE_TYPE),
     )
-    tolerance: Scalar
+    tolerance: float
 
     def __init__(self, tolerance: float = 1e-8) -> None:
         self.tolerance = number("tolerance", tolerance, above=0)

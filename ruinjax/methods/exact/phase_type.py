@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import gammaincc
 
-from ruinjax.core.types import Matrix, Real, Scalar, Vector
+from ruinjax.core.types import Matrix, Scalar, Tensor, Vector, present
 from ruinjax.methods.barrier import barrier_answer, barrier_points
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.linear import matrix_exponential, solve_linear
@@ -16,20 +16,20 @@ from ruinjax.problems.dividends import BarrierProblem
 from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.ruin import RuinProbability
 
-Phases = tuple[Real, Real]
+Phases = tuple[Vector, Matrix]
 
 
-def ultimate_ruin(net: NetProcess, phases: Phases, u: Real) -> tuple[Real, Real]:
+def ultimate_ruin(net: NetProcess, phases: Phases, u: Tensor) -> tuple[Tensor, Tensor]:
     """The all-time maximum of the loss is itself of phase type: a chain of ladder heights."""
     start, generator = phases
     premium = jnp.where(net.profitable & (net.premium > 0), net.premium, net.outflow + net.scale)
     ladder, exits = net.rate / premium * solve_linear(-generator.T, start), -generator.sum(1)
 
-    def tail(first: Real, rates: Real) -> Real:
+    def tail(first: Vector, rates: Matrix) -> Tensor:
         value = propagate(first, rates, u).sum(-1)
         return jnp.array([value, 4e-15 * value * (len(first) + u * jnp.max(-jnp.diag(rates)))])
 
-    answer = tail(ladder, generator + jnp.outer(exits, ladder))
+    answer = tail(ladder, generator + exits[:, None] * ladder)
     if net.sigma is not None:
         # One more phase, for the Brownian record that comes first and after each ladder height.
         record = 2 * premium / jnp.where(net.sigma > 0, net.sigma, 1) ** 2
@@ -38,7 +38,7 @@ def ultimate_ruin(net: NetProcess, phases: Phases, u: Real) -> tuple[Real, Real]
     return answer[0], answer[1]
 
 
-def under_barrier(problem: BarrierProblem, net: NetProcess, phases: Phases) -> tuple[Real, Real]:
+def under_barrier(problem: BarrierProblem, net: NetProcess, phases: Phases) -> tuple[Tensor, Tensor]:
     """The scale function solves a linear system in its integral, itself, its convolutions with the phases and W'."""
     start, generator = phases
     points, discount = barrier_points(problem)
@@ -48,7 +48,7 @@ def under_barrier(problem: BarrierProblem, net: NetProcess, phases: Phases) -> t
     plain = block_diag(jnp.array([[0.0, 1], [0, 0]]), generator).at[2:, 1].set(-generator.sum(1))
     balance = jnp.concatenate([jnp.array([0, net.rate + discount]), -net.rate * start])
 
-    def solved(system: Real, first: int, unit: Real) -> Real:
+    def solved(system: Matrix, first: int, unit: Scalar) -> Tensor:
         states = jax.vmap(lambda x: matrix_exponential(system * x)[:, first])(points)
         slope, size = states @ system[1], jnp.abs(states[-1]) @ jnp.abs(system[1])
         value = barrier_answer(
@@ -66,13 +66,13 @@ def under_barrier(problem: BarrierProblem, net: NetProcess, phases: Phases) -> t
     return answer[0], answer[1]
 
 
-def penalty(problem: RuinPenalty, net: NetProcess, phases: Phases) -> tuple[Real, Real]:
+def penalty(problem: RuinPenalty, net: NetProcess, phases: Phases) -> tuple[Vector, Vector]:
     """The discounted ladder heights are of phase type too, and the deficit is what is left of the last one."""
     start, generator = phases
     count, diffusion = len(start), 0.0 if net.sigma is None else net.sigma**2 / 2
     premium = jnp.maximum(net.premium, 1e-14 * net.outflow) if net.sigma is None else net.premium
 
-    def entries(root: Scalar) -> Array:
+    def entries(root: Scalar) -> Tensor:
         return net.rate * solve_linear(root * jnp.eye(count) - generator.T, start)
 
     is_plain = (problem.discount == 0) & (net.drift >= 0)
@@ -86,7 +86,7 @@ def penalty(problem: RuinPenalty, net: NetProcess, phases: Phases) -> tuple[Real
         return jnp.array([value, 2e-14 * value * (len(first) + problem.u * jnp.max(-jnp.diag(rates)))])
 
     ladder = entries(root) / jnp.where(premium > 0, premium, 1)
-    answer = mean(ladder, generator + jnp.outer(exits, ladder), owed)
+    answer = mean(ladder, generator + exits[:, None] * ladder, owed)
     if net.sigma is not None:
         diffusion = jnp.where(diffusion > 0, diffusion, 1)
         rates = block_diag(-(premium / diffusion + root)[None, None], generator)
@@ -97,9 +97,9 @@ def penalty(problem: RuinPenalty, net: NetProcess, phases: Phases) -> tuple[Real
     return answer[0], answer[1]
 
 
-def with_interest(problem: RuinProbability, net: NetProcess, phases: Phases) -> tuple[Real, Real]:
+def with_interest(problem: RuinProbability, net: NetProcess, phases: Phases) -> tuple[Vector, Vector]:
     """Segerdahl's (1942) ratio of incomplete gamma functions, for exponential claims."""
-    shape, start = net.rate / net.interest, net.premium / (net.interest * net.scale)
+    shape, start = net.rate / present(net.interest), net.premium / (present(net.interest) * net.scale)
     # Far beyond this the functions underflow, and take ever longer to say so.
     is_usable = (shape < 1e7) & (start < 1e8) & (net.outflow > 0)
     shape, start = jnp.where(is_usable, shape, 1), jnp.where(is_usable, start, 1)

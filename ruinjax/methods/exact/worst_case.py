@@ -5,13 +5,13 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jax.scipy.stats import poisson
 
 from ruinjax.core.results import Result
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real
+from ruinjax.core.types import Scalar, Tensor, Vector
 from ruinjax.methods.grading import status_code
 from ruinjax.problems.worst_case import WorstCase, WorstCaseRuin
 
@@ -19,17 +19,17 @@ from ruinjax.problems.worst_case import WorstCase, WorstCaseRuin
 class PrintedFormula(eqx.Module):
     """What Example 6.2 of Korn, Menkens and Steffensen (2012) gives. It is not the probability of ruin."""
 
-    printed_formula: Real
+    printed_formula: Tensor
 
 
-def guaranteed_profit(problem: WorstCase, tolerance: Real) -> Result:
+def guaranteed_profit(problem: WorstCase, tolerance: Scalar) -> Result:
     policy = problem.policy
     error = 4e-15 * (8 + problem.max_claims) * policy.capital
     code = status_code(error, tolerance * problem.premium * problem.horizon)
     return Result(policy.profit, error, code, "Exact", policy=policy)
 
 
-def worst_case_ruin(problem: WorstCaseRuin, tolerance: Real) -> Result:
+def worst_case_ruin(problem: WorstCaseRuin, tolerance: Scalar) -> Result:
     lines = problem.bounds.policy.zero_lines(jnp.ravel(problem.u))[:, ::-1]
     value, printed = (
         part.reshape(jnp.shape(problem.u)) for part in _crossing(lines, problem.rate, problem.bounds.horizon)
@@ -40,14 +40,14 @@ def worst_case_ruin(problem: WorstCaseRuin, tolerance: Real) -> Result:
 
 @compiled()
 @partial(jax.vmap, in_axes=(0, None, None))
-def _crossing(lines: Real, rate: Real, horizon: Real) -> tuple[Real, Real]:
+def _crossing(lines: Vector, rate: Scalar, horizon: Scalar) -> tuple[Tensor, Tensor]:
     """Ruin is the j-th claim coming before `lines[j - 1]`. The law of the count is carried from line to line."""
     most, insolvent = len(lines), jnp.isinf(lines[0])
     count, lines = jnp.arange(most + 1), jnp.minimum(lines, horizon)
     # Given their number the claims are uniform at any rate, so use one at which the likely numbers do not underflow.
     used = jnp.minimum(rate, most / horizon)
 
-    def advance(law: Real, stretch: tuple[Real, Real]) -> tuple[Real, None]:
+    def advance(law: Array, stretch: tuple[Array, Array]) -> tuple[Array, None]:
         more = jnp.fft.rfft(poisson.pmf(count, used * jnp.maximum(stretch[0], 0)), 2 * most + 2)
         return jnp.fft.irfft(more * jnp.fft.rfft(law, 2 * most + 2))[: most + 1] * (count <= stretch[1]), None
 

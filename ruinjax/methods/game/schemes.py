@@ -9,7 +9,7 @@ from jax import lax
 from ruinjax.core.errors import wrong
 from ruinjax.core.results import Result
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar, Vector
 from ruinjax.methods.grading import Grid, level_error, refine, status_code
 from ruinjax.problems.worst_case import WorstCase
 
@@ -17,13 +17,13 @@ _MAX_WORK = 2 * 10**10
 
 
 @compiled()
-def indifference(problem: WorstCase, ones: Real, steps: Real) -> Real:
+def indifference(problem: WorstCase, ones: Vector, steps: Scalar) -> Scalar:
     """System (7), d p^n / dt = alpha (p^n - p^(n-1)), back from p = 1 by the classical Runge-Kutta rule."""
 
-    def change(ceded: Real) -> Real:
+    def change(ceded: Vector) -> Vector:
         return -problem.alpha * problem.horizon / steps * jnp.diff(ceded, prepend=0)
 
-    def step(_: Real, ceded: Real) -> Real:
+    def step(_: Scalar, ceded: Vector) -> Vector:
         # For a linear system the four stages nest as Horner's rule does.
         return ceded + change(ceded + change(ceded + change(ceded + change(ceded) / 4) / 3) / 2)
 
@@ -31,7 +31,7 @@ def indifference(problem: WorstCase, ones: Real, steps: Real) -> Real:
 
 
 @compiled()
-def max_min(problem: WorstCase, ones: Real, steps: Real) -> Real:
+def max_min(problem: WorstCase, ones: Vector, steps: Scalar) -> Scalar:
     """In each step the insurer picks p, and then nature either waits or sends the largest claim.
 
     With n claims left the value needs that for n - 1 at the same date, so the sweep runs along diagonals.
@@ -39,7 +39,7 @@ def max_min(problem: WorstCase, ones: Real, steps: Real) -> Real:
     left, income = jnp.arange(1, len(ones) + 1), problem.premium * problem.horizon / steps
     cost, size = income * (1 + problem.loading), problem.max_size
 
-    def diagonal(index: Real, later: Real) -> Real:
+    def diagonal(index: Scalar, later: Vector) -> Vector:
         date = index - left
         fewer = jnp.append(income * (index - 1), later[:-1])
         # Waiting falls in p and a claim rises in it, so the best p is where they cross, or at an end.
@@ -51,7 +51,7 @@ def max_min(problem: WorstCase, ones: Real, steps: Real) -> Real:
 
 
 def solve_game(
-    name: str, scheme: Callable[..., Real], problem: WorstCase, tolerance: Real, steps: int | None
+    name: str, scheme: Callable[..., Real], problem: WorstCase, tolerance: Scalar, steps: int | None
 ) -> Result:
     """The tolerance is relative to the premium income."""
     first = steps or 8 * max(int(problem.alpha * problem.horizon) + 1, 64)

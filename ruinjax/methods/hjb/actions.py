@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Tensor
 from ruinjax.models.levy import Model
 from ruinjax.models.net import NetProcess, net_processes
 from ruinjax.problems.control import MaximalDividends, MinimalRuin
@@ -54,7 +54,7 @@ def not_by_surplus(method: object, problem: RuinProbability) -> str | None:
 
 
 @compiled()
-def stop_losses(nets: NetProcess, y: Real) -> Real:
+def stop_losses(nets: NetProcess, y: Tensor) -> Matrix:
     """rate E (Y - y)+ for a batch of processes, with a row of y for each or one for all; y below 0 counts as 0."""
     return jax.vmap(lambda net, y: net.rate * net.stop_loss(jax.numpy.maximum(y, 0)), (0, 0 if y.ndim > 1 else None))(
         nets, y
@@ -85,7 +85,7 @@ class Escape(NamedTuple):
         return self.before + (1 - self.before) * min(self.beyond, 1)
 
 
-def ruin_extent(escape_within: Callable[[float], Escape], u: Real, scale: float, tolerance: float) -> float:
+def ruin_extent(escape_within: Callable[[float], Escape], u: Tensor, scale: float, tolerance: float) -> float:
     """A surplus from which ruin is well below the tolerance; less well for a heavy tail, where that is costly."""
     extent = max(1.25 * float(np.max(u)), 8 * scale)
     while extent < _MAX_CLAIM_SIZES * scale:
@@ -96,7 +96,7 @@ def ruin_extent(escape_within: Callable[[float], Escape], u: Real, scale: float,
 
 
 def policy_from(
-    problem: MinimalRuin | MaximalDividends, menu: Menu, choice: np.ndarray, step: float, bands: Real = None
+    problem: MinimalRuin | MaximalDividends, menu: Menu, choice: np.ndarray, step: float, bands: Matrix | None = None
 ) -> SurplusPolicy:
     # The last entry serves every larger surplus, so its repeats can go.
     choice = choice[: np.flatnonzero(choice != choice[-1]).max(initial=-1) + 2]

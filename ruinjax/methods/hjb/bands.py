@@ -36,11 +36,11 @@ def best_targets(value: Vector, step: Scalar) -> Array:
     """For each node, the lower one that is best to pay down to."""
     node = jnp.arange(len(value))
     kept = value - step * node
-    return jnp.append(0, lax.cummax(jnp.where(kept >= lax.cummax(kept), node, 0))[:-1])
+    return jnp.append(0, lax.cummax(jnp.where(kept >= lax.cummax(jnp.asarray(kept)), node, 0))[:-1])
 
 
 @compiled("noisy", "is_capped")
-def best_bands(rows: Rows, step: Scalar, owners: Owners, guess: Vector, noisy: bool, is_capped: bool) -> Iterate:
+def best_bands(rows: Rows, step: Scalar, owners: Owners, guess: Array, noisy: bool, is_capped: bool) -> Iterate:
     """If the rate `is_capped`, dividends are rows of their own, and only the top node takes -1, for a level value."""
     size, discount = rows.claims.shape[1], owners.discount
     node, spectra = jnp.arange(size + 1), jnp.fft.rfft(rows.claims, 2 * size)
@@ -52,7 +52,10 @@ def best_bands(rows: Rows, step: Scalar, owners: Owners, guess: Vector, noisy: b
     forward = forward[:, None] + jnp.zeros(size)
     if owners.injected_rise is not None:
         # The rise before node 0 mirrors the first about the slope that injections fix.
-        forward, flows = forward.at[:, 0].add(rows.behind), flows.at[:, 0].add(-2 * owners.injected_rise * rows.behind)
+        forward, flows = (
+            jnp.asarray(forward).at[:, 0].add(rows.behind),
+            jnp.asarray(flows).at[:, 0].add(-2 * owners.injected_rise * rows.behind),
+        )
     is_absorbed = noisy and owners.injected_rise is None
 
     def payments(value: Vector) -> tuple[Array, Array]:
@@ -95,4 +98,6 @@ def best_bands(rows: Rows, step: Scalar, owners: Owners, guess: Vector, noisy: b
         return Iterate(value, better, is_same | idle), state[1] + 1
 
     start = Iterate(guess - step, improve(jnp.asarray(guess), jnp.full(size + 1, -1)), jnp.bool(False))
-    return lax.while_loop(lambda state: ~state[0].settled & (state[1] < _MAX_IMPROVEMENTS), iterate, (start, 0))[0]
+    return lax.while_loop(
+        lambda state: ~state[0].settled & (state[1] < _MAX_IMPROVEMENTS), iterate, (start, jnp.zeros((), int))
+    )[0]

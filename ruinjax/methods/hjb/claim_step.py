@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real, Vector
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector, present
 from ruinjax.methods.hjb.actions import stop_losses
 from ruinjax.models.net import NetProcess
 from ruinjax.models.stock import Stock
@@ -22,23 +22,23 @@ _NORMALS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 class Step(NamedTuple):
     """One row for each treaty, in units of the grid step."""
 
-    claims: Real
+    claims: Matrix
     """The claim's weights on the lattice."""
-    fatal: Real
+    fatal: Matrix
     """Without a stock, the chance that the next claim ruins from each node; with one, the claim's tail there."""
-    income: Real
+    income: Matrix
     """Without a stock, the weights of the premium until the next claim; with one, its size at each quadrature node."""
-    gains: Real = None
-    weights: Real = None
+    gains: Vector | None = None
+    weights: Vector | None = None
     fall: Vector | None = None
     """Under diffusion, the mean depth of the lowest point before the next claim. The rise from there is the income."""
 
 
-def _correlate(weights: Real, values: Real) -> Real:
+def _correlate(weights: Matrix, values: Matrix) -> Matrix:
     """Sum over m of weights[m] values[i + m]."""
     count = values.shape[-1]
 
-    def row(pair: tuple[Real, Real]) -> Real:
+    def row(pair: tuple[Vector, Vector]) -> Vector:
         return jnp.fft.irfft(jnp.conj(jnp.fft.rfft(pair[0], 2 * count)) * jnp.fft.rfft(pair[1], 2 * count))[:count]
 
     # Row by row, because XLA's FFT on the CPU can be handed a batch in a memory layout that it then rejects.
@@ -46,7 +46,7 @@ def _correlate(weights: Real, values: Real) -> Real:
 
 
 @compiled("size")
-def step_of(nets: NetProcess, rate: Real, stock: Stock | None, step: Real, size: int) -> Step:
+def step_of(nets: NetProcess, rate: Scalar, stock: Stock | None, step: Scalar, size: int) -> Step:
     index = jnp.arange(size + 1)
     cell_tails = -jnp.diff(stop_losses(nets, step * index)) / (rate * step)
     claims, mean_income = -jnp.diff(cell_tails, prepend=1), jnp.maximum(nets.premium / (rate * step), 1e-9)[:, None]
@@ -80,21 +80,21 @@ def _falls(mean: Vector, size: int) -> tuple[Array, Array]:
     return -jnp.diff(-jnp.diff(passes) * mean[:, None], prepend=1), passes[:, :-1]
 
 
-def _landings(step: Step, income: Real, invested: Real) -> list[tuple[Real, Real]]:
+def _landings(step: Step, income: Tensor, invested: Real) -> list[tuple[Array, Array]]:
     """The nodes around the surplus before the claim, and their weights; node `size` is beyond the grid.
 
     A quadratic B-spline blurs every position alike, so its error extrapolates away, where a linear one's would not.
     """
     size = step.claims.shape[1]
-    position = jnp.minimum(jnp.arange(size)[:, None] * (1 + invested * step.gains) + income, size + 1)
+    position = jnp.minimum(jnp.arange(size)[:, None] * (1 + invested * present(step.gains)) + income, size + 1)
     nearest = jnp.round(position).astype(jnp.int32)
     offset = position - nearest
     weights = ((0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2)
-    return [(jnp.clip(nearest + k - 1, 0, size), weight * step.weights) for k, weight in enumerate(weights)]
+    return [(jnp.clip(nearest + k - 1, 0, size), weight * present(step.weights)) for k, weight in enumerate(weights)]
 
 
 @compiled()
-def apply(step: Step, ruin: Real, fractions: Real) -> Real:
+def apply(step: Step, ruin: Vector, fractions: Vector) -> Tensor:
     """T v for every treaty, invested fraction and node."""
     after = _correlate(step.claims, jnp.broadcast_to(ruin[::-1] - ruin[0], step.claims.shape))[:, ::-1] + ruin[0]
     if step.gains is None:
@@ -104,8 +104,8 @@ def apply(step: Step, ruin: Real, fractions: Real) -> Real:
             risen = _correlate(weights, risen[:, ::-1] - first)[:, ::-1] + first + (1 - first) * passes
         return risen[:, None]
 
-    def one(row: tuple[Real, Real]) -> Real:
-        def expected(invested: Real) -> Real:
+    def one(row: tuple[Vector, Vector]) -> Matrix:
+        def expected(invested: Scalar) -> Real:
             return sum(
                 (jnp.append(row[0], 0)[nodes] * weights).sum(1) for nodes, weights in _landings(step, row[1], invested)
             )
@@ -116,7 +116,7 @@ def apply(step: Step, ruin: Real, fractions: Real) -> Real:
 
 
 @compiled()
-def evaluate(step: Step, treaty: Real, invested: Real) -> tuple[Real, Real]:
+def evaluate(step: Step, treaty: Vector, invested: Vector) -> tuple[Vector, Vector]:
     """The ruin probability under a plan, and its expected number of claims on the grid."""
     size = len(treaty)
     node = jnp.arange(size)
@@ -137,7 +137,7 @@ def evaluate(step: Step, treaty: Real, invested: Real) -> tuple[Real, Real]:
         before = before[:, :size]
         fatal = (before * step.fatal[treaty]).sum(1)
     moves = _correlate(step.claims[treaty], before)
-    moves = moves.at[:, 0].add(before.sum(1) - moves.sum(1) - fatal)
+    moves = jnp.asarray(moves).at[:, 0].add(before.sum(1) - moves.sum(1) - fatal)
     # The slight leak keeps a plan that never moves, and so is never ruined, from making this singular.
     ruin, claims = jnp.linalg.solve(
         (1 + 1e-13) * jnp.eye(size) - moves, jnp.stack([fatal + crept, jnp.ones(size)], 1)

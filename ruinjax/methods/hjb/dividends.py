@@ -11,6 +11,7 @@ import numpy as np
 from ruinjax.core.errors import wrong
 from ruinjax.core.results import Result
 from ruinjax.core.tracing import to_numpy
+from ruinjax.core.types import present
 from ruinjax.methods.hjb.actions import grid_menu, policy_from, stop_losses
 from ruinjax.methods.hjb.bands import Owners, best_bands, best_targets
 from ruinjax.methods.hjb.levels import PILOT_SIZE, Solved, extrapolated
@@ -121,14 +122,14 @@ def _extent(problem: MaximalDividends) -> float:
         # The value is taken as level at the top, so that must be too far to climb before the discount strikes.
         def is_short(root: float) -> bool:
             absorbed = float(gross.rate * gross.growth(-root)) - float(gross.sigma or 0) ** 2 * root / 2
-            return bool(gross.premium - problem.max_rate - absorbed < problem.discount / root)
+            return bool(gross.premium - present(problem.max_rate) - absorbed < problem.discount / root)
 
         beyond = 12 / first_failure(is_short, 1 / float(gross.scale), 0.05)
         extent = max(extent, float(np.max(problem.u))) + beyond
     while True:
-        barrier = _solved(problem, extent, [], PILOT_SIZE).policy.barrier
+        barrier = _solved(problem, float(extent), [], PILOT_SIZE).policy.barrier
         top = float(getattr(barrier, "top", barrier))
         wanted = max(max(top, float(np.max(problem.u))) + beyond if beyond else 3 * top, least, extent / 3)
         if wanted > 0.8 * extent:
-            return extent
+            return float(extent)
         extent = wanted

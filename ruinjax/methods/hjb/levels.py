@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ruinjax.core.results import Result
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Vector
 from ruinjax.methods.grading import Grid, refine, status_code
 from ruinjax.methods.lattice.extrapolation import richardson
 from ruinjax.methods.lattice.period import interpolate
@@ -19,7 +19,7 @@ PILOT_SIZE = 256
 class Solved(NamedTuple):
     """Values at the nodes, a bound on the errors that refining does not show, and the policy."""
 
-    values: Real
+    values: Vector
     step: float
     doubt: float
     policy: Any

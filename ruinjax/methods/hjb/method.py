@@ -9,7 +9,6 @@ from ruinjax.core.devices import preferably_on_cpu
 from ruinjax.core.features import LEVY, NONE, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import number, whole
-from ruinjax.core.types import Real
 from ruinjax.methods.game.schemes import indifference, solve_game
 from ruinjax.methods.hjb.actions import Escape, grid_menu, not_by_surplus, policy_from, policy_menu, ruin_extent
 from ruinjax.methods.hjb.dividends import most_dividends
@@ -34,7 +33,7 @@ class HJB(Method):
     8.59
     """
 
-    tolerance: Real
+    tolerance: float
     steps: int | None = eqx.field(static=True)
 
     def __init__(self, tolerance: float = 2e-4, steps: int | None = None) -> None:

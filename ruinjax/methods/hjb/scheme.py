@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Scalar, Vector, present
 from ruinjax.methods.hjb.actions import stop_losses
 from ruinjax.models.net import NetProcess
 
@@ -20,17 +20,17 @@ from ruinjax.models.net import NetProcess
 class Rows(NamedTuple):
     """For each treaty: ahead d_i - behind d_{i-1} = discount V + sum_j claims[j] d_{i-j} + fatal[i] V(0+)."""
 
-    ahead: Real
-    behind: Real
-    lean: Real
-    claims: Real
-    fatal: Real
-    layer: Real
+    ahead: Vector
+    behind: Vector
+    lean: Vector
+    claims: Matrix
+    fatal: Matrix
+    layer: Scalar
     """The part of the first rise that is a jump at 0."""
 
 
 @compiled("size")
-def rows_of(nets: NetProcess, step: Real, size: int) -> Rows:
+def rows_of(nets: NetProcess, step: Scalar, size: int) -> Rows:
     premium = jnp.maximum(nets.premium, 1e-12 * nets.premium.max()) if nets.sigma is None else nets.premium
     behind, lean = jnp.zeros_like(premium), jnp.full_like(premium, 0.5)
     if nets.sigma is not None:
@@ -44,20 +44,20 @@ def rows_of(nets: NetProcess, step: Real, size: int) -> Rows:
     fatal = -jnp.diff(stop_losses(nets, position - step / 2)) / jnp.maximum(right - left, 1e-9 * step)
     if nets.sigma is None:
         # A retention at this very point stands for the surplus itself, and then no claim is fatal.
-        fatal = jnp.where(jnp.abs(nets.cap[:, None] - position[:, :-1]) < 1e-9 * step, 0, fatal)
+        fatal = jnp.where(jnp.abs(present(nets.cap)[:, None] - position[:, :-1]) < 1e-9 * step, 0, fatal)
     layer = 0.0 if nets.sigma is None else 2 * jnp.maximum(lean[jnp.argmax(premium)], 0)
     return Rows(premium / step + behind, behind, lean, claims, fatal, layer)
 
 
 @compiled("noisy", "forced")
-def march(rows: Rows, noisy: bool, forced: bool) -> tuple[Real, Real]:
+def march(rows: Rows, noisy: bool, forced: bool) -> tuple[Vector, Vector]:
     """Survival up to a factor, with the least rise in each cell. If `forced`, treaty i is the one for cell i."""
     size = rows.claims.shape[1]
     jump = rows.layer if noisy else 1.0
     # The rises so far, latest first from the write position on, so that a slice lines up with the claims.
     past = jnp.zeros(2 * size).at[size - 1].set((1 - rows.layer) * noisy)
 
-    def cell(state: tuple[Real, Real], i: Real) -> tuple[tuple[Real, Real], tuple[Real, Real]]:
+    def cell(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         past, previous = state
         own = jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, i, 1), rows[:5]) if forced else rows[:5]
         ahead, behind, _, claims, fatal = own
@@ -67,7 +67,7 @@ def march(rows: Rows, noisy: bool, forced: bool) -> tuple[Real, Real]:
         best = len(rises) - 1 - jnp.argmin(rises[::-1])
         return (past.at[size - 1 - i].set(rises[best]), rises[best]), (rises[best], best)
 
-    rises, choice = lax.scan(cell, (past, 1.0), jnp.arange(noisy, size))[1]
+    rises, choice = lax.scan(cell, (past, jnp.ones(())), jnp.arange(noisy, size))[1]
     if noisy:
         return jnp.cumsum(jnp.concatenate([jnp.array([0.0, 1.0]), rises])), jnp.append(choice[:1], choice)
     return jnp.cumsum(jnp.append(1.0, rises)), choice

@@ -11,7 +11,7 @@ from ruinjax.core.features import BY_YEAR, FIXED_COVER, LEVY, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import choice, number, whole
 from ruinjax.core.tracing import has_tracers
-from ruinjax.core.types import Real
+from ruinjax.core.types import Scalar
 from ruinjax.methods.game.schemes import max_min, solve_game
 from ruinjax.methods.grading import status_code
 from ruinjax.methods.hjb.actions import not_by_surplus
@@ -148,8 +148,8 @@ class Bellman(Method):
         Route(RuinProbability, _named(finite_renewal), _FINITE | {Has.RENEWAL}, FIXED_COVER, beyond_ticks),
         Route(WorstCase, _game),
     )
-    tolerance: Real
-    truncation: Real
+    tolerance: float
+    truncation: Scalar
     approximation: str = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
 

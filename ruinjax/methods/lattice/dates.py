@@ -170,7 +170,8 @@ class _Rounded:
         self.rounding, count = schedule.periods * max(loss.rounding for loss in self.losses), int(extent / step) + 12
         self.has_atoms = any(len(loss.atoms) for loss in self.losses)
         x, later = step * np.arange(count), np.zeros(count)
-        self.ruin, self.smooth = [later], []
+        self.ruin = [later]
+        self.smooth: list[dict[int, np.ndarray]] = []
         for k in reversed(range(schedule.periods)):
             picked, ruin, smooth = schedule.pick(k, x), np.zeros(count), {}
             for index in np.unique(picked):
@@ -196,7 +197,7 @@ class _Rounded:
         )
 
     def jump(self, u: np.ndarray) -> np.ndarray:
-        """How far the part that the lattice holds is from smooth at u, as it is where atoms that are not followed tie."""
+        """How far the lattice's part is from smooth at u, as it is where atoms that are not followed tie."""
         around = u[:, None] / self.step + np.array([0, 3, 6, 9])
         picked = self.schedule.pick(0, u)
         values = np.array(

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real
+from ruinjax.core.types import Tensor
 from ruinjax.methods.lattice.period import ROUNDING
 
 
 @compiled(brief_below=1000)
-def richardson(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
+def richardson(fine: Tensor, middle: Tensor, coarse: Tensor) -> tuple[Tensor, Tensor]:
     """A value without its error of order 2, and an estimate of what is left.
 
     Atoms spoil the expansion, so a part of the plain change is added to the change between two extrapolations.
@@ -20,7 +20,7 @@ def richardson(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
 
 
 @compiled(brief_below=1000)
-def extrapolate(fine: Real, middle: Real, coarse: Real) -> tuple[Real, Real]:
+def extrapolate(fine: Tensor, middle: Tensor, coarse: Tensor) -> tuple[Tensor, Tensor]:
     """`richardson` for a probability."""
     best, error = richardson(fine, middle, coarse)
     return jnp.clip(best, 0, 1), error

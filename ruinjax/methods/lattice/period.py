@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc
 
-from ruinjax.core.types import Real, Vector
+from ruinjax.core.types import Real, Scalar, Tensor, Vector, present
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.quadrature import panels
 
@@ -19,7 +19,7 @@ _CUBIC = np.linalg.inv(np.vander(np.arange(4.0)))
 _CLIP_BINS = 8
 
 
-def interpolate(values: Real, position: Real) -> Real:
+def interpolate(values: Tensor, position: Real) -> Tensor:
     """Cubic interpolation along the last axis, at positions counted in nodes."""
     first = jnp.clip(jnp.floor(position).astype(int) - 1, 0, values.shape[-1] - 4)
     weights = jnp.polyval(_CUBIC, (position - first)[..., None])
@@ -33,27 +33,27 @@ def jump_at(values: Vector, position: Vector) -> Array:
     )
 
 
-def _shifted(values: Real, fraction: Real) -> Real:
+def _shifted(values: Vector, fraction: Scalar) -> Vector:
     """`interpolate` at j - 1 + fraction for every j, by slices, which is several times faster."""
     padded = jnp.concatenate([interpolate(values, np.array([-2.0, -1.0])), values, values[-1:]])
     weights = jnp.polyval(_CUBIC, fraction + 1)
-    return sum(weights[k] * padded[k : k + len(values)] for k in range(4))
+    return jnp.asarray(sum(weights[k] * padded[k : k + len(values)] for k in range(4)))
 
 
 def _damping(size: int) -> np.ndarray:
     return np.exp(-_DAMPING / (2 * size) * np.arange(size))
 
 
-def _transform(values: Real) -> Real:
+def _transform(values: Vector) -> Vector:
     return jnp.fft.rfft(values * _damping(len(values)), 2 * len(values))
 
 
-def _coefficients(spectrum: Real) -> Real:
+def _coefficients(spectrum: Vector) -> Vector:
     size = len(spectrum) - 1
     return jnp.fft.irfft(spectrum)[:size] / _damping(size)
 
 
-def claim_rates(net: NetProcess, step: Real, size: int) -> Real:
+def claim_rates(net: NetProcess, step: Scalar, size: int) -> Vector:
     """Rates of claims of j steps, less the total at j = 0. Cubic weights keep each cell's first two moments."""
     x = step * jnp.arange(size + 2)
     excess = net.rate * net.stop_loss(x)
@@ -69,19 +69,21 @@ def claim_rates(net: NetProcess, step: Real, size: int) -> Real:
 class Period(NamedTuple):
     """Transforms of the claims. The premium of the period is `shift + fraction` steps."""
 
-    whole: Real
-    shift: Real
-    fraction: Real
-    quiet: Real
+    whole: Tensor
+    shift: Tensor
+    fraction: Tensor
+    quiet: Tensor
     """The chance of no claim: over the period with check dates, and otherwise over the fraction."""
-    remainder: Real = None
-    tick: Real = None
+    remainder: Tensor | None = None
+    tick: Tensor | None = None
     """The change of surplus while the premium earns one step."""
-    clipped: Real = None
-    clip: Real = None
+    clipped: Tensor | None = None
+    clip: Tensor | None = None
 
 
-def period_of(net: NetProcess, length: Real, step: Real, size: int, ticks: int | None, floor: Real = None) -> Period:
+def period_of(
+    net: NetProcess, length: Scalar, step: Scalar, size: int, ticks: int | None, floor: Scalar | None = None
+) -> Period:
     """`ticks` bounds the steps of premium in a period, and is None if ruin counts at its end only.
 
     With `floor`, `net` is a translated gamma process whose claims up to t are held at or above floor * t.
@@ -109,7 +111,7 @@ def period_of(net: NetProcess, length: Real, step: Real, size: int, ticks: int |
     return period._replace(clipped=gammainc(net.rate * times + 1e-12, levels), clip=floor * pace / step)
 
 
-def survive(period: Period, survival: Real, ticks: int | None) -> Real:
+def survive(period: Period, survival: Vector, ticks: int | None) -> Vector:
     """E survival(U) over the paths not ruined in the period. The last `shift` nodes are out of range."""
     size, fraction = len(survival), period.fraction
     index = jnp.arange(size)
@@ -129,24 +131,25 @@ def survive(period: Period, survival: Real, ticks: int | None) -> Real:
     return free - _recovered(period, survival, jnp.append(ends[1:], 0), ticks)
 
 
-def _recovered(period: Period, survival: Real, ends: Real, ticks: int) -> Real:
+def _recovered(period: Period, survival: Vector, ends: Vector, ticks: int) -> Vector:
     """Seal's correction: the paths that were ruined, climbed back through 0, and then stayed above it.
 
     By the ballot theorem a path from 0 that ends at x after earning y has stayed above 0 with probability x / y. Both
     sums over ticks are polynomials in `period.tick`; with powers split as a * width + b, each is a matrix product.
     """
     size, width = len(ends), math.isqrt(ticks - 1) + 1
-    one = jnp.ones_like(period.tick)
-    stride, small = lax.scan(lambda power, _: (power * period.tick, power), one, length=width)
+    tick = present(period.tick)
+    one = jnp.ones_like(tick)
+    stride, small = lax.scan(lambda power, _: (power * tick, power), one, length=width)
     large = lax.scan(lambda power, _: (power * stride, power), one, length=width)[1]
     earned = jnp.arange(width**2) + period.fraction
-    spectrum = period.remainder * _transform(ends * (jnp.arange(size) + period.fraction))
+    spectrum = present(period.remainder) * _transform(ends * (jnp.arange(size) + period.fraction))
     left = large * spectrum * (np.r_[1, np.full(size - 1, 2), 1] / (2 * size))
     from_zero = (left.real @ small.real.T - left.imag @ small.imag.T).ravel()[:ticks]
     if period.clipped is not None:
-        x = earned[:ticks, None] * (1 - period.clip * np.linspace(0, 1, _CLIP_BINS + 1))
+        x = earned[:ticks, None] * (1 - present(period.clip) * np.linspace(0, 1, _CLIP_BINS + 1))
         from_zero += (jnp.diff(x * interpolate(survival, x)) * period.clipped).sum(1)
     from_zero = (from_zero / jnp.maximum(earned[:ticks], 1)).at[0].set(period.quiet * ends[0])
     left_over = period.shift - 1 - jnp.arange(width**2)
     weights = jnp.where(left_over >= 0, from_zero[jnp.clip(left_over, 0, ticks - 1)], 0).reshape(width, width)
-    return _coefficients(period.tick * (large * lax.complex(weights @ small.real, weights @ small.imag)).sum(0))
+    return _coefficients(tick * (large * lax.complex(weights @ small.real, weights @ small.imag)).sum(0))

@@ -14,7 +14,7 @@ import numpy as np
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.results import Result
 from ruinjax.core.tracing import has_hidden_values, has_tracers, on_host, peek, stacked, without_slope
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, present
 from ruinjax.methods.grading import Grid, graded, refine, status_code
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.recursion import Level, Setting, on_lattice, on_pde_grid
@@ -34,21 +34,21 @@ _FIRST_SIZE, _TRACED_SIZE = 2048, 8192
 class Strategies(eqx.Module):
     """The dynamic optimum by remaining term, 1 first, and for each u the best treaty to keep throughout."""
 
-    steps: Real
-    step: Real
-    by_term: Real
-    by_term_error: Real
+    steps: Scalar
+    step: Scalar
+    by_term: Tensor
+    by_term_error: Tensor
     static_value: Real
     static_error: Real
     static_share: Real
     static_retention: Real
-    truncation_bound: Real
+    truncation_bound: Scalar
 
 
 class Lattice(Protocol):
     """The settings of the `Bellman` method."""
 
-    tolerance: Scalar
+    tolerance: float
     truncation: Scalar
     approximation: str
     steps: int | None
@@ -80,7 +80,7 @@ def least_ruin(method: Lattice, problem: MinimalRuin) -> Result:
     menu = problem.choices.menu(problem.model)
     result, levels = _recursion(method, problem, menu.nets, rough=menu.every_other)
     shape, fine = np.shape(problem.u), levels[0]
-    by_term, static = (on_host(extrapolate(*(level[part][:, :-1] for level in levels))) for part in (0, 1))
+    by_term, static = (on_host(extrapolate(*(np.asarray(level[part])[:, :-1] for level in levels))) for part in (0, 1))
     best = np.argmin(static[0], axis=0)
     bound = (2 * len(fine.dynamic) - 1) * method.truncation
     extra = np.ravel(on_host(result.error)) - by_term[1][-1]
@@ -90,7 +90,7 @@ def least_ruin(method: Lattice, problem: MinimalRuin) -> Result:
     strategies = Strategies(result.diagnostics.steps, fine.step, *terms, *fixed, bound)  # type: ignore[call-arg]
     chosen = np.asarray(fine.choice)
     policy = ReviewPolicy(
-        problem.review, fine.step, menu.shares[chosen], menu.retentions[chosen], problem.choices.price
+        problem.review, float(fine.step), menu.shares[chosen], menu.retentions[chosen], problem.choices.price
     )
     return Result(result.value, result.error, result.code, method.name, strategies, policy)
 
@@ -99,9 +99,9 @@ def _recursion(
     method: Lattice,
     problem: RuinProbability | MinimalRuin,
     nets: NetProcess,
-    forced: Real = None,
-    spacing: Real = None,
-    rough: Real = None,
+    forced: Matrix | None = None,
+    spacing: Scalar | None = None,
+    rough: Real | None = None,
 ) -> tuple[Result, list[Level]]:
     periods, checks = schedule(problem)
     length, floors = problem.horizon / periods / max(checks, 1), None
@@ -115,7 +115,7 @@ def _recursion(
     level = functools.cache(functools.partial(solve, setting))
     bound = (2 * periods - 1) * method.truncation
     # What a continuous range of terms loses to its grid is at most what thinning that grid loses.
-    menu_error = 0.0
+    menu_error: Real = 0.0
     if rough is not None:
         thinned = jax.tree.map(lambda leaf: leaf[rough], (nets, floors))
         coarser = solve(setting._replace(nets=thinned[0], floors=thinned[1]), sizes[0] // 2).dynamic[-1, :-1]
@@ -145,8 +145,8 @@ def _recursion(
 
 
 def _extent(
-    method: Lattice, setting: Setting, solve: Callable[[Setting, int], Level], horizon: Real, size: int
-) -> tuple[Real, bool]:
+    method: Lattice, setting: Setting, solve: Callable[[Setting, int], Level], horizon: Scalar, size: int
+) -> tuple[Scalar, bool]:
     """A surplus above which ruin is negligible, found on a coarse grid, and whether any path can get above it."""
     nets, start = without_slope((setting.nets, setting.u.max()))
     reach = without_slope(on_host(nets.reach(horizon)).max())
@@ -163,10 +163,10 @@ def _extent(
     return unreachable, False
 
 
-def _review_period(problem: RuinProbability | MinimalRuin) -> Real:
+def _review_period(problem: RuinProbability | MinimalRuin) -> float:
     if isinstance(problem, MinimalRuin):
         return problem.review
-    return getattr(problem.reinsurance, "review", problem.check_period)
+    return getattr(problem.reinsurance, "review", problem.checked_every)
 
 
 def schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:
@@ -182,7 +182,7 @@ def schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:
 
 
 def _solver(
-    nets: NetProcess, length: Real, periods: int, checks: int
+    nets: NetProcess, length: Scalar, periods: int, checks: int
 ) -> tuple[Callable[[Setting, int], Level], list[int]]:
     """The recursion as a function of a grid size, and the sizes that fit in memory and time."""
     count = len(nets.premium)
@@ -192,7 +192,7 @@ def _solver(
 
     def solve(setting: Setting, size: int) -> Level:
         reach = without_slope(on_host(nets.reach(length)).max())
-        span = 1.05 * (setting.extent + reach)
+        span = 1.05 * (present(setting.extent) + reach)
         # Round amounts fall on nodes, so that the policy at them is not a neighbour's.
         library: Any = jnp if has_tracers(span) else np
         unit = 10 ** library.floor(library.log10(span / 30))

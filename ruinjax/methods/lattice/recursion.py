@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
 from ruinjax.methods.lattice.period import interpolate, jump_at, period_of, survive
 from ruinjax.methods.pde.generator import transition
 from ruinjax.methods.pde.grid import nodes_for
@@ -21,42 +21,42 @@ _TIE = 1e-11
 class Setting(NamedTuple):
     nets: NetProcess
     """A batch, one for each treaty."""
-    floors: Real
-    u: Real
-    length: Real
+    floors: Vector | None
+    u: Vector
+    length: Scalar
     """The time between two checks, or between two reviews if checking is continuous."""
-    extent: Real
+    extent: Scalar | None
     """Ruin from above this surplus is taken as impossible."""
-    truncation: Real
-    forced: Real = None
+    truncation: Scalar
+    forced: Matrix | None = None
     """A policy to evaluate instead: indices by term and by surplus in steps of `spacing`."""
-    spacing: Real = None
+    spacing: Scalar | None = None
 
 
 class Level(NamedTuple):
     """Ruin probabilities at each u and, last, at three quarters of the extent."""
 
-    dynamic: Real
+    dynamic: Matrix
     """By remaining term."""
-    static: Real
+    static: Matrix
     """By treaty, kept for the whole horizon."""
-    choice: Real
-    step: Real
+    choice: Matrix
+    step: Scalar
     jump: Real = 0.0
     """How far the answer is from smooth at each u, as it is where atoms tie."""
 
 
 @compiled("periods", "checks", "size", "ticks")
-def on_lattice(setting: Setting, periods: int, checks: int, size: int, ticks: int | None, span: Real) -> Level:
+def on_lattice(setting: Setting, periods: int, checks: int, size: int, ticks: int | None, span: Scalar) -> Level:
     """The lattice covers `span`: the extent and what one period can add to it."""
     step = span / size
     x = step * jnp.arange(size)
     batch = (setting.nets, setting.floors)
     operators = lax.map(lambda one: period_of(one[0], setting.length, step, size, ticks, one[1]), batch)
 
-    def apply(period: Any, survival: Real) -> Real:
-        def check(now: Real, _: None) -> tuple[Real, None]:
-            return jnp.where(x <= setting.extent, survive(period, now, ticks), 1), None
+    def apply(period: Any, survival: Vector) -> Vector:
+        def check(now: Vector, _: None) -> tuple[Vector, None]:
+            return jnp.where(x <= present(setting.extent), survive(period, now, ticks), 1), None
 
         return lax.scan(check, survival, length=checks)[0]
 
@@ -70,12 +70,12 @@ def on_lattice(setting: Setting, periods: int, checks: int, size: int, ticks: in
 def on_pde_grid(setting: Setting, periods: int, size: int) -> Level:
     """For continuous checking under diffusion, where Seal's formula does not hold."""
     widest = jax.tree.map(lambda leaf: leaf[jnp.argmax(setting.nets.premium)], setting.nets)
-    top = setting.extent + widest.reach(setting.length)
-    nodes = nodes_for(widest, setting.length, setting.extent / 4, top, 0.0, size, size, at_barrier=False)
+    top = present(setting.extent) + widest.reach(setting.length)
+    nodes = nodes_for(widest, setting.length, present(setting.extent) / 4, top, 0.0, size, size, at_barrier=False)
     halvings = size.bit_length() - 2
     operators = lax.map(lambda net: transition(net, nodes, setting.length, halvings, halvings), setting.nets)
     dynamic, static, choice, _ = _recur(setting, operators, jnp.matmul, nodes.interpolate, nodes.x, periods)
-    step = setting.extent / (4 * size)
+    step = present(setting.extent) / (4 * size)
     nearest = jnp.searchsorted((nodes.x[:-1] + nodes.x[1:]) / 2, step * jnp.arange(4 * size))
     return Level(dynamic, static, choice[:, jnp.maximum(nearest, 1)], step)
 
@@ -83,24 +83,24 @@ def on_pde_grid(setting: Setting, periods: int, size: int) -> Level:
 def _recur(
     setting: Setting,
     operators: Any,
-    apply: Callable[[Any, Real], Real],
-    read: Callable[[Real, Real], Real],
-    x: Real,
+    apply: Callable[[Any, Vector], Vector],
+    read: Callable[[Vector, Vector], Vector],
+    x: Vector,
     periods: int,
 ) -> tuple[Array, Array, Array, Array]:
-    points, count = jnp.append(setting.u, 0.75 * setting.extent), len(setting.nets.premium)
+    points, count = jnp.append(setting.u, 0.75 * present(setting.extent)), len(setting.nets.premium)
 
-    def truncated(survival: Real) -> Real:
+    def truncated(survival: Vector) -> Array:
         return jnp.where(1 - survival < setting.truncation, 1, survival)
 
-    def review(later: Real, term: Real) -> tuple[Real, tuple[Real, Real]]:
-        def consider(best: tuple[Real, Real], option: tuple[Real, Any]) -> tuple[tuple[Real, Real], None]:
+    def review(later: Array, term: Array) -> tuple[Array, tuple[Vector, Array]]:
+        def consider(best: tuple[Array, Array], option: tuple[Array, Any]) -> tuple[tuple[Array, Array], None]:
             index, survival = option[0], apply(option[1], later)
             if setting.forced is None:
                 better = survival > best[0] + _TIE
             else:
                 rows, columns = setting.forced.shape
-                column = jnp.minimum(jnp.round(x / setting.spacing + 1e-9).astype(int), columns - 1)
+                column = jnp.minimum(jnp.round(x / present(setting.spacing) + 1e-9).astype(int), columns - 1)
                 better = setting.forced[jnp.minimum(term, rows - 1), column] == index
             return (jnp.where(better, survival, best[0]), jnp.where(better, index, best[1])), None
 
@@ -108,11 +108,13 @@ def _recur(
         survival, choice = lax.scan(consider, start, (jnp.arange(count, dtype=jnp.int16), operators))[0]
         return truncated(survival), (1 - read(truncated(survival), points), choice)
 
-    def kept(operator: Any) -> Real:
+    def kept(operator: Any) -> Vector:
         survival = lax.scan(
             lambda later, _: (truncated(apply(operator, later)), None), jnp.ones(len(x)), length=periods
         )
         return 1 - read(survival[0], points)
 
+    dynamic: Any
+    choice: Array
     first, (dynamic, choice) = lax.scan(review, jnp.ones(len(x)), jnp.arange(periods))
     return dynamic, lax.map(kept, operators) if count > 1 and setting.forced is None else dynamic[-1:], choice, first

@@ -91,7 +91,7 @@ def ultimate_renewal(name: str, problem: RuinProbability, tolerance: float) -> R
     if not net.risky or not net.profitable:
         return Result(0 * problem.u + float(net.risky), 0 * problem.u, Status.OK.code, name)
     probes = float(waits.mean) * 2.0 ** np.arange(0, 10, 0.25)
-    longest = probes[min(np.count_nonzero(in_pieces(waits.stop_loss, probes) > 1e-8 * probes[0]), len(probes) - 1)]
+    longest = probes[min(int(np.sum(in_pieces(waits.stop_loss, probes) > 1e-8 * probes[0])), len(probes) - 1)]
     extent = max(1.2 * u.max(), 2 * premium * longest, 30 * premium * probes[0])
     (sizes, masses), (times, chances) = net.law.atoms(), waits.atoms()
     if masses.sum() > in_pieces(net.law.tail, 0.0) - 1e-12 and chances.sum() > in_pieces(waits.tail, 0.0) - 1e-12:

@@ -18,7 +18,7 @@ from ruinjax.core.errors import InputError
 from ruinjax.core.features import Has
 from ruinjax.core.results import Result
 from ruinjax.core.tracing import compiled, to_numpy
-from ruinjax.core.types import Matrix, Scalar, Vector
+from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
 from ruinjax.covers.prices import Ceded
 from ruinjax.methods.grading import Grid, rare_tolerance, refine, status_code
 from ruinjax.methods.lattice.extrapolation import richardson
@@ -36,7 +36,7 @@ _MOST_PERIODS = 2000
 
 class _Review(NamedTuple):
     action: Action
-    faults: np.ndarray
+    faults: Tensor
 
 
 @compiled()
@@ -56,7 +56,7 @@ def _one_period(
     checks: int,
     ticks: int | None,
 ) -> Array:
-    def one(net: NetProcess) -> Array:
+    def one(net: NetProcess) -> Tensor:
         period = period_of(net, length / checks, step, size, ticks)
         return interpolate(
             lax.scan(lambda now, _: (survive(period, now, ticks), None), later, length=checks)[0], at / step
@@ -65,7 +65,7 @@ def _one_period(
     def add(total: Array, pair: tuple[NetProcess, Array]) -> tuple[Array, None]:
         return lax.cond(pair[1].any(), lambda: total + pair[1] * one(pair[0]), lambda: total), None
 
-    return lax.scan(add, jnp.zeros(len(at)), (nets, weights))[0]
+    return lax.scan(add, jnp.zeros(len(at)), (nets, weights))[0]  # type: ignore[arg-type]
 
 
 def _anchors(action: Action, scale: float, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +117,9 @@ class _Recursion:
             )
             action, faults = self.review(period, x)
             nodes, weights = _anchors(action, float(self.net.scale), size // _NODES_FOR_A_TREATY)
-            nets = net_processes(self.problem.model, action.share[nodes], action.retention[nodes], self.rule.price)
+            nets = net_processes(
+                self.problem.model, np.take(action.share, nodes), np.take(action.retention, nodes), self.rule.price
+            )
             later = np.asarray(
                 _one_period(
                     nets, weights, later, x - action.dividend, self.length, step, size, max(self.checks, 1), ticks

@@ -12,7 +12,7 @@ from ruinjax.core.features import LEVY, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
 from ruinjax.core.tracing import compiled, peek
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Real, Scalar, Tensor
 from ruinjax.methods.grading import MANY_CLAIMS, Grid, graded, rare_tolerance, refine
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.period import ROUNDING, interpolate, period_of, survive
@@ -35,7 +35,7 @@ class Seal(Method):
     """
 
     pads_points: ClassVar[bool] = True
-    tolerance: Real
+    tolerance: float
     steps: int | None = eqx.field(static=True)
 
     def __init__(self, tolerance: float = 1e-5, steps: int | None = None) -> None:
@@ -55,7 +55,7 @@ class Seal(Method):
         coarsest = (self.steps or _SIZES[0]) // 4
 
         @functools.cache
-        def level(used: int) -> tuple[Array, Array]:
+        def level(used: int) -> tuple[Tensor, Real]:
             # Coarse levels leave part of the first lattice unused, and so share its kernel.
             return ruin_on(net, problem.u, problem.horizon, coarsest, used, max(used, min(4 * coarsest, _SIZES[0])))
 
@@ -78,7 +78,7 @@ def _judged(net: NetProcess, levels: list[tuple[Array, Array]], tolerance: Scala
 
 
 @compiled("size")
-def ruin_on(net: NetProcess, u: Real, horizon: Real, coarsest: int, used: int, size: int) -> tuple[Real, Real]:
+def ruin_on(net: NetProcess, u: Tensor, horizon: Scalar, coarsest: int, used: int, size: int) -> tuple[Tensor, Scalar]:
     income = net.premium * horizon
     least = lax.stop_gradient(jnp.max(u) + income + 1e-6 * net.scale) / (coarsest - 8)
     # A whole number of steps makes up the cap, where psi has a kink, or else the premium.

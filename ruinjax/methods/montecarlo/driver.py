@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from ruinjax.core.devices import core_count, in_threads, local_devices
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.tracing import chosen, compiled
+from ruinjax.core.types import Tensor
 from ruinjax.methods.montecarlo.tally import Tally, tally_of
 from ruinjax.methods.montecarlo.walker import Walker
 from ruinjax.numerics.random import Source, advance, path_states
@@ -49,7 +50,7 @@ class _Lanes(NamedTuple):
     path: Array
     """The number, within the block, of each lane's path."""
     state: PyTree
-    position: Array
+    position: Tensor
     age: Array
 
 
@@ -59,7 +60,7 @@ class Block(NamedTuple):
     """The steps that each path took; negative if it was cut off."""
 
 
-def _advanced(walker: Walker, state: PyTree, position: Array, double: bool, is_fused: bool) -> tuple[PyTree, Array]:
+def _advanced(walker: Walker, state: PyTree, position: Tensor, double: bool, is_fused: bool) -> tuple[PyTree, Tensor]:
     """One stride on."""
     source = Source(position, walker.stride, double)
     draws = walker.draw(state, source)
@@ -73,7 +74,7 @@ def _advanced(walker: Walker, state: PyTree, position: Array, double: bool, is_f
     return walker.settle(state, source), source.states + advance(source.words_used)
 
 
-def _started(walker: Walker, seed: Array, numbers: Array, double: bool) -> tuple[PyTree, Array]:
+def _started(walker: Walker, seed: Array, numbers: Array, double: bool) -> tuple[PyTree, Tensor]:
     source = Source(path_states(seed, numbers), 1, double)
     state = jax.tree.map(lambda leaf: leaf + jnp.zeros(len(numbers), jnp.result_type(leaf)), walker.start(source))
     return state, source.states + advance(source.words_used)
@@ -242,7 +243,7 @@ def traced_paths(
 
 
 @compiled("paths")
-def _first_states(walker: Walker, seed: Array, paths: int) -> tuple[PyTree, Array]:
+def _first_states(walker: Walker, seed: Array, paths: int) -> tuple[PyTree, Tensor]:
     return _started(walker, seed, jnp.arange(paths), True)
 
 

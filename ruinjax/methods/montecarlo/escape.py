@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,8 @@ def _level_with_returns(net: NetProcess, base: float, negligible: float, spread:
 
 def far_process(problem: SurplusProblem) -> NetProcess:
     """The net process that is in force when the surplus is large."""
-    cover, far = problem.reinsurance, 100 * (float(np.max(problem.u)) + float(problem.model.parts()[3].unit))
+    cover: Any = problem.reinsurance
+    far = 100 * (float(np.max(problem.u)) + float(problem.model.parts()[3].unit))
     if Has.RULE in problem.features:
         share, retention, dividend = map(float, cover.action(0.0, far))
         if dividend > 0:

@@ -62,7 +62,7 @@ def _surviving(problem: SurplusProblem, stream: Stream, dynamics: Dynamics) -> S
         return Descending(knobs, net, gross._replace(mass=mass).alias_table(), stream.rate * mass.sum())
     pays_time = not problem.is_probability and problem.discount_rate is None
     discount = 0.0 if pays_time else problem.discount_rate
-    arrivals = dataclasses.replace(dynamics.arrivals, rate=stream.event_rate + (discount or 0.0))
+    arrivals = dataclasses.replace(dynamics.arrivals, rate=stream.event_rate + (discount or 0.0))  # type: ignore[call-arg]
     free = dataclasses.replace(dynamics, arrivals=arrivals, level=None, horizon=math.inf)
     if net.sigma is None:
         return WithoutDiffusion(knobs, free, stream.event_rate, problem.horizon, discount, pays_time, net)

@@ -63,7 +63,7 @@ def plan_ruin(problem: RuinProbability, request: Request) -> Plan:
     if is_shiftable(problem):
         return Plan(known, shifted.with_memory(problem, _within_limit(problem, stream), points, request))
     if is_plain and _is_large_book(problem, stream, request):
-        stream = Stream.thinned(stream.net, problem.horizon)
+        stream = Stream.thinned(stream.net, float(problem.horizon))
     runs = _from_each_start(problem, stream, points, request, Ruin())
     return Plan(known, _with_bias(runs, problem, stream))
 
@@ -78,7 +78,9 @@ def _with_sums(
     def bias(ruin: np.ndarray) -> np.ndarray:
         return ruin * kurtosis * (1 - np.log(np.clip(ruin, 1e-300, 1))) ** 2 / 6
 
-    return [run._replace(bias=bias, events=events) for run in shifted.with_memory(problem, stream, points, request)]
+    return [
+        run._replace(bias=bias, events=float(events)) for run in shifted.with_memory(problem, stream, points, request)
+    ]
 
 
 def _is_large_book(problem: RuinProbability, stream: Stream, request: Request) -> bool:
@@ -89,7 +91,8 @@ def _is_large_book(problem: RuinProbability, stream: Stream, request: Request) -
 def _with_bias(runs: list[Run], problem: RuinProbability, stream: Stream) -> list[Run]:
     if not stream.stand_in_rate:
         return runs
-    u, facts = np.ravel(problem.u), {"horizon": problem.horizon, "has_dates": problem.check_period is not None}
+    u = np.ravel(problem.u)
+    facts: dict[str, Any] = {"horizon": problem.horizon, "has_dates": problem.check_period is not None}
     return [
         run._replace(bias=functools.partial(stream.bias, u=np.minimum(u[run.points], problem.level), **facts))
         for run in runs
@@ -104,7 +107,7 @@ def _plain_runs(problem: RuinProbability, stream: Stream, points: np.ndarray, re
         if problem.check_period is None and request.estimator != "crude":
             runs, points = shifted.as_good_as_ultimate(problem, stream, points, request)
         if not shifted.has_exact_increments(problem, stream) or request.estimator == "auto":
-            stream = Stream.thinned(stream.net, problem.horizon)
+            stream = Stream.thinned(stream.net, float(problem.horizon))
     if not len(points):
         return runs
     if not shifted.has_exact_increments(problem, stream):
@@ -162,7 +165,7 @@ def plan_worst_case(problem: WorstCaseRuin, request: Request) -> Plan:
     bounds, u = problem.bounds, np.ravel(problem.u)
     ruin = RuinProbability(problem.model, u, bounds.horizon, problem.treaty or bounds.policy)
     stream = stream_of(ruin)
-    arrivals = Bounded.of(problem.rate, bounds.horizon, bounds.max_claims, stream.sampler())
+    arrivals = Bounded.of(problem.rate, float(bounds.horizon), int(bounds.max_claims), stream.sampler())
     dynamics = dataclasses.replace(dynamics_of(ruin, stream, 0.0), arrivals=arrivals)
     return Plan(0 * u, [shifted.counted(dynamics, stream, u, np.arange(len(u)))])
 
@@ -224,16 +227,18 @@ def mixed_run(problem: SurplusProblem, stream: Stream, run: Run, crude: Crude, r
     speed = flow.speed(levels, found.premium)
     outflow = None if payout is None else payout.rate_at(levels, speed)
     columns = np.broadcast_arrays(levels, speed - (0.0 if outflow is None else outflow), found.share, found.cap)[1:]
-    terms = [Terms(*map(float, row)) for row in zip(*columns, strict=True)]
+    terms = [Terms(*map(float, row)) for row in zip(*columns, strict=True)]  # type: ignore[arg-type]
     is_heavy = float(net.law.mgf_limit) == 0 and min(net.ceiling, max(one.cap for one in terms)) > distance / 4
-    scenarios, log_size = scenarios_for(gross, terms, distance, float(dynamics.horizon), problem.check_period, is_heavy)
+    scenarios, log_size = scenarios_for(
+        gross, terms, distance, float(dynamics.horizon), problem.check_period, bool(is_heavy)
+    )
     if dynamics.escape is not None:
         level, beyond = escape_for(problem, dynamics, request.negligible * min(math.exp(log_size), RARE))
         dynamics, run = dataclasses.replace(dynamics, escape=level), run._replace(beyond=beyond)
     soon = min(scenario.duration for scenario in scenarios)
     end = float(dynamics.horizon) if dynamics.horizon < math.inf else 100 * soon
     onset = Onset(0.2 if problem.all_payouts else 0.5, soon, end)
-    walker = Mixed.of(dynamics, crude.score, gross, scenarios, onset, 0.0 if is_heavy else log_size)
+    walker = Mixed.of(dynamics, crude.score, gross, scenarios, onset, 0.0 if is_heavy else float(log_size))
     return run._replace(estimator="mixed", walker=walker, factor=math.exp(walker.log_bound))
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ruinjax.core.results import Status
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar
 from ruinjax.methods.montecarlo.tally import Tally
 from ruinjax.methods.montecarlo.walker import Walker
 
@@ -39,7 +39,7 @@ class Run(NamedTuple):
     points: np.ndarray
     levels: np.ndarray = _NO_LEVELS
     factor: Real = 1.0
-    offset: Real = 0.0
+    offset: Scalar = 0.0
     beyond: float = 0.0
     """The estimated ruin probability of the paths that escape."""
     bias: Callable[[np.ndarray], Real] | None = None

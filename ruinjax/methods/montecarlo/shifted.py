@@ -63,7 +63,7 @@ def _is_heavy(stream: Stream, u: np.ndarray, request: Request) -> bool:
     if request.estimator == "tilted" and not net.is_light:
         raise NotApplicableError("estimator = 'tilted': heavy-tailed claims without a retention cannot be tilted")
     is_heavy = (float(net.law.mgf_limit) == 0 or Has.NO_MEAN in net.law.features) and net.ceiling > u.max()
-    return request.estimator == "conditional" or (request.estimator == "auto" and is_heavy and net.outflow > 0)
+    return request.estimator == "conditional" or bool(request.estimator == "auto" and is_heavy and net.outflow > 0)
 
 
 def ultimate(problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
@@ -142,11 +142,11 @@ def finite(problem: RuinProbability, stream: Stream, points: np.ndarray, request
     else:
         runs, left = _light_runs(plain, Exponents.of(stream), u, points, request)
     if left.any() and has_exact_increments(problem, stream):
-        pieces = GammaPieces.of(stream.net, problem.horizon, problem.check_period)
+        pieces = GammaPieces.of(stream.net, float(problem.horizon), problem.check_period)
         contract = FixedTerms(Terms(float(stream.net.premium), 1.0, math.inf))
         whole = dataclasses.replace(plain, arrivals=pieces, contract=contract, horizon=math.inf, check_period=None)
         run = counted(whole, stream, u[left], points[left], SumOfFalls if problem.check_period is None else Lowest)
-        return [*runs, run._replace(walker=dataclasses.replace(run.walker, steps_at_once=8), events=0.0)]
+        return [*runs, run._replace(walker=dataclasses.replace(run.walker, steps_at_once=8), events=0.0)]  # type: ignore[call-arg]
     return [*runs, counted(plain, stream, u[left], points[left])] if left.any() else runs
 
 
@@ -159,7 +159,7 @@ def _heavy_runs(
     request: Request,
     may_count: bool,
 ) -> list[Run]:
-    """Conditioning where one claim makes the ruin, a mixture where the others must help, and no run where it is common."""
+    """Conditioning where one claim makes the ruin, a mixture where others must help, no run where it is common."""
     dates = float(dynamics.horizon), dynamics.check_period
     probes = u if len(u) <= 12 else np.unique(np.quantile(u, np.linspace(0, 1, 12)))
     found = np.log(
@@ -252,7 +252,7 @@ def ultimate_penalty(problem: RuinPenalty, stream: Stream, request: Request) -> 
     if request.estimator == "crude" or not (net.profitable or problem.discount):
         return []
     if not _is_heavy(stream, u, request):
-        exponents = Exponents.of(stream, discount=problem.discount)
+        exponents = Exponents.of(stream, discount=float(problem.discount))
         theta = exponents.best(0.0, math.inf) * (0.9 if net.outflow == 0 else 1)
         dynamics, tilt = tilted_poisson(plain, exponents, theta)
         walkers = (

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.types import Matrix, Real
+from ruinjax.core.types import Matrix, Scalar, Tensor
 from ruinjax.methods.claim_table import stop_loss_table
 from ruinjax.methods.pde.grid import POWERS, Nodes
 from ruinjax.models.net import NetProcess
@@ -18,7 +18,7 @@ from ruinjax.numerics.quadrature import gauss
 _TABLE_ROWS_PER_NODE = 24
 
 
-def _claim_moments(net: NetProcess, nodes: Nodes) -> Real:
+def _claim_moments(net: NetProcess, nodes: Nodes) -> Tensor:
     """For cell j, power q and node i: the integral over the cell of n(x_i - z) d(t^q).
 
     Integrating by parts moves the quadrature to the stop-loss function, which has no jumps.
@@ -27,12 +27,12 @@ def _claim_moments(net: NetProcess, nodes: Nodes) -> Real:
     top = x[nodes.active]
     table, (points, weights) = stop_loss_table(net, top, _TABLE_ROWS_PER_NODE * len(x)), gauss(4)
 
-    def stop_loss(y: Real) -> Array:
+    def stop_loss(y: Tensor) -> Tensor:
         return net.rate * table(y)
 
     distance = jnp.clip(x - x[:, None], 0, top)
 
-    def averages(near: Real, far: Real, offset: Real, width: Real) -> list[Real]:
+    def averages(near: Matrix, far: Matrix, offset: Matrix, width: Matrix) -> list[Tensor]:
         near, far = jnp.minimum(near, net.ceiling), jnp.minimum(far, net.ceiling)
         y = near + (far - near) * points[:, None, None]
         weighted, t = stop_loss(y) * weights[:, None, None] * (far - near) / width, (offset - y) / width
@@ -52,7 +52,7 @@ def _claim_moments(net: NetProcess, nodes: Nodes) -> Real:
     return jnp.stack([jnp.where(lag > 0, q * (ends[1:] - part) / widths, 0) for q, part in enumerate(inner, 1)], axis=1)
 
 
-def generator(net: NetProcess, nodes: Nodes) -> Real:
+def generator(net: NetProcess, nodes: Nodes) -> Matrix:
     x, widths, index = nodes.x, jnp.diff(nodes.x)[:, None], jnp.arange(len(nodes.x))
     cell = index[:-1, None]
     diffusion = 0.0 if net.sigma is None else net.sigma**2 / 2
@@ -74,17 +74,17 @@ def generator(net: NetProcess, nodes: Nodes) -> Real:
     return jnp.where(alive(net, nodes)[:, None], matrix, 0)
 
 
-def alive(net: NetProcess, nodes: Nodes) -> Real:
+def alive(net: NetProcess, nodes: Nodes) -> Tensor:
     """The nodes that are neither padding nor, under diffusion, ruined at once."""
     index = jnp.arange(len(nodes.x))
     return (index <= nodes.active) & ((index > 0) | (True if net.sigma is None else net.sigma == 0))
 
 
-def transition(net: NetProcess, nodes: Nodes, time: Real, halvings: Real, most_halvings: int) -> Real:
+def transition(net: NetProcess, nodes: Nodes, time: Scalar, halvings: Scalar, most_halvings: int) -> Matrix:
     """exp(generator * time), in 2^halvings steps."""
     step = rational_exponential(jnp.eye(len(nodes.x)), time / 2.0**halvings * generator(net, nodes))
 
-    def square(matrix: Matrix, count: Array) -> tuple[Matrix, None]:
+    def square(matrix: Array, count: Array) -> tuple[Array, None]:
         return lax.cond(count < halvings, lambda m: m @ m, lambda m: m, matrix), None
 
     return lax.scan(square, step, jnp.arange(most_halvings))[0] * alive(net, nodes)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.linear import lagrange_coefficients
 
@@ -17,14 +17,14 @@ _UNIFORM_WEIGHT = 8.0
 class Nodes(NamedTuple):
     """Only the first `active` cells count; the rest is padding, so that several resolutions share one kernel."""
 
-    x: Real
-    active: Real
-    stencils: Real
+    x: Vector
+    active: Array | int
+    stencils: Matrix
     """For each cell, the six nodes whose quintic stands for the solution there."""
-    polynomials: Real
+    polynomials: Tensor
     """For each cell, from the values at its stencil to the coefficients in t, which runs from 0 to 1 across it."""
 
-    def interpolate(self, values: Real, at: Real) -> Real:
+    def interpolate(self, values: Tensor, at: Vector) -> Tensor:
         """`values` has the nodes on its last axis."""
         cell = jnp.clip(jnp.searchsorted(self.x, at, side="right") - 1, 0, self.active - 1)
         t = (at - self.x[cell]) / jnp.diff(self.x)[cell]
@@ -33,7 +33,14 @@ class Nodes(NamedTuple):
 
 
 def nodes_for(
-    net: NetProcess, horizon: Real, focus: Real, top: Real, anchor: Real, size: int, active: Real, at_barrier: bool
+    net: NetProcess,
+    horizon: Scalar,
+    focus: Scalar,
+    top: Scalar,
+    anchor: Scalar,
+    size: int,
+    active: Array | int,
+    at_barrier: bool,
 ) -> Nodes:
     """Geometric towards 0, about uniform up to `focus`, geometric again up to `top`, with a node at `anchor`.
 
@@ -50,7 +57,7 @@ def nodes_for(
     near_top = jnp.minimum(net.scale, top) / 2
     finest, near_top, focus, end, pivot = lax.stop_gradient((finest, near_top, focus + near_top, top, anchor))
 
-    def stretch(x: Real) -> Real:
+    def stretch(x: Real) -> Tensor:
         barrier = jnp.log(end + near_top) - jnp.log(end - x + near_top) if at_barrier else 0
         layers = jnp.log1p(x / finest) + (jnp.arcsinh((x - pivot) * echo) + jnp.arcsinh(pivot * echo)) / 4
         return layers + _UNIFORM_WEIGHT * jnp.arcsinh(x / focus) + barrier
@@ -61,7 +68,7 @@ def nodes_for(
     split, anchor, pivot = jnp.where(aligned, split, 0), jnp.where(aligned, anchor, 0), jnp.where(aligned, pivot, 0)
     goal = jnp.interp(index, jnp.array([0, split, active]), jnp.array([0, stretch(pivot), stretch(end)]))
 
-    def halve(step: Real, low: Real) -> Real:
+    def halve(step: Scalar, low: Vector) -> Vector:
         trial = low + jnp.log1p(end / finest) * 0.5 ** (step + 1)
         return jnp.where(stretch(finest * jnp.expm1(trial)) <= goal, trial, low)
 

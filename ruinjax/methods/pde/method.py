@@ -6,13 +6,13 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.features import LEVY, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
 from ruinjax.core.tracing import compiled, peek
-from ruinjax.core.types import Real
+from ruinjax.core.types import Scalar, Tensor
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
 from ruinjax.methods.grading import MANY_CLAIMS, closer, graded, level_error, rare_tolerance
 from ruinjax.methods.method import Method, Route
@@ -35,7 +35,8 @@ class PDE(Method):
     """The integro-differential equation in time and surplus, for ruin on a finite horizon.
 
     Quintic differences on a stretched grid and a fifth-order implicit rule in time. The grid is refined until the
-    absolute error is at most `tolerance` and 1% of a value down to 1e-9, unless `steps` fixes it. The diagnostics hold psi(u, t) at
+    absolute error is at most `tolerance` and 1% of a value down to 1e-9, unless `steps` fixes it.
+    The diagnostics hold psi(u, t) at
     `times` equal steps up to the horizon.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
@@ -45,7 +46,7 @@ class PDE(Method):
 
     pads_points: ClassVar[bool] = True
     batch_size: ClassVar[int] = 8
-    tolerance: Real
+    tolerance: float
     steps: int | None = eqx.field(static=True)
     times: int = eqx.field(static=True)
     _levels: ClassVar[int] = 3
@@ -92,7 +93,7 @@ class _OneLevel(PDE):
 
 @compiled("times", "steps", "count")
 def solve_on(
-    problem: RuinProbability, net: NetProcess, tolerance: Real, times: int, steps: int, count: int = 3
+    problem: RuinProbability, net: NetProcess, tolerance: Scalar, times: int, steps: int, count: int = 3
 ) -> Result:
     u = jnp.ravel(jnp.where(problem.u < problem.level, problem.u, problem.level))
     # No path from u gets as high as this, so a barrier there changes nothing.
@@ -102,11 +103,11 @@ def solve_on(
     points = jnp.where(u * _AROUND <= top, u * _AROUND, top).ravel()
     halvings = max(int(np.ceil(np.log2(steps / times))), 2)
 
-    def level(coarser: Real) -> Real:
+    def level(coarser: Array) -> Tensor:
         has_barrier = problem.finite_barrier is not None
         nodes = nodes_for(net, problem.horizon, u.max(), top, net.main_break(top), steps, steps >> coarser, has_barrier)
         matrix = transition(net, nodes, problem.horizon / times, halvings - coarser, halvings)
-        survival = lax.scan(lambda now, _: (matrix @ now,) * 2, jnp.ones(steps + 1), length=times)[1]
+        survival = lax.scan(lambda now, _: (jnp.matmul(matrix, now),) * 2, jnp.ones(steps + 1), length=times)[1]
         values = nodes.interpolate(survival, points)
         if net.sigma is None:
             # The kinks are those of the stop-loss function, once the premium has carried the surplus across them.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 
 # From a cell's moments of t^p to the weights of a block's three nodes, in its first and its second cell.
 _FIRST_CELL = np.linalg.inv(np.vander([0.0, 1, 2], increasing=True))
@@ -27,16 +27,16 @@ _MAX_EXPONENT = 600.0
 class Nodal(NamedTuple):
     """A smooth function on a uniform grid, read through quartics on every four steps."""
 
-    values: Real
-    step: Real
+    values: Vector
+    step: Scalar
 
-    def _pieces(self, x: Real) -> tuple[Real, Real, Real]:
+    def _pieces(self, x: Real) -> tuple[Matrix, Vector, Vector]:
         nodes = jnp.concatenate([self.values[:-1].reshape(-1, 4), self.values[4::4, None]], axis=1)
         position = x / (4 * self.step)
         index = jnp.clip(jnp.ceil(position).astype(int) - 1, 0, len(nodes) - 1)
         return nodes @ _QUARTIC, index, position - index
 
-    def at(self, x: Real) -> Real:
+    def at(self, x: Real) -> Tensor:
         coefficients, index, s = self._pieces(x)
         return jnp.polyval(coefficients[index].T[::-1], s)
 
@@ -51,7 +51,7 @@ class Nodal(NamedTuple):
         return 4 * self.step * (before[0] + part), (4 * self.step) ** 2 * (before[1] + moment)
 
 
-def _tilt(kernel: Real, cells: Real) -> Real:
+def _tilt(kernel: Matrix, cells: Scalar) -> Scalar:
     """The rate per step at which the solution decays. Tilting by it lets the FFT keep the tail's relative accuracy."""
     mass = jnp.maximum(kernel[:, 0], 0)
     log_mass = jnp.log(jnp.maximum(mass, 1e-305))
@@ -59,7 +59,7 @@ def _tilt(kernel: Real, cells: Real) -> Real:
     limit = _MAX_EXPONENT / cells
     log_mass = jnp.where(jnp.arange(len(mass)) < cells, log_mass, -jnp.inf)
 
-    def newton(_: int, rate: Real) -> Real:
+    def newton(_: int, rate: Scalar) -> Scalar:
         terms = jnp.exp(log_mass + rate * position)
         return jnp.clip(rate - jnp.log(terms.sum()) * terms.sum() / (terms @ position), -limit, limit)
 
@@ -68,7 +68,7 @@ def _tilt(kernel: Real, cells: Real) -> Real:
     return jnp.minimum(root, (log_mass.max() - log_mass[cells - 1]) / cells)
 
 
-def solve_blocks(kernel: Real, rough: Real, forcing: Real, step: Real, extent: Real) -> tuple[Nodal, Real]:
+def solve_blocks(kernel: Matrix, rough: Matrix, forcing: Vector, step: Scalar, extent: Scalar) -> tuple[Nodal, Vector]:
     """r up to `extent`, and a bound on its rounding at each node. `kernel` and `rough` are cell moments."""
     steps = len(kernel)
     cells = jnp.clip(4 * jnp.ceil(extent / (4 * step)).astype(int), 4, steps)
@@ -83,7 +83,7 @@ def solve_blocks(kernel: Real, rough: Real, forcing: Real, step: Real, extent: R
     known = jnp.fft.irfft((spectra[:3] * spectra[3:]).sum(0))[:steps] + jnp.where(needed, forcing, 0)[1:] * damping[:-1]
     known = jnp.where(needed[1:], known, 0)
 
-    def delayed(series: Real) -> Real:
+    def delayed(series: Tensor) -> Tensor:
         return jnp.concatenate([jnp.zeros_like(series[:1]), series[:-1]])
 
     first, second, per_block = kernel @ _FIRST_CELL, kernel @ _SECOND_CELL, damping[:-1:2]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.tracing import compiled, has_tracers
-from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
+from ruinjax.core.types import Matrix, Scalar, Tensor, Vector, present
 from ruinjax.methods.volterra.blocks import solve_blocks
 from ruinjax.methods.volterra.mesh import Mesh, Profile
 from ruinjax.models.net import NetProcess
@@ -21,11 +21,11 @@ from ruinjax.models.net import NetProcess
 class Scale(NamedTuple):
     """The scale function W at each point, its right derivative and its integral, all times `unit`."""
 
-    value: Real
-    slope: Real
-    integral: Real
-    unit: Real
-    rounding: Real
+    value: Vector
+    slope: Vector
+    integral: Vector
+    unit: Scalar
+    rounding: Vector
 
 
 class Tabled(NamedTuple):
@@ -38,7 +38,7 @@ class Tabled(NamedTuple):
 
 
 @compiled(brief_below=1000)
-def outline(net: NetProcess, extent: Scalar) -> tuple[Array, Array]:
+def outline(net: NetProcess, extent: Scalar) -> tuple[Scalar, Array]:
     """The break to put on a block's edge, and all points that the mesh must hold."""
     breaks = jnp.concatenate([net.breaks(), net.share * net.law.landmarks()])
     return net.main_break(extent), jnp.pad(breaks, (0, -len(breaks) % 64))
@@ -72,7 +72,7 @@ def tabled(net: NetProcess, samples: Tensor, ends: Matrix, points: Vector) -> Ta
 
 def _diffusion(net: NetProcess, premium: Scalar, step: Scalar) -> Array:
     """D. A traced sigma of zero becomes a layer too thin to matter."""
-    return jnp.where(net.sigma > 0, net.sigma**2 / 2, 1e-13 * lax.stop_gradient(step) * premium)
+    return jnp.where(present(net.sigma) > 0, present(net.sigma) ** 2 / 2, 1e-13 * lax.stop_gradient(step) * premium)
 
 
 def outside_layer(net: NetProcess, points: Vector, extent: Scalar, steps: int) -> Vector:
@@ -82,7 +82,7 @@ def outside_layer(net: NetProcess, points: Vector, extent: Scalar, steps: int) -
     return jnp.where(net.sigma > 0, points, jnp.maximum(points, 4e-11 * lax.stop_gradient(extent) / steps))
 
 
-def ruin(net: NetProcess, mesh: Mesh, claims: Tabled, u: Vector, extent: Scalar) -> tuple[Array, Array]:
+def ruin(net: NetProcess, mesh: Mesh, claims: Tabled, u: Vector, extent: Scalar) -> tuple[Tensor, Array]:
     """psi(u) and its rounding, for a process with a net profit."""
     premium = jnp.where(net.profitable & (net.premium > 0), net.premium, net.outflow + net.scale)
     load, step = net.outflow / premium, mesh.step
@@ -96,11 +96,11 @@ def ruin(net: NetProcess, mesh: Mesh, claims: Tabled, u: Vector, extent: Scalar)
         kernel, kernel_tail = once.moments, kernel_tail.plus(once.times(diffusion / premium))
         convolved = kernel_tail.plus(twice)
         rough = convolved.plus(mesh.decaying(premium / diffusion))
-    forcing = load * kernel_tail.values[mesh.at_nodes]
+    forcing = load * present(kernel_tail.values)[mesh.at_nodes]
     smooth, rounding = solve_blocks(
         mesh.by_cell(kernel), mesh.by_cell((1 - load) * convolved.moments), forcing, step, extent
     )
-    return (1 - load) * rough.values[mesh.at_points] + smooth.at(u), rounding[(u / step).astype(int)]
+    return (1 - load) * present(rough.values)[mesh.at_points] + smooth.at(u), rounding[(u / step).astype(int)]
 
 
 def scale_function(net: NetProcess, mesh: Mesh, claims: Tabled, discount: Scalar, x: Vector, extent: Scalar) -> Scale:
@@ -117,7 +117,7 @@ def scale_function(net: NetProcess, mesh: Mesh, claims: Tabled, discount: Scalar
     else:
         kernel, convolved = mesh.smoothed(intensity, net.premium / unit)
         rough = convolved.plus(mesh.decaying(net.premium / unit))
-        rough_slope = rough.values[mesh.at_points]
+        rough_slope = present(rough.values)[mesh.at_points]
     cells = mesh.by_cell(kernel.moments), mesh.by_cell(convolved.moments)
     smooth, rounding = solve_blocks(*cells, jnp.zeros(steps + 1), step, extent)
     plain, weighted = jnp.array(mesh.running_integrals(rough.moments)) + jnp.array(smooth.running_integrals(x))

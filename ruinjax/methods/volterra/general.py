@@ -5,12 +5,12 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.results import Result
 from ruinjax.core.spec import array, number, whole
 from ruinjax.core.tracing import compiled, double_precision
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Scalar, Tensor
 from ruinjax.methods.grading import Grid, level_error, refine, status_code, warn_if_short
 from ruinjax.methods.volterra.blocks import Nodal
 
@@ -27,8 +27,7 @@ def solve_volterra(
     Both functions must be smooth and written with `jax.numpy`. The grid is refined until the error is at most
     `tolerance` times the largest value of g, unless `steps` fixes it; the limit is 16,384 steps.
 
-    >>> import jax.numpy as jnp
-    >>> round(float(solve_volterra(lambda u, x: 1.0, jnp.ones_like, u=1.0).value), 8)
+    >>> round(float(rj.solve_volterra(lambda u, x: 1.0, lambda u: 1 + 0 * u, u=1.0).value), 8)
     2.71828183
     """
     run = partial(_solve, kernel, forcing, array("u", u, least=0), number("tolerance", tolerance, above=0))
@@ -37,14 +36,14 @@ def solve_volterra(
     return run(-(-whole("steps", steps, 16, _SIZES[-1]) // 16) * 16)
 
 
-def _march(kernel: Kernel, forcing: Callable[[Real], Real], end: Real, steps: int) -> Nodal:
+def _march(kernel: Kernel, forcing: Callable[[Real], Real], end: Scalar, steps: int) -> Nodal:
     h = end / steps
     index = jnp.arange(steps + 1)
     x = h * index
     known = forcing(x) + jnp.zeros_like(x)
     simpson = h / 3 * jnp.where(index == 0, 1, 2 + 2 * (index % 2))
 
-    def block(g: Real, n: Real) -> tuple[Real, None]:
+    def block(g: Array, n: Array) -> tuple[Array, None]:
         weights = jnp.where(index <= n, simpson, 0) - jnp.where(index == n, h / 3, 0)
         past = [known[n + i] + jnp.sum(weights * kernel(x[n + i], jnp.minimum(x, x[n])) * g) for i in (1, 2)]
         # The odd node uses Simpson's rule on one step, with g at the half step from the block's quadratic.
@@ -58,7 +57,7 @@ def _march(kernel: Kernel, forcing: Callable[[Real], Real], end: Real, steps: in
 
 
 @compiled("kernel", "forcing", "steps")
-def _solve(kernel: Kernel, forcing: Callable[[Real], Real], u: Real, tolerance: Real, steps: int) -> Result:
+def _solve(kernel: Kernel, forcing: Callable[[Real], Real], u: Tensor, tolerance: Scalar, steps: int) -> Result:
     end = lax.stop_gradient(jnp.maximum(jnp.max(u), 1e-100))
     grids = [_march(kernel, forcing, end, steps // coarser) for coarser in (1, 2, 4)]
     levels = jnp.array([grid.at(jnp.ravel(u)).reshape(jnp.shape(u)) for grid in grids])

@@ -4,13 +4,13 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Scalar
+from ruinjax.core.types import Scalar, Tensor
 from ruinjax.methods.collocation.blocks import ORDER
 from ruinjax.methods.collocation.setting import Chain, chain_of, far_from_payouts
 from ruinjax.methods.collocation.system import USED, judged, system_of
@@ -46,7 +46,7 @@ def solve_graded(problem: SurplusProblem, tolerance: Scalar, steps: int | None, 
 def _on_blocks(
     problem: SurplusProblem, net: NetProcess, chain: Chain, tolerance: Scalar, levels: int, count: int
 ) -> Result:
-    def level(used: Scalar) -> Array:
+    def level(used: Scalar) -> Tensor:
         system = system_of(problem, net, chain, count, used)
         return system.offset - system.reading @ solve_large(system.matrix, system.forcing)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.types import Matrix, Real, Scalar, Vector
+from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.numerics.special import phi_functions
 
@@ -23,14 +23,14 @@ _BETA = np.array([[1 / ((p + q + 1) * math.comb(p + q, p)) for p in range(3)] fo
 class Profile(NamedTuple):
     """A function's values at the mesh points, and on each piece its integrals against (1 - s)^p for p = 0, 1, 2."""
 
-    values: Real
-    moments: Real
+    values: Vector | None
+    moments: Matrix
 
     def plus(self, other: "Profile") -> "Profile":
-        return Profile(self.values + other.values, self.moments + other.moments)
+        return Profile(present(self.values) + present(other.values), self.moments + other.moments)
 
-    def times(self, factor: Real) -> "Profile":
-        return Profile(self.values * factor, self.moments * factor)
+    def times(self, factor: Scalar) -> "Profile":
+        return Profile(present(self.values) * factor, self.moments * factor)
 
 
 class Mesh(eqx.Module):
@@ -64,53 +64,53 @@ class Mesh(eqx.Module):
         """The coefficients in s, on each piece, of the polynomial through these values at the `samples`."""
         return jnp.asarray(values) @ _TO_POLYNOMIAL
 
-    def moments(self, polynomials: Real) -> Real:
+    def moments(self, polynomials: Matrix) -> Matrix:
         return self.widths[:, None] * (polynomials @ _BETA[: polynomials.shape[1]])
 
-    def integral_above(self, polynomials: Real, beyond: Real) -> Profile:
+    def integral_above(self, polynomials: Matrix, beyond: Scalar) -> Profile:
         """x -> the integral from x to infinity, of which `beyond` lies past the mesh."""
         lifted = self.widths[:, None] * polynomials / np.arange(1, _TERMS + 1)
         values = jnp.cumsum(jnp.append(lifted.sum(1), beyond)[::-1])[::-1]
         return Profile(values, self.moments(jnp.concatenate([values[:-1, None], -lifted], axis=1)))
 
-    def decaying(self, rate: Real) -> Profile:
+    def decaying(self, rate: Scalar) -> Profile:
         """x -> exp(-rate x)."""
         values, phi = jnp.exp(-rate * self.x), phi_functions(rate * self.widths, 3)
         return Profile(values, (self.widths * values[:-1])[:, None] * jnp.stack([phi[1], phi[2], 2 * phi[3]], axis=1))
 
-    def smoothed(self, polynomials: Real, rate: Real) -> tuple[Profile, Profile]:
+    def smoothed(self, polynomials: Matrix, rate: Scalar) -> tuple[Profile, Profile]:
         """The function convolved with exp(-rate x) once and twice, exactly, however thin that boundary layer is."""
         scaled = self.widths[:, None] * polynomials * np.array([math.factorial(q) for q in range(_TERMS)])
 
-        def once(rate: Real) -> Profile:
+        def once(rate: Scalar) -> Profile:
             phi = phi_functions(rate * self.widths, _TERMS + 3)
             forced = [sum(scaled[:, q] * phi[q + shift] for q in range(_TERMS)) for shift in range(1, 5)]
-            values = jnp.append(0.0, _linear_recurrence(phi[0], forced[0]))
+            values = jnp.append(0.0, _linear_recurrence(jnp.asarray(phi[0]), jnp.asarray(forced[0])))
             moments = [math.factorial(p) * (values[:-1] * phi[p + 1] + forced[p + 1]) for p in range(3)]
             return Profile(values, self.widths[:, None] * jnp.stack(moments, axis=1))
 
         # Convolving again multiplies the exponential by x, as minus its derivative in the rate does.
         return jax.jvp(once, (rate,), (-jnp.ones_like(rate),))
 
-    def by_cell(self, moments: Real) -> Real:
+    def by_cell(self, moments: Matrix) -> Matrix:
         """Integrals over each grid cell against t^p, where t runs from 0 at the cell's right end to 1 at its left."""
         offset, ratio = self.cell + 1 - self.x[1:] / self.step, self.widths / self.step
         m0, m1, m2 = moments.T
         shifted = [m0, offset * m0 + ratio * m1, offset**2 * m0 + 2 * offset * ratio * m1 + ratio**2 * m2]
         return jax.ops.segment_sum(jnp.stack(shifted, axis=1), self.cell, self.steps, indices_are_sorted=True)
 
-    def running_integrals(self, moments: Real) -> tuple[Real, Real]:
+    def running_integrals(self, moments: Matrix) -> tuple[Real, Real]:
         """The integrals of f(x) and of x f(x) from 0 to each of the points."""
         pieces = jnp.stack([moments[:, 0], self.x[1:] * moments[:, 0] - self.widths * moments[:, 1]])
         plain, weighted = jnp.pad(jnp.cumsum(pieces, axis=1), ((0, 0), (1, 0)))[:, self.at_points]
         return plain, weighted
 
 
-def _linear_recurrence(factor: Real, term: Real) -> Real:
+def _linear_recurrence(factor: Vector, term: Vector) -> Vector:
     """y[i] = factor[i] y[i - 1] + term[i], by doubling the reach in each of log2(n) parallel sweeps."""
     count = len(term)
 
-    def sweep(pair: tuple[Real, Real], reach: Real) -> tuple[tuple[Real, Real], None]:
+    def sweep(pair: tuple[Vector, Vector], reach: Scalar) -> tuple[tuple[Vector, Vector], None]:
         earlier = [lax.dynamic_slice(jnp.pad(part, (count, 0)), (count - reach,), (count,)) for part in pair]
         return (pair[0] * earlier[0], pair[1] + pair[0] * earlier[1]), None
 

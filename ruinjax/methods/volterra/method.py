@@ -14,7 +14,7 @@ from ruinjax.core.features import LEVY, NONE, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
 from ruinjax.core.tracing import chosen, compiled, has_tracers, peek, stacked, without_slope
-from ruinjax.core.types import Real, Scalar, Truth, Vector
+from ruinjax.core.types import Real, Scalar, Tensor, Truth, Vector
 from ruinjax.methods.barrier import barrier_answer
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
 from ruinjax.methods.grading import Grid, graded, level_error, refine, status_code
@@ -54,7 +54,7 @@ class BlockByBlock(Method):
 
     pads_points: ClassVar[bool] = True
     batch_size: ClassVar[int] = 16
-    tolerance: Real
+    tolerance: float
     steps: int | None = eqx.field(static=True)
     _levels: ClassVar[int] = 3
 
@@ -161,7 +161,7 @@ def _march(
     margin: int,
     tolerance: Scalar,
 ) -> Result:
-    def level(one: tuple[Mesh, Tabled]) -> tuple[Array, Array]:
+    def level(one: tuple[Mesh, Tabled]) -> tuple[Tensor, Array]:
         if problem.is_probability:
             psi, rounding = equations.ruin(net, *one, points, extent)
             return psi.reshape(jnp.shape(problem.u)), rounding.reshape(jnp.shape(problem.u))
@@ -176,5 +176,10 @@ def _march(
         certain = net.doomed(problem.u, problem.level)
         value, error = jnp.where(certain, 1, jnp.clip(value, 0, 1)), jnp.where(certain, 0, error)
     return graded(
-        "BlockByBlock", net, value, error, tolerance * jnp.abs(value) + _SMALLEST, Grid(meshes.steps, meshes.step[0])
+        "BlockByBlock",
+        net,
+        value,
+        error,
+        tolerance * jnp.abs(value) + _SMALLEST,
+        Grid(meshes.steps, jnp.ravel(meshes.step)[0]),
     )

@@ -57,7 +57,7 @@ def lattice_obstacle(book: Book, has_charges: bool = True) -> str | None:
     for group in found[0]:
         if sum(end_of(one) > 0 for one in group.tower) > MOST_AXES:
             return f"it takes at most {MOST_AXES} layers with yearly limits in one tower"
-        is_charged = any(one.cover.reinstated(np.float64(1e30)) > 0 for one in group.tower)
+        is_charged = any(one.cover.reinstated(np.asarray(1e30)) > 0 for one in group.tower)
         if has_charges and is_charged and (group.on_total or found[1]):
             return "it cannot follow a cover on the year's total after paid reinstatements"
     return None
@@ -114,10 +114,10 @@ class BookPeriod:
     def width(self, top: float) -> float:
         """Of a window that holds all that can end at or below `top`."""
         totals = [*self.on_total, *(one for group in self.groups for one in group.on_total)]
-        kept = math.prod(max(1 - float(one.cover.loss(np.float64(1))), 1e-3) for one in totals if not one.is_yearly)
+        kept = math.prod(max(1 - float(one.cover.loss(np.asarray(1.0))), 1e-3) for one in totals if not one.is_yearly)
         yearly = [*totals, *(one for group in self.groups for one in group.tower)]
         recovered = sum(high - low for low, high in (one.cover.span for one in yearly) if high < math.inf)
-        return (max(top - self.lowest, 1e-3 * abs(top)) + recovered) / kept * 1.01 + 1e-100
+        return float(max(top - self.lowest, 1e-3 * abs(top)) + recovered) / kept * 1.01 + 1e-100
 
     def exactly(self, top: float) -> Loss | None:
         """On the lattice of the amounts themselves, if they are all whole multiples of one that is not too small."""

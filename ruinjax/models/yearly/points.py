@@ -49,7 +49,7 @@ def _cells(law: Law, count: int, reach: float) -> Points:
         return Points(sizes, masses, len(sizes))
     probes = unit * 2.0 ** np.arange(-40, 80, 0.125)
     tails = in_pieces(law.tail, probes)
-    top = min(probes[min(np.count_nonzero(tails > 1e-22), len(probes) - 1)], max(1e4 * reach, 1e4 * unit))
+    top = min(probes[min(int(np.sum(tails > 1e-22)), len(probes) - 1)], max(1e4 * reach, 1e4 * unit))
     # Cells are even in a blend of the probability and the logarithm of the size.
     progress = np.arcsinh(probes / unit * 30) + 8 * (1 - np.minimum(tails, 1))
     blend = np.interp(np.linspace(0, np.interp(top, probes, progress), count), progress, probes)

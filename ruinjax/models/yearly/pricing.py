@@ -153,12 +153,12 @@ def _recovered(
     variance = claims = None
     if follows_yearly:
         gross = sum(source.rate * float(source.law.mean) * source.growth(year) for source in seen.sources)
-        mean = float(cover.loss(np.float64(gross - sum(earlier[other.number].recoveries for other in seen.covers))))
+        mean = float(cover.loss(np.asarray(gross - sum(earlier[other.number].recoveries for other in seen.covers))))
     else:
         found = [period.claims(period.groups[0], source, nodes) for source in period.groups[0].sources]
         means, squares = np.array([[added**k @ points.rates for added, _, points in found] for k in (1, 2)])
         spreads = np.array([source.dispersion for source in seen.sources])
-        mean, is_open = float(means.sum()), bool(cover.loss(np.float64(1e99)) > 1e90)
+        mean, is_open = float(means.sum()), bool(cover.loss(np.asarray(1e99)) > 1e90)
         variance = float(
             squares.sum() + (1 + seen.shock**2) * ((spreads * means) ** 2).sum() + (seen.shock * mean) ** 2
         )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ruinjax.core.types import Tensor
 from ruinjax.models.yearly.book import Placed, Stage
 from ruinjax.numerics.compound import Circle, cubic_weights
 
@@ -27,7 +28,7 @@ class Measure(NamedTuple):
     recoveries: float = -1.0
     prices: Mapping[int, float] | None = None
 
-    def effect(self, one: Placed, total: np.ndarray) -> np.ndarray:
+    def effect(self, one: Placed, total: np.ndarray) -> Tensor:
         price = 0.0 if self.prices is None else self.prices[one.number]
         return self.recoveries * one.cover.placed * one.cover.paid(total) + price * one.cover.reinstated(total)
 
@@ -56,7 +57,7 @@ def axes_of(tower: Stage, measure: Measure, fineness: int, units: Mapping[int, f
     curved, axes = [one for one in tower if end_of(one) > 0], []
     for one in curved:
         end, slope = end_of(one), slope_of(one, measure)
-        whole = min(float(one.cover.loss(np.float64(1e99))), end)
+        whole = min(float(one.cover.loss(np.asarray(1e99))), end)
         step = (
             whole / max(round(_CELLS[len(curved)] / 4 * whole / end), 1) / fineness
             if whole > end / 32
@@ -64,7 +65,7 @@ def axes_of(tower: Stage, measure: Measure, fineness: int, units: Mapping[int, f
         )
         step = step if units is None else units[one.number]
         totals = step * np.arange(math.ceil(end / step - 1e-9) + 1)
-        axes.append(Axis(one, slope, step, measure.effect(one, totals) - slope * totals))
+        axes.append(Axis(one, slope, step, np.asarray(measure.effect(one, totals)) - slope * totals))
     return axes
 
 

@@ -12,6 +12,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import OTHER_ARRIVALS
 from ruinjax.core.spec import instance, number, whole
 from ruinjax.core.tracing import double_precision
+from ruinjax.core.types import Vector
 from ruinjax.covers.cover import Cover
 from ruinjax.methods.montecarlo.driver import outcomes_of
 from ruinjax.methods.montecarlo.dynamics.books import ByYear, lines_of, thresholds
@@ -75,7 +76,7 @@ def annual_loss(
     def totals(left_out: int | None) -> Totals:
         return simulated_year(priced(left_out)[0], year, method or MonteCarlo(_PATHS))
 
-    def summary(name: str, seen: Book, measure: Measure, mean: Figure, sample: Callable[[], np.ndarray]) -> Summary:
+    def summary(name: str, seen: Book, measure: Measure, mean: Figure, sample: Callable[[], Vector]) -> Summary:
         has_totals = any(one.is_yearly and one.cover.acts_on_total for one in seen.covers)
         is_beyond = lattice_obstacle(seen, measure.prices is not None) is not None or math.isnan(mean.value)
         if method is None and not is_beyond and (measure.claims or not (has_totals or _has_later_share(seen))):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ruinjax.core.errors import InputError
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Real, Scalar, Vector
 from ruinjax.problems.problem import Problem
 
 
@@ -36,7 +36,7 @@ class Gauge(NamedTuple):
         return np.exp(measured) if self.unit is None else self.unit * np.sinh(measured)
 
 
-def penalty(excess: Real, multiplier: Real, stiffness: Real) -> tuple[Real, Real]:
+def penalty(excess: Vector, multiplier: Real, stiffness: Scalar) -> tuple[Vector, Vector]:
     """The augmented Lagrangian's term for `excess` <= 0, and its derivative, which is also the next multiplier."""
     pull = jnp.maximum(multiplier + stiffness * excess, 0)
     return (pull**2 - multiplier**2) / (2 * stiffness), pull

@@ -18,7 +18,6 @@ from ruinjax.core.features import Has
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import to_numpy
-from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.estimators.smoothed.derivatives import Differenced
 from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
 from ruinjax.methods.montecarlo.plan import plain_run
@@ -34,7 +33,7 @@ _FIELD = "reinsurance.parameters"
 
 
 def trained(
-    problem: Any, over: str, method: Method | None, optimizer: Any, steps: int | None, target: RuinTarget | None
+    problem: Any, over: str, method: Any, optimizer: Any, steps: int | None, target: RuinTarget | None
 ) -> Optimum:
     if over != _FIELD or Has.RULE not in problem.features:
         raise wrong("over", over, f'must map fields to bounds, or be "{_FIELD}" in a problem with a Rule')

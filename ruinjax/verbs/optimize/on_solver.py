@@ -14,7 +14,7 @@ import optax
 from ruinjax.core.errors import InputError
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.tracing import compiled
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.methods.method import Method
 from ruinjax.problems.ruin import RequiredCapital
 from ruinjax.verbs.optimize.goal import Descent, Gauge, penalty, require_some, sign
@@ -33,7 +33,7 @@ _MARGIN = 2e-7
 _NUDGE, _ROUGH_MARGIN = 2e-3, 1e-3
 
 
-def _logarithm(problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Real) -> Real:
+def _logarithm(problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Vector) -> Scalar:
     problem = problem.replace(dict(zip(space.names, space.values(z), strict=True)))
     problem = problem if target is None else target.ruin(problem)
     result = method.capital(problem) if isinstance(problem, RequiredCapital) else method.run(problem)
@@ -43,8 +43,8 @@ def _logarithm(problem: Any, space: Space, method: Method, target: RuinTarget | 
 
 @compiled("dates")
 def _with_gradients(
-    problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Real, dates: tuple[float, float] | None
-) -> tuple[Real, Real]:
+    problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Matrix, dates: tuple[float, float] | None
+) -> tuple[Vector, Matrix]:
     """`dates` repeats a horizon and its check period, which fix the number of periods and so must be known."""
     if dates is not None:
         problem = eqx.tree_at(lambda p: (p.finite_horizon, p.check_period), problem, dates)
@@ -54,7 +54,7 @@ def _with_gradients(
 
 
 @compiled("optimizer")
-def _default_update(optimizer: Any, gradient: Real, state: Any, z: Real, loss: Real) -> tuple[Real, Any]:
+def _default_update(optimizer: Any, gradient: Matrix, state: Any, z: Matrix, loss: Vector) -> tuple[Matrix, Any]:
     return jax.vmap(lambda g, s, point, value: optimizer.update(g, s, point, value=value))(gradient, state, z, loss)
 
 
@@ -93,13 +93,13 @@ class SolverSearch:
             *(np.array(part) for part in zip(*trail, (z, self.space.gauge.undone(logarithm)), strict=True)),
         )
 
-    def answers(self, point: np.ndarray) -> list[float]:
+    def answers(self, point: np.ndarray) -> list[Scalar]:
         """The answer and, with a target, its ruin probability, on the grids of the last descent."""
         _, _, logarithm, excess = self._evaluate(np.tile(point, (self.starts, 1)))
         ruin = [] if self.target is None else [np.exp(excess[0] - self._margin) * self.target.probability]
         return [self.space.gauge.undone(logarithm[0]), *ruin]
 
-    def _evaluate(self, z: Real) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _evaluate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The loss, its gradient, the logarithm of the answer and the excess over the target."""
         logarithm, gradient = self._logarithms(self.methods[0], None, z)
         loss, gradient, excess = self.sign * logarithm, self.sign * gradient, np.full(len(z), -1.0)
@@ -110,7 +110,7 @@ class SolverSearch:
             loss, gradient = loss + cost, gradient + pull[:, None] * slope
         return np.where(np.isnan(loss), np.inf, loss), gradient, logarithm, excess
 
-    def _logarithms(self, method: Method, target: RuinTarget | None, z: Real) -> tuple[np.ndarray, np.ndarray]:
+    def _logarithms(self, method: Method, target: RuinTarget | None, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self.is_traced[target is not None]:
             return self._differenced(method, target, z)
         values, gradients = _with_gradients(self.problem, self.space, method, target, z, self.dates)
@@ -159,7 +159,9 @@ class SolverSearch:
         require_some(losses)
         return best_apart(points, losses, self.starts)
 
-    def _minimise(self, z: Real, trail: list[Any], report: Callable[[int], None]) -> tuple[np.ndarray, np.ndarray]:
+    def _minimise(
+        self, z: np.ndarray, trail: list[Any], report: Callable[[int], None]
+    ) -> tuple[np.ndarray, np.ndarray]:
         optimizer = _DEFAULT if self.optimizer is None else optax.with_extra_args_support(self.optimizer)
         update = (
             functools.partial(_default_update, optimizer) if self.optimizer is None else self._update_with(optimizer)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 
-from ruinjax.core.types import Real
+from ruinjax.core.types import Scalar, Tensor, Vector
 
 _FIRST_MOVE, _LONGEST_MOVE = 0.02, 0.15
 # Losses this close are told apart by their gradients, since a solver's own noise is of this size.
@@ -13,20 +13,22 @@ _NOISE = 1e-9
 
 
 class _State(NamedTuple):
-    point: Real
-    loss: Real
-    gradient: Real
-    hessian: Real
-    radius: Real
+    point: Tensor
+    loss: Tensor
+    gradient: Tensor
+    hessian: Tensor
+    radius: Tensor
 
 
 def box_bfgs() -> optax.GradientTransformationExtraArgs:
     """A trial that is no better, or has no finite loss, shrinks the step, which also closes in on kinks and jumps."""
 
-    def init(point: Real) -> _State:
+    def init(point: Vector) -> _State:
         return _State(point, jnp.array(jnp.inf), 0 * point, jnp.zeros((len(point),) * 2), jnp.array(_FIRST_MOVE / 2))
 
-    def update(gradient: Real, state: _State, params: Real = None, *, value: Real, **_: Any) -> tuple[Real, _State]:
+    def update(
+        gradient: Vector, state: _State, params: Any = None, *, value: Scalar, **_: Any
+    ) -> tuple[Vector, _State]:
         move, change, identity = params - state.point, gradient - state.gradient, jnp.eye(len(params))
         flatter = (
             jnp.abs(_free(params, gradient) * gradient).max()
@@ -37,7 +39,7 @@ def box_bfgs() -> optax.GradientTransformationExtraArgs:
         bend = move @ change
         known = jnp.where(state.hessian.any(), state.hessian, identity * bend / (move @ move))
         pushed = known @ move
-        revised = known + jnp.outer(change, change) / bend - jnp.outer(pushed, pushed) / (move @ pushed)
+        revised = known + (change[:, None] * change) / bend - (pushed[:, None] * pushed) / (move @ pushed)
         learnt = finite & (bend > 1e-8 * jnp.linalg.norm(move) * jnp.linalg.norm(change)) & jnp.isfinite(revised).all()
         # Without curvature along an accepted move, the old estimate only holds the next one back.
         hessian = jnp.where(learnt, revised, jnp.where(better, state.hessian / 4, state.hessian))
@@ -46,7 +48,7 @@ def box_bfgs() -> optax.GradientTransformationExtraArgs:
             jnp.where(better, new, old) for new, old in zip((params, value, gradient), state, strict=False)
         )
         free = _free(point, gradient)
-        system = hessian * jnp.outer(free, free) + identity * jnp.where(free, 1e-12 * jnp.trace(hessian) + 1e-100, 1)
+        system = hessian * (free[:, None] * free) + identity * jnp.where(free, 1e-12 * jnp.trace(hessian) + 1e-100, 1)
         step = -jnp.linalg.solve(system, gradient * free)
         # Adding to the diagonal turns a step that is too long towards the gradient, as well as shortening it.
         damping = jnp.where(jnp.abs(step).max() > radius, 0.1 * jnp.abs(gradient * free).max() / (radius + 1e-300), 0)
@@ -62,6 +64,6 @@ def resumed(fresh: _State, last: _State, stiffening: float) -> _State:
     return fresh._replace(hessian=4 * stiffening * last.hessian)
 
 
-def _free(point: Real, gradient: Real) -> Real:
+def _free(point: Vector, gradient: Vector) -> Tensor:
     """Coordinates that are not pressed against a bound."""
     return ~((point <= 0) & (gradient > 0) | (point >= 1) & (gradient < 0))

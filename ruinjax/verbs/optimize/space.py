@@ -10,7 +10,7 @@ import numpy as np
 
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.spec import field_value, instance
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Tensor, Vector
 from ruinjax.covers.cover import refuse_quoted
 from ruinjax.problems.problem import Problem
 from ruinjax.strategies.treaties import Between
@@ -26,10 +26,10 @@ class Space(eqx.Module):
     """Amounts of money are spaced evenly near the size of a claim and geometrically far above it."""
 
     names: tuple[str, ...] = eqx.field(static=True)
-    low: Real
-    high: Real
-    curvature: Real
-    unbounded: Real
+    low: Vector
+    high: Vector
+    curvature: Vector
+    unbounded: Tensor
     gauge: Gauge
 
     @classmethod
@@ -52,12 +52,13 @@ class Space(eqx.Module):
                 problem.replace({name: end})
             unit = _UNITS.get(name.rpartition(".")[2], 1e6 * (high - bounds.low) / mean) * mean
             rows.append((bounds.low, high, math.log1p((high - bounds.low) / unit), unbounded))
-        return cls(tuple(over), *(np.array(column) for column in zip(*rows, strict=True)), Gauge.for_problem(problem))
+        columns: Any = (np.array(column) for column in zip(*rows, strict=True))
+        return cls(tuple(over), *columns, Gauge.for_problem(problem))  # type: ignore[call-arg]
 
-    def values(self, z: Real) -> Real:
+    def values(self, z: Real) -> Vector:
         return self.low + (self.high - self.low) * jnp.expm1(self.curvature * z) / jnp.expm1(self.curvature)
 
-    def slopes(self, z: Real) -> np.ndarray:
+    def slopes(self, z: Real) -> Vector:
         return (self.high - self.low) * self.curvature * np.exp(self.curvature * z) / np.expm1(self.curvature)
 
     def parameters(self, z: Real) -> dict[str, float]:
@@ -73,7 +74,7 @@ class Space(eqx.Module):
                 cause = error
         raise InputError(f"over: no point tried within these bounds makes sense, for instance: {cause}")
 
-    def bounds_reached(self, z: Real) -> dict[str, str]:
+    def bounds_reached(self, z: Vector) -> dict[str, str]:
         return {name: "high" if x >= 1 else "low" for name, x in zip(self.names, z, strict=True) if not 0 < x < 1}
 
     def sample(self, count: int) -> np.ndarray:

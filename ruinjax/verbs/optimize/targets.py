@@ -7,7 +7,6 @@ import equinox as eqx
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import Spec, instance, number
-from ruinjax.core.types import Scalar
 from ruinjax.problems.cost import CoverCost
 from ruinjax.problems.dividends import DividendValue
 from ruinjax.problems.ruin import RuinProbability
@@ -26,7 +25,7 @@ class RuinTarget(Spec):
     """
 
     stored_if_set: ClassVar[tuple[str, ...]] = ("checked_every",)
-    probability: Scalar
+    probability: float
     horizon: float = eqx.field(static=True)
     dividends: bool = eqx.field(static=True)
     checked_every: float = eqx.field(static=True)
@@ -46,7 +45,8 @@ class RuinTarget(Spec):
         if is_bounded and self.dividends and math.isinf(self.horizon):
             advice = (
                 "ultimate ruin under a barrier is certain, since the surplus never gets above it, so no barrier meets "
-                "such a target. Give a finite horizon, a Threshold, or dividends=False to limit the ruin without dividends"
+                "such a target. Give a finite horizon, a Threshold, or dividends=False to limit the ruin "
+                "without dividends"
             )
             raise wrong("horizon", self.horizon, advice)
         start, barrier = (

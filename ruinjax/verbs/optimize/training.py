@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.results import Result
 from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import compiled, double_precision
-from ruinjax.core.types import Real
+from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.plan import plan_ruin
 from ruinjax.models.levy import CramerLundberg
@@ -55,7 +56,8 @@ def train_policy(
     policy = SurplusPolicy(
         "continuous", float(model.mean_claim), menu.shares[first], menu.retentions[first], problem.choices.price
     )
-    extent, logits = 4 * float(model.mean_claim), np.zeros((_KNOTS, len(menu.shares) + 1))
+    extent = 4 * float(model.mean_claim)
+    logits: Matrix = np.zeros((_KNOTS, len(menu.shares) + 1))
     with progress_bar("training", rounds) as report:
         for done in range(rounds):
             seed = child_seed(method.seed, done)
@@ -90,8 +92,8 @@ def _critic(problem: Any, policy: SurplusPolicy, extent: float, method: MonteCar
 
 
 def _actor(
-    problem: Any, menu: Any, log_ruin: Any, extent: float, logits: Real, optimizer: Any, seed: int
-) -> tuple[SurplusPolicy, Real]:
+    problem: Any, menu: Any, log_ruin: Any, extent: float, logits: Matrix, optimizer: Any, seed: int
+) -> tuple[SurplusPolicy, Matrix]:
     step = extent / _CELLS
     x, terms = (np.arange(_CELLS) + 0.5) * step, problem.choices
     # One more treaty at each surplus retains the surplus itself, where a range of retentions allows that.
@@ -100,7 +102,7 @@ def _actor(
     own = np.clip(x, terms.retention.low, terms.retention.high) if can_track else np.full(_CELLS, menu.retentions[0])
     tracking = net_processes(problem.model, np.full(_CELLS, menu.shares.max()), own, terms.price)
 
-    def by_cell(fixed: Real, last: Real) -> np.ndarray:
+    def by_cell(fixed: Vector, last: Real) -> np.ndarray:
         return np.column_stack([np.tile(fixed, (_CELLS, 1)), np.broadcast_to(last, _CELLS)])
 
     shares, caps = by_cell(menu.shares, menu.shares.max()), by_cell(menu.retentions, own)
@@ -123,7 +125,9 @@ def _actor(
 
 
 @compiled()
-def _losses(log_ruin: Any, surplus: Real, shares: Real, caps: Real, premiums: Real, claims: Real, rate: Real) -> Real:
+def _losses(
+    log_ruin: Any, surplus: Matrix, shares: Matrix, caps: Matrix, premiums: Matrix, claims: Vector, rate: Scalar | None
+) -> Matrix:
     """The rise in ruin from claims for each unit of premium earned, relative to the best treaty in the cell.
 
     Under diffusion, which `rate` signals, noise adds to the rise alike for all treaties. It is what the claims of the
@@ -131,7 +135,7 @@ def _losses(log_ruin: Any, surplus: Real, shares: Real, caps: Real, premiums: Re
     """
     knots, fit = log_ruin
 
-    def cell(row: tuple[Real, ...]) -> Real:
+    def cell(row: tuple[Vector, ...]) -> Vector:
         x, share, cap, premium = row
         left = x[:, None] - jnp.minimum(share[:, None] * claims, cap[:, None])
         change = jnp.where(left < 0, 0, jnp.interp(left, *log_ruin)) - jnp.interp(x, *log_ruin)[:, None]
@@ -145,10 +149,10 @@ def _losses(log_ruin: Any, surplus: Real, shares: Real, caps: Real, premiums: Re
     return jax.lax.map(cell, (surplus, shares, caps, premiums))
 
 
-def _trained(optimizer: Any, logits: Real, basis: Real, losses: Real) -> Real:
+def _trained(optimizer: Any, logits: Matrix, basis: Matrix, losses: Matrix) -> Matrix:
     gradient = jax.grad(lambda logits: (jax.nn.softmax(basis @ logits) * losses).sum())
 
-    def update(carry: tuple[Real, Any], _: None) -> tuple[tuple[Real, Any], None]:
+    def update(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
         move, state = optimizer.update(gradient(carry[0]), carry[1], carry[0])
         return (carry[0] + move, state), None
 

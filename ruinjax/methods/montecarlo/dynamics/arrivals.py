@@ -74,7 +74,7 @@ class Poisson(Arrivals):
 
 
 class Ladder(Arrivals):
-    """The claims that set a new low. Each is drawn in proportion to its size, and a uniform part lies below the last."""
+    """The claims that set a new low. Each is drawn in proportion to its size; a uniform part lies below the last."""
 
     rate: Scalar
     sizes: Sampler

@@ -1,6 +1,5 @@
 """From a problem to its dynamics."""
 
-import functools
 import math
 
 import numpy as np
@@ -29,7 +28,7 @@ def stream_of(problem: SurplusProblem | WorstCaseRuin) -> Stream:
     net = to_numpy(checked_net_process(problem.model, problem.treaty))
     # Empty events only cut a long Brownian stretch into pieces.
     pace = 1 / getattr(problem, "horizon", math.inf) + 10 * getattr(problem, "discount", 0.0)
-    return Stream.of(net, pace or float((abs(net.premium) + net.scale) / net.scale))
+    return Stream.of(net, pace or float((np.abs(net.premium) + net.scale) / net.scale))
 
 
 def is_shiftable(problem: SurplusProblem) -> bool:
@@ -75,7 +74,9 @@ def dynamics_of(problem: SurplusProblem, stream: Stream, start: float) -> Dynami
         needs.append(
             Stepping(low=payout.top, high=payout.top, shake=max(shake, 0.01 * scale), glide=max(shake, 0.01 * scale))
         )
-    stepping = functools.reduce(lambda joined, more: joined if more is None else more.joined(joined), needs, None)
+    stepping = None
+    for more in needs:
+        stepping = stepping if more is None else more.joined(stepping)
     turnover = abs(stream.premium) * min(horizon, 1e4 / stream.event_rate if horizon == math.inf else horizon)
     return Dynamics(
         arrivals,

@@ -14,7 +14,7 @@ from ruinjax.claims.light import Gamma
 from ruinjax.claims.sampling import Sampler, cells
 from ruinjax.core.errors import wrong
 from ruinjax.core.tracing import in_pieces
-from ruinjax.core.types import Lanes, Matrix, Scalar, Tensor, Vector
+from ruinjax.core.types import Flags, Lanes, Matrix, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Single
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals, exponential_wait
 from ruinjax.methods.montecarlo.dynamics.contracts import Contract, Review, Settlement, Terms
@@ -85,7 +85,8 @@ class Lines(Arrivals):
         position = drawn.cell * self.tables.shape[1]
         row = jnp.asarray(self.tables)[line, position.astype(jnp.int32)]
         left, width = jnp.where(drawn.side[:, None] < row[:, :1], row[:, 1:3], row[:, 3:]).T
-        size, is_bulk = left + width * (position % 1), jnp.asarray(False)
+        size = left + width * (position % 1)
+        is_bulk: Flags = jnp.asarray(False)
         if clock.pending is not None and clock.bulks is not None:
             is_bulk, due = clock.pending < count, jnp.minimum(clock.pending, count - 1).astype(int)
             size = jnp.where(is_bulk, jnp.take_along_axis(clock.bulks, due[None], 0)[0], size)
@@ -177,7 +178,8 @@ class ByYear(Contract):
         self, terms: Used, time: Lanes, span: Lanes, before: Lanes, claim: Arrival, drawn: PyTree
     ) -> Settlement:
         size, code = claim.size.astype(float), 0 if claim.line is None else claim.line
-        totals, charge, prices = [], jnp.zeros_like(size), jnp.asarray(self.prices)[self._year(time - span)]
+        totals: list[Lanes] = []
+        charge, prices = jnp.zeros_like(size), jnp.asarray(self.prices)[self._year(time - span)]
         for stage, line in zip(self.stages, self.lines, strict=True):
             seen = size if line is None else jnp.where(code % self.count == line, size, 0)
             for cover in stage:

@@ -2,18 +2,18 @@
 
 import jax.numpy as jnp
 
-from ruinjax.core.types import Lanes, Real
+from ruinjax.core.types import Lanes, Real, Scalar, Vector
 
 # A step between two levels is cut so that touching both needs this many standard deviations.
 _DEVIATIONS = 7.0
 
 
-def bridge_maximum(end: Real, variance: Real, exponential: Real) -> Lanes:
+def bridge_maximum(end: Vector, variance: Vector, exponential: Vector) -> Lanes:
     """Inverts P(maximum > m) = exp(-2 m (m - end) / variance) for a Brownian bridge from 0 to `end`."""
     return (end + jnp.sqrt(end**2 + 2 * variance * exponential)) / 2
 
 
-def crossing_fraction(before: Real, after: Real, variance: Real, normal: Real, uniform: Real) -> Lanes:
+def crossing_fraction(before: Vector, after: Vector, variance: Vector, normal: Vector, uniform: Vector) -> Lanes:
     """When, as a part of its length, a bridge that reaches a level first does so; its ends lie that far from it.
 
     The odds of the fraction are inverse Gaussian, drawn by the method of Michael, Schucany and Haas.
@@ -25,11 +25,11 @@ def crossing_fraction(before: Real, after: Real, variance: Real, normal: Real, u
     return 1 - 1 / (1 + odds)
 
 
-def safe_span(surplus: Real, barrier: Real, premium: Real, sigma: Real) -> Lanes:
+def safe_span(surplus: Vector, barrier: Scalar, premium: Real, sigma: Real) -> Lanes:
     """The longest step in which the barrier is out of reach, or else 0 is, even by a fall from the barrier."""
     noise = _DEVIATIONS * sigma
 
-    def time_to_cover(distance: Real, drift: Real) -> Lanes:
+    def time_to_cover(distance: Vector, drift: Real) -> Lanes:
         return (2 * distance / (noise + jnp.sqrt(noise**2 + 4 * jnp.maximum(drift, 0) * distance))) ** 2
 
     no_fall = jnp.where(2 * premium * surplus > 40 * sigma**2, jnp.inf, time_to_cover(surplus, -premium))

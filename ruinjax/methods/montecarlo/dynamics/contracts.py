@@ -35,7 +35,7 @@ class Terms(NamedTuple):
     premium: Real
     share: Real
     cap: Real
-    invested: Real | None = None
+    invested: Vector | None = None
     """The sum held in a stock."""
 
     def kept(self, size: Lanes) -> Lanes:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ruinjax.core.tracing import chosen
-from ruinjax.core.types import LaneFlags, Lanes, Real, Scalar
+from ruinjax.core.types import LaneFlags, Lanes, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.random import Source
@@ -20,7 +20,7 @@ from ruinjax.numerics.random import Source
 _NEGLIGIBLE_SHAPE = 1e-10
 
 
-def _log_remainder(x: Real) -> Real:
+def _log_remainder(x: Vector) -> Vector:
     """log(1 + x) less the first three terms of its series."""
     series = x**4 * (-1 / 4 + x * (1 / 5 + x * (-1 / 6 + x * (1 / 7 + x * (-1 / 8 + x * (1 / 9 - x / 10))))))
     return jnp.where(jnp.abs(x) < 0.1, series, jnp.log(1 + x) - x * (1 - x * (1 / 2 - x / 3)))

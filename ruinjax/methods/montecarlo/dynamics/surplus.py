@@ -48,9 +48,9 @@ class Stretch(NamedTuple):
     span: Lanes
     end: Lanes
     low: Lanes
-    excess: Real = -math.inf
+    excess: Scalar = -math.inf
     """How far above the ceiling the surplus would have peaked: the dividend, if positive."""
-    shortfall: Real = 0.0
+    shortfall: Scalar = 0.0
     is_cut: Truth = False
     """Whether it ended early, on a level."""
     has_crept: Truth = False
@@ -61,7 +61,7 @@ class Stretch(NamedTuple):
 
 
 class Move(NamedTuple):
-    """What a step or a date did to a path, for scores and estimators to read. A path that has ended is left as it is."""
+    """What a step or a date did to a path, for scores and estimators to read. An ended path is left as it is."""
 
     origin: Path
     path: Path
@@ -95,7 +95,7 @@ class Dynamics(eqx.Module):
     slack: Scalar
     level: Scalar | None = 0.0
     payout: Payout | None = None
-    check_period: Scalar | None = None
+    check_period: float | None = None
     stepping: Stepping | None = None
     escape: Scalar | None = None
     """A path that gets above this ends there as a survivor."""
@@ -287,7 +287,7 @@ class Dynamics(eqx.Module):
         return stretch._replace(end=end, low=jnp.minimum(surplus, end))
 
     def _diffused(
-        self, surplus: Lanes, premium: Real, span: Lanes, floor: Real | None, ceiling: Real | None, noise: Noise
+        self, surplus: Lanes, premium: Real, span: Lanes, floor: Real | None, ceiling: Scalar | None, noise: Noise
     ) -> Stretch:
         end, variance = self.flow.diffused(surplus, premium, span, ceiling, noise)
         low, lowest = surplus - bridge_maximum(surplus - end, variance, noise.fall), self._lowest_level(floor)

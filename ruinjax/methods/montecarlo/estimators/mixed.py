@@ -17,7 +17,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from ruinjax.claims.sampling import aliases
-from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Vector
+from ruinjax.core.types import Lanes, Matrix, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, exponential_wait
 from ruinjax.methods.montecarlo.dynamics.contracts import Terms
 from ruinjax.methods.montecarlo.dynamics.surplus import Draws, Dynamics
@@ -47,7 +47,7 @@ class Onset(NamedTuple):
     soon: Scalar
     end: Scalar
 
-    def by(self, time: Real) -> Real:
+    def by(self, time: Vector) -> Vector:
         time = jnp.minimum(time, self.end)
         later = time / self.end + jnp.log1p(time / self.soon) / jnp.log1p(self.end / self.soon)
         return self.at_once + (1 - _NEVER - self.at_once) * later / 2
@@ -166,7 +166,7 @@ def scenarios_for(
     horizon: float,
     check_period: float | None,
     is_heavy: bool,
-) -> tuple[list[Scenario], float]:
+) -> tuple[list[Scenario], Scalar]:
     """Four ways to lose `distance` under these terms, and the logarithm of about the chance of that."""
     is_varied = len({(float(one.premium), float(one.share), float(one.cap)) for one in terms}) > 1
     strengths = (1, 1, 1, 0.6) if is_varied else (1, 2 / 3, 1 / 3, 0) if is_heavy else (1, 1.25, 0.75, 0.5)

@@ -37,7 +37,7 @@ class Tilt(NamedTuple):
     log_wait_mgf: Scalar = 0.0
     """The logarithm of the constant that normalises tilted renewal waits."""
 
-    def log_ratio(self, gain: Real, time: Real, clock: PyTree) -> Real:
+    def log_ratio(self, gain: Vector, time: Real, clock: PyTree) -> Vector:
         ratio = self.theta * gain + self.kappa * time
         if self.log_vector is None:
             return ratio
@@ -109,7 +109,7 @@ def _renewal(model: SparreAndersen, stream: Stream) -> tuple[Arrivals, Tilt] | N
 def _modulated(model: MarkovModulated, stream: Stream) -> tuple[Arrivals, Tilt]:
     laws = [Stream.of(stream.net.of_part(law)).cells(1e-280) for law in model.claims]
 
-    def spectrum(theta: float) -> tuple[float, np.ndarray, np.ndarray]:
+    def spectrum(theta: float) -> tuple[float, np.ndarray, Vector]:
         rates = model.rates * np.exp([min(law.log_mgf(theta), 200) for law in laws])
         values, vectors = np.linalg.eig(model.generator + np.diag(rates - model.rates))
         return values.real.max() - stream.premium * theta, np.abs(vectors[:, values.real.argmax()]), rates

@@ -52,7 +52,7 @@ class Payoff(Score):
         return Story(before, lowest, notes.dividends + self._discounted(move), notes.claims + is_claim)
 
     def _discounted(self, move: Move) -> Real:
-        """Lump sums fall at the end of a step. An overflow runs evenly over its last part, and a rate over all of it."""
+        """Lump sums fall at the end of a step. An overflow runs evenly over its last part, a rate over all of it."""
         if self.discount is None:
             return move.dividend
         stretch, gain = move.stretch, move.stretch.end - move.origin.surplus

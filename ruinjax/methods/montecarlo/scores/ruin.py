@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
 from ruinjax.core.functions import Traced
-from ruinjax.core.types import LaneFlags, Lanes, Matrix, Real, Scalar, Vector
+from ruinjax.core.types import Flags, LaneFlags, Lanes, Matrix, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics, Move, Path
 from ruinjax.methods.montecarlo.scores.score import Score
 from ruinjax.numerics.random import Source
@@ -51,7 +50,7 @@ class Lowest(Score):
     def values(self, outcome: Lanes, points: Vector) -> Matrix:
         return self._is_below(outcome, points[:, None]).astype(float)
 
-    def _is_below(self, lowest: Lanes, u: Real) -> Array:
+    def _is_below(self, lowest: Lanes, u: Real) -> Flags:
         return lowest < -u * (1 + 1e-11) - self.slack
 
 

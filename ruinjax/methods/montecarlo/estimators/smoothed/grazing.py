@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from ruinjax.claims.law import Law
 from ruinjax.core.tracing import chosen
-from ruinjax.core.types import LaneFlags, Lanes, Real, Vector
+from ruinjax.core.types import LaneFlags, Lanes, Real, Scalar, Tensor, Vector, present
 from ruinjax.methods.montecarlo.dynamics.flows import Noise
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.dynamics.surplus import DROPPED, Draws, Path
@@ -30,18 +30,18 @@ from ruinjax.numerics.random import Source
 
 
 class Graze(NamedTuple):
-    density: Real
+    density: Vector
     surplus: Real
     """Only its derivative matters: that of the surplus on the grazing path."""
-    time: Real
+    time: Vector
 
 
-def _density(law: Law, x: Real) -> Real:
+def _density(law: Law, x: Real) -> Tensor:
     x = lax.stop_gradient(jnp.asarray(x, float))
     return -jax.jvp(law.tail, (x,), (jnp.ones_like(x),))[1]
 
 
-def _growth(knob: Real) -> Real:
+def _growth(knob: Scalar) -> Scalar:
     """1, with the knob's relative change as its derivative."""
     return knob / lax.stop_gradient(knob)
 
@@ -116,7 +116,7 @@ class ByWait(Grazing):
     claims: tuple[Law, ...]
     speeds: Vector | None = None
 
-    def _wait_density(self, wait: Lanes, regime: Array | int) -> Real:
+    def _wait_density(self, wait: Lanes, regime: Array | int) -> Vector:
         tilt = self.tracked.tilt or Tilt(0.0)
         if self.waits is not None:
             return _density(self.waits, wait) * jnp.exp(-tilt.theta * self.knobs.premium * wait - tilt.log_wait_mgf)
@@ -135,8 +135,8 @@ class ByWait(Grazing):
             sizes = jnp.stack([_density(law, barrier / share) / share for law in self.claims])
             # Under modulation an event without a size is a change of state.
             is_claim = True if self.waits is not None else step.arrival.size > 0
-            is_possible = step.is_checked & is_claim & (step.excess > 0) & (barrier < cap)
-            density = jnp.where(is_possible, sizes[regime], 0)
+            may_match = step.is_checked & is_claim & (step.excess > 0) & (barrier < cap)
+            density = jnp.where(may_match, sizes[regime], 0)
             grazes.append(Graze(density, barrier - lax.stop_gradient(barrier) * _growth(share), after.time))
         return grazes, None
 
@@ -144,9 +144,9 @@ class ByWait(Grazing):
 class Pivot(NamedTuple):
     """Given all else, a loss of `size` could have been any from `low` to `high` and the path's story be the same."""
 
-    size: Real
-    low: Real
-    high: Real
+    size: Tensor
+    low: Tensor
+    high: Tensor
 
 
 class ByClaim(Grazing):
@@ -158,10 +158,10 @@ class ByClaim(Grazing):
 
     law: Law | None
     """None if claims have atoms, and so cannot be pivots."""
-    least: Real
+    least: Scalar
     """The smallest gross claim that is simulated."""
 
-    def _blank_memory(self, zero: Real) -> Pivot:
+    def _blank_memory(self, zero: Lanes) -> Pivot:
         return Pivot(zero, zero, zero)
 
     def _grazes(self, state: Haunted, after: Path, step: Step, draws: Draws) -> tuple[list[Graze], Pivot]:
@@ -198,13 +198,13 @@ class ByClaim(Grazing):
         low = jnp.where(is_largest, jnp.maximum(size, self.least * share), low)
         return Pivot(jnp.maximum(size, rival), low, jnp.where(is_largest, cap, high))
 
-    def _brownian_graze(self, has_pivot: Real, before: Path, step: Step, noise: Noise) -> Graze:
+    def _brownian_graze(self, has_pivot: Tensor, before: Path, step: Step, noise: Noise) -> Graze:
         premium, _, _, barrier, _ = self.knobs
         variance = jnp.maximum(self.tracked.dynamics.flow.deviation(0.0) ** 2 * step.span, 1e-200)
-        gain, is_reflected = -before.surplus, False
+        gain, is_reflected = -before.surplus, jnp.asarray(False)
         if barrier is not None:
             # The gain with which the bridge ends a whole barrier below its maximum.
-            fall = variance * noise.rise / (2 * jnp.maximum(barrier, 1e-100)) - barrier
+            fall = variance * present(noise.rise) / (2 * jnp.maximum(barrier, 1e-100)) - barrier
             gain, is_reflected = jnp.where(fall > gain, fall, gain), fall > gain
         surplus = premium * step.span - gain
         density = jnp.exp(-(surplus**2) / (2 * variance)) / jnp.sqrt(2 * jnp.pi * variance)

@@ -36,7 +36,7 @@ class Knobs(NamedTuple):
         return jnp.minimum(self.share * claim, self.cap)
 
     def applied_to(self, net: NetProcess) -> NetProcess:
-        return dataclasses.replace(net, share=self.share, cap=None if net.cap is None else self.cap)
+        return dataclasses.replace(net, share=self.share, cap=None if net.cap is None else self.cap)  # type: ignore[arg-type]
 
 
 class Smooth(Walker):

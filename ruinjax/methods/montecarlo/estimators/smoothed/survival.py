@@ -12,7 +12,7 @@ from jax import lax
 
 from ruinjax.claims.sampling import Sampler
 from ruinjax.core.tracing import chosen
-from ruinjax.core.types import LaneFlags, Lanes, Real, Scalar
+from ruinjax.core.types import LaneFlags, Lanes, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival
 from ruinjax.methods.montecarlo.dynamics.bridge import safe_span
 from ruinjax.methods.montecarlo.dynamics.surplus import Draws, Dynamics, Move, Path
@@ -30,7 +30,7 @@ class Weighted(NamedTuple):
     total: Lanes
 
 
-def _roulette(weight: Lanes, uniform: Lanes, least: Real = _LEAST_WEIGHT) -> Lanes:
+def _roulette(weight: Lanes, uniform: Real, least: Real = _LEAST_WEIGHT) -> Lanes:
     """Ends light paths at random and makes the others heavier. The odds are held fixed under differentiation."""
     chance = lax.stop_gradient(jnp.minimum(weight / least, 1))
     return jnp.where(uniform < chance, weight / jnp.where(chance > 0, chance, 1), 0)
@@ -97,7 +97,7 @@ class WithoutDiffusion(Surviving):
     def draw(self, state: _WithPhantom, source: Source) -> tuple[Draws, Lanes, Lanes]:
         return self.dynamics.draw(source), source.fine(), source.coarse()
 
-    def _hit(self, track: Weighted, wait: Lanes, size: Real, claim: Real) -> Weighted:
+    def _hit(self, track: Weighted, wait: Lanes, size: Vector, claim: Real) -> Weighted:
         """By a claim of this gross `size`, of which `claim` is retained."""
         premium, barrier, rate = self.knobs.premium, self.knobs.barrier, self._event_rate
         is_fatal = False if barrier is None else claim > barrier * (1 + 1e-12)
@@ -185,7 +185,7 @@ class Descending(Smooth):
 
     net: NetProcess
     sampler: Sampler
-    norm: Real
+    norm: Scalar
 
     def start(self, source: Source) -> Weighted:
         zero = jnp.zeros(())
@@ -211,7 +211,7 @@ class Descending(Smooth):
             path.time, surplus - fraction * drop, _roulette(weight, fate, _LEAST_WEIGHT * total + 1e-200), total
         )
 
-    def finished(self, path: Weighted) -> Real:
+    def finished(self, path: Weighted) -> LaneFlags:
         return path.weight == 0
 
     def outcome(self, path: Weighted) -> Real:
