@@ -43,7 +43,7 @@ def on_a_finer_grid(problem, result):
         warnings.catch_warnings(action="ignore", category=rj.AccuracyWarning),
         contextlib.suppress(rj.NotApplicableError),
     ):
-        return [rj.solve(problem, getattr(rj, result.method)(steps=round(steps)))]
+        return [rj.solve(problem, getattr(rj, result.method)(steps=max(round(steps), 256)))]
     return []
 
 

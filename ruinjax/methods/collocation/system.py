@@ -229,7 +229,10 @@ def _at_top(
 def judged(problem: SurplusProblem, net: NetProcess, levels: Array) -> tuple[Array, Array]:
     """The value and its error from the answers on each mesh, with the cases that need no equation put right."""
     value = levels[0]
-    error = (2 if len(net.breaks()) else 1) * level_error(levels, 3) + 2e-10 * jnp.abs(value)
+    # Each further break makes the convergence less even, and more so where its kinks travel with time.
+    has_moving_kinks = len(net.law.breaks()) > 1 and problem.finite_horizon is not None
+    margin = 6 if has_moving_kinks else 2 if len(net.breaks()) else 1
+    error = margin * level_error(levels, 3) + 2e-10 * jnp.abs(value)
     if rewards_of(problem).penalty is not None:
         error += 1e-15
     if problem.payout is not None:

@@ -1,27 +1,39 @@
 """The `Seal` method."""
 
 import functools
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from ruinjax.core.features import LEVY, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
-from ruinjax.core.tracing import compiled, peek
-from ruinjax.core.types import Real, Scalar, Tensor
+from ruinjax.core.tracing import compiled, has_tracers, is_staged, on_host, peek
+from ruinjax.core.types import Flags, Scalar, Tensor
 from ruinjax.methods.grading import MANY_CLAIMS, Grid, graded, rare_tolerance, refine
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.period import ROUNDING, interpolate, period_of, survive
 from ruinjax.methods.method import Method, Route
+from ruinjax.methods.ripples import atoms_of, ripple
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
 
 _SIZES = (2048, 4096, 8192, 16384, 32768)
+
+
+_atoms = compiled(brief_below=1000)(atoms_of)
+
+
+class _Level(NamedTuple):
+    ruin: Tensor
+    step: Scalar
+    misreading: Tensor
+    """What a kink between the nodes around u may do to the value read off there."""
+    holds_atoms: Flags
 
 
 class Seal(Method):
@@ -52,33 +64,49 @@ class Seal(Method):
 
     def _ruin(self, problem: RuinProbability) -> Result:
         net = checked_net_process(problem.model, problem.treaty)
-        coarsest = (self.steps or _SIZES[0]) // 4
+        sizes = _sizes_for(net, problem) if self.steps is None else (self.steps,)
+        coarsest = sizes[0] // 4
 
         @functools.cache
-        def level(used: int) -> tuple[Tensor, Real]:
+        def level(used: int) -> _Level:
             # Coarse levels leave part of the first lattice unused, and so share its kernel.
             return ruin_on(net, problem.u, problem.horizon, coarsest, used, max(used, min(4 * coarsest, _SIZES[0])))
 
         def on(size: int) -> Result:
-            return _judged(net, [level(size // coarser) for coarser in (1, 2, 4)], self.tolerance, size)
+            levels = [level(size // coarser) for coarser in (1, 2, 4)]
+            return _judged(net, problem.horizon, levels, self.tolerance, size)
 
-        return refine(on, _SIZES, _SIZES[1], self._can_improve) if self.steps is None else on(self.steps)
+        return refine(on, sizes, _SIZES[1], self._can_improve) if self.steps is None else on(self.steps)
 
     routes: ClassVar[tuple[Route, ...]] = (
         Route(RuinProbability, _ruin, frozenset({Has.FINITE_HORIZON}), LEVY - {Has.DIFFUSION}),
     )
 
 
+def _sizes_for(net: NetProcess, problem: RuinProbability) -> tuple[int, ...]:
+    """Claims that are mostly atoms start on a lattice that passes through all of them, if one is affordable."""
+    if has_tracers((net, problem)) or is_staged() or not len(net.breaks()):
+        return _SIZES
+    sizes, masses = on_host(_atoms(net))
+    if masses.sum() < 0.5:
+        return _SIZES
+    reach = np.max(problem.u) + net.premium * problem.horizon
+    return tuple(size for size in _SIZES if (size // 4 - 8) * sizes[masses.argmax()] > reach) or _SIZES
+
+
 @compiled(brief_below=10**6)
-def _judged(net: NetProcess, levels: list[tuple[Array, Array]], tolerance: Scalar, size: int) -> Result:
-    value, error = extrapolate(*(values for values, _ in levels))
+def _judged(net: NetProcess, horizon: Scalar, levels: list[_Level], tolerance: Scalar, size: int) -> Result:
+    fine = levels[0]
+    value, error = extrapolate(*(level.ruin for level in levels))
     # The lattice passes through one break only, and the others make the convergence uneven.
-    margin = 2 if len(net.law.breaks()) > 1 else 1
-    return graded("Seal", net, value, margin * error, rare_tolerance(tolerance, value), Grid(size, levels[0][1]))
+    error = (2 if len(net.law.breaks()) > 1 else 1) * error + fine.misreading
+    rise = value * (1 - jnp.log(value + 1e-300)) / horizon
+    error += jnp.where(fine.holds_atoms, 0, ripple(net, horizon, fine.step / 4, rise / 2))
+    return graded("Seal", net, value, error, rare_tolerance(tolerance, value), Grid(size, fine.step))
 
 
 @compiled("size")
-def ruin_on(net: NetProcess, u: Tensor, horizon: Scalar, coarsest: int, used: int, size: int) -> tuple[Tensor, Scalar]:
+def ruin_on(net: NetProcess, u: Tensor, horizon: Scalar, coarsest: int, used: int, size: int) -> _Level:
     income = net.premium * horizon
     least = lax.stop_gradient(jnp.max(u) + income + 1e-6 * net.scale) / (coarsest - 8)
     # A whole number of steps makes up the cap, where psi has a kink, or else the premium.
@@ -87,4 +115,10 @@ def ruin_on(net: NetProcess, u: Tensor, horizon: Scalar, coarsest: int, used: in
     count = jnp.floor(lax.stop_gradient(anchor) / least)
     step = jnp.where(count > 0, anchor / jnp.maximum(count, 1), least) * coarsest / used
     survival = survive(period_of(net, horizon, step, size, size), jnp.ones(size), size)
-    return 1 - interpolate(survival, u / step), step
+    bends = jnp.abs(jnp.pad(jnp.diff(survival, 4), 2, mode="edge"))
+    position = lax.stop_gradient(u / step)
+    below, part = position.astype(int), position % 1
+    misreading = lax.stop_gradient(jnp.maximum(bends[below], bends[below + 1])) * part * (1 - part)
+    sizes, masses = atoms_of(net)
+    is_held = jnp.abs(sizes / step - jnp.round(sizes / step)) < 1e-6
+    return _Level(1 - interpolate(survival, u / step), step, misreading, masses @ is_held > 1 - 1e-9)

@@ -20,6 +20,7 @@ from ruinjax.methods.pde.generator import transition
 from ruinjax.methods.pde.graded import evolve_graded
 from ruinjax.methods.pde.grid import nodes_for
 from ruinjax.methods.pde.surface import Surface
+from ruinjax.methods.ripples import recent_rise, ripple
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.ruin import RuinProbability
@@ -35,9 +36,8 @@ class PDE(Method):
     """The integro-differential equation in time and surplus, for ruin on a finite horizon.
 
     Quintic differences on a stretched grid and a fifth-order implicit rule in time. The grid is refined until the
-    absolute error is at most `tolerance` and 1% of a value down to 1e-9, unless `steps` fixes it.
-    The diagnostics hold psi(u, t) at
-    `times` equal steps up to the horizon.
+    absolute error is at most `tolerance` and 1% of a value down to 1e-9, unless `steps` fixes it. The diagnostics
+    hold psi(u, t) at `times` equal steps up to the horizon.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> print(f"{rj.solve(rj.RuinProbability(model, u=10, horizon=500), rj.PDE()).value:.4f}")
@@ -121,5 +121,6 @@ def solve_on(
     at_once = ((problem.u == 0) | (problem.level == 0)) & (False if net.sigma is None else net.sigma > 0)
     ruin = jnp.where(at_once, 1, jnp.clip(levels[0, :, 0], 0, 1)) * net.risky
     error = jnp.where(at_once, 0, jnp.maximum(errors[:, 0], errors.max(1) / 2) + 1e-10) * net.risky
+    error += ripple(net, problem.horizon, top / steps, recent_rise(ruin, problem.horizon)) * (count > 1)
     surface = Surface(steps, problem.horizon * np.linspace(0, 1, times + 1), ruin, error)
     return graded("PDE", net, ruin[-1], error[-1], rare_tolerance(tolerance, ruin[-1]), surface)

@@ -171,7 +171,7 @@ def _march(
 
     levels, rounding = lax.map(level, (meshes, tables))
     value = levels[0]
-    error = margin * level_error(levels, 3) + rounding[0] + jnp.abs(value) * (1e-11 + 4e-15 * extent / net.scale)
+    error = margin * level_error(levels, 3) + rounding[0] + jnp.abs(value) * (1e-11 + 1.2e-14 * extent / net.scale)
     if problem.is_probability:
         certain = net.doomed(problem.u, problem.level)
         value, error = jnp.where(certain, 1, jnp.clip(value, 0, 1)), jnp.where(certain, 0, error)
