@@ -54,10 +54,9 @@ for name, (problem, peer, factor) in WORKLOADS.items():
     # Counting paths has the same variance in both; discounting does not.
     fairness = variance / paths / result.error**2 if name == "barrier dividends" else 1
     print(
-        f"{name:20} ratio {fairness * theirs / ours:5.2f}  ours {ours:5.2f} s  Numba {theirs:5.2f} s"(
-            f"  compile {compiling:3.1f} s  of the ceiling {ceiling(problem, result) / ours:4.0%}  answers "
-            f"{result.value:.4f} and {mean:.4f}"
-        ),
+        f"{name:20} ratio {fairness * theirs / ours:5.2f}  ours {ours:5.2f} s  Numba {theirs:5.2f} s"
+        f"  compile {compiling:3.1f} s  of the ceiling {ceiling(problem, result) / ours:4.0%}"
+        f"  answers {result.value:.4f} and {mean:.4f}",
         flush=True,
     )
 numpy_seconds = timed(partial(peers.numpy_paths, PATHS // 8), 1)[1] * 8

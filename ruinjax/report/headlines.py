@@ -11,7 +11,7 @@ from ruinjax.core.results import Result, Status
 from ruinjax.core.text import Units
 from ruinjax.data.fitting import Fits
 from ruinjax.problems.problem import Problem
-from ruinjax.report.words import amount, field_label, question, with_error
+from ruinjax.report.words import amount, field_label, question, term, with_error
 from ruinjax.verbs.annual.figures import AnnualLoss
 from ruinjax.verbs.compare import Comparison
 from ruinjax.verbs.optimize.optimum import Frontier, Optimum
@@ -68,7 +68,7 @@ def _comparison(comparison: Comparison, problem: Problem | None, units: Units) -
 @headline.register
 def _optimum(optimum: Optimum, problem: Problem | None, units: Units) -> Headline:
     terms = " and ".join(
-        f"{field_label(name, units)} {amount(x) if isinstance(x, float) else 'as trained'}"
+        term(name, x, units) if isinstance(x, float) else "the rule as trained"
         for name, x in optimum.parameters.items()
     )
     asked = question(optimum.problem, float(np.max(optimum.problem.points)), units)

@@ -69,7 +69,7 @@ def _tables(thing: Any, units: Units) -> list[TextTable]:
     def spaced(cell: str) -> str:
         is_figure = re.fullmatch(r"-?[\d.e+-]+( \+/- \S+)?", cell)
         return (
-            re.sub(r"(?<![\d.])\d{5,}", lambda found: f"{int(found[0]):,}", cell).replace(" +/- ", " ± ")
+            re.sub(r"(?<![\d.])\d{4,}", lambda found: f"{int(found[0]):,}", cell).replace(" +/- ", " ± ")
             if is_figure
             else cell
         )
@@ -138,11 +138,12 @@ def _contents(things: Sequence[Any], units: Units, problem: Problem | None, with
         if with_outlook and isinstance(first, Result | Comparison)
         else []
     )
+    rivals = {name: one.problem for name, one in getattr(first, "comparisons", {}).items()}
     is_answer = isinstance(first, Result)
     return {
         "headline": headline(first, problem, units),
         "before": sections[:is_answer],
-        "assumptions": [] if problem is None else assumptions(problem, units),
+        "assumptions": [] if problem is None else assumptions(problem, units, rivals),
         "outlook": outlook,
         "after": sections[is_answer:],
     }

@@ -3,11 +3,12 @@
 import inspect
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
 
+from ruinjax.core.features import Has
 from ruinjax.core.functions import name_of
 from ruinjax.core.spec import Spec
 from ruinjax.core.text import Units, rounded
@@ -63,6 +64,13 @@ def field_label(name: str, units: Units) -> str:
     ) + f" ({unit})" * bool(unit)
 
 
+def term(name: str, value: float, units: Units) -> str:
+    """Such as "a retention of 1,200 EUR"."""
+    label = field_label(name, Units("", ""))
+    unit = field_label(name, units).removeprefix(label).strip()[1:-1]
+    return f"{'an' if label[0] in 'aeio' else 'a'} {label} of {amount(value)} {unit}".rstrip()
+
+
 def in_money(label: str, units: Units) -> str:
     return label + f" ({units.money})" * bool(units.money)
 
@@ -78,6 +86,9 @@ def unit_of(quantity: str, units: Units) -> str:
 
 def with_error(value: float, error: float, quantity: str, units: Units) -> str:
     shown = float(rounded(value, max(error, 1e-5 * abs(value))))
+    if abs(shown - value) > error / 2:
+        # A sentence shows fewer digits than a table, and the error covers that rounding too.
+        error = 1.05 * (error + abs(shown - value))
     return f"{shown:,.12g} ± {float(f'{error:.2g}'):,.6g} {unit_of(quantity, units)}".rstrip()
 
 
@@ -97,7 +108,7 @@ def question(problem: Any, point: float, units: Units) -> str:
             f"(checked every {problem.checked_every:g})"
             if problem.checked_every != 1
             else f"(checked once a {units.time.removesuffix('s')})"
-        )  # type: ignore[attr-defined]
+        )
     if problem.axis == "u" and math.isfinite(point):
         words.append(f"from an initial capital of {amount(point)} {units.money}".rstrip())
     return " ".join(words)
@@ -136,8 +147,10 @@ def _stated(spec: Spec) -> dict[str, Any]:
     }
 
 
-def assumptions(problem: Problem, units: Units) -> list[tuple[str, TextTable]]:
-    """A titled table for the business, for the cover and for the question."""
+def assumptions(
+    problem: Problem, units: Units, rivals: Mapping[str, Problem] | None = None
+) -> list[tuple[str, TextTable]]:
+    """A titled table for the business, for the cover or that of each of the `rivals`, and for the question."""
 
     def rows(spec: Spec, prefix: str, leave: Sequence[str] = ()) -> list[list[str]]:
         return [
@@ -175,12 +188,17 @@ def assumptions(problem: Problem, units: Units) -> list[tuple[str, TextTable]]:
                     (["line", "claims a year", "size of a claim", "dispersion", "inflation", "own cover"], cells),
                 )
             )
-    if problem.treaty is not None:
-        covers = [cover for stage in problem.treaty.stages for cover in stage]
+    titled = {f"The programme “{name}”": one for name, one in rivals.items()} if rivals else {"The cover": problem}
+    for title, treaty in ((title, one.treaty) for title, one in titled.items() if one.treaty is not None):
+        covers = [cover for stage in treaty.stages for cover in stage]
         terms = ("price", "attachment", "limit", "share", "retention")
         cells = [
             [str(one), _in_words(one.price), ", ".join(map(" ".join, rows(one, "", terms))) or "none"] for one in covers
         ]
-        found.append(("The cover", (["cover", "price", "other terms"], cells)))
-    asked = rows(problem, "", ["model", *["reinsurance"] * (problem.treaty is not None)])
+        found.append((title, (["cover", "price", "other terms"], cells)))
+    asked = rows(
+        problem,
+        "",
+        ["model", *["reinsurance"] * (problem.treaty is not None), *["invested"] * (Has.STOCK not in problem.features)],
+    )
     return [*found, ("The question", (["assumption", "value"], [["asked for", problem.quantity], *asked]))]

@@ -78,3 +78,11 @@ def test_the_error_covers_a_thin_layer_behind_the_cap():
     problem = rj.DividendValue(model, [1.445, 4.51, 6.474], 14.38, 0.53, cover)
     coarse, sharp = (rj.solve(problem, rj.BlockByBlock(steps=steps)) for steps in (8192, 65536))
     assert np.all(np.abs(coarse.value - sharp.value) + sharp.error <= coarse.error)
+
+
+@pytest.mark.parametrize("barrier", [10, pytest.param(rj.LumpSum(15, 6, 0.5), marks=pytest.mark.slow)])
+def test_the_control_variate_cuts_the_error_and_keeps_the_mean(barrier):
+    problem = rj.DividendValue(rj.CramerLundberg(2, rj.Exponential(2), 6), 3, barrier, 0.1)
+    controlled, crude = (rj.solve(problem, rj.MonteCarlo(50_000, estimator=name)) for name in ("auto", "crude"))
+    assert controlled.error < crude.error / 2
+    assert abs(controlled.value - rj.solve(problem).value) < 4 * controlled.error

@@ -20,6 +20,7 @@ from ruinjax.methods.montecarlo.dynamics.books import lines_of
 from ruinjax.methods.montecarlo.dynamics.contracts import FixedTerms, Terms
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.escape import escape_for, far_process
+from ruinjax.methods.montecarlo.estimators.controlled import controlled, is_controllable
 from ruinjax.methods.montecarlo.estimators.crude import Crude, stride_for
 from ruinjax.methods.montecarlo.estimators.exponents import Exponents
 from ruinjax.methods.montecarlo.estimators.mixed import Mixed, Onset, scenarios_for
@@ -128,7 +129,10 @@ def plan_dividends(problem: DividendValue, request: Request) -> Plan:
             raise wrong("barrier", 0.0, "needs endless injections under diffusion; raise it above 0")
         return Plan(u, [])
     score = Dividends(problem.discount, problem.injection_cost)
-    return Plan(0 * u, _from_each_start(problem, stream, np.arange(len(u)), request, score, may_be_rare=False))
+    runs = _from_each_start(problem, stream, np.arange(len(u)), request, score, may_be_rare=False)
+    if is_controllable(problem, stream, request):
+        runs = [controlled(run, problem, stream, request) for run in runs]
+    return Plan(0 * u, runs)
 
 
 def plan_ruin_time(problem: ExpectedRuinTime, request: Request) -> Plan:

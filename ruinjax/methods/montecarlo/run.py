@@ -53,7 +53,7 @@ class Run(NamedTuple):
 
     @property
     def is_weighted(self) -> bool:
-        return self.estimator not in ("crude", "escape")
+        return self.estimator not in ("crude", "escape", "controlled")
 
     def rows_of(self, tally: Tally) -> Tally:
         """Without the rows that only fill a kernel's shape."""
