@@ -20,12 +20,14 @@ JOBS = {
     "cross-validating five-year ruin": MODEL + "rj.cross_validate(rj.RuinProbability(model, [0, 4, 10], 5))",
     "cross-validating Burr claims": MODEL + BURR + "rj.cross_validate(rj.RuinProbability(m, [0, 2.4, 8, 24, 80]))",
 }
+# Python compiles an installed package once, as pip has done for JAX.
+UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
 COMMAND = ["-m", "ruinjax", "check", str(ROOT / "examples/excess-of-loss.toml")]
 
 
 def seconds(arguments, cache):
     """The time that the job prints, or else that of its whole process."""
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment = {name: value for name, value in os.environ.items() if name not in UNSET}
     began = time.perf_counter()
     done = subprocess.run(
         [sys.executable, *arguments],

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ruinjax.core.features import ANY_LAW, Has, in_words
-from ruinjax.verbs.solve import METHODS
+from ruinjax.verbs.solve import METHODS, default_method
 
 HEAD = """# What each method answers
 
@@ -22,7 +22,7 @@ def allowed(features):
 
 def routes():
     lines = [HEAD]
-    for method in METHODS:
+    for method in (type(default_method(place)) for place in METHODS):
         lines += [f"## {method.__name__}\n", "| problem | needs | also allows |", "| --- | --- | --- |"]
         for route in method.routes:
             kind = KINDS.get(route.kind.__name__, route.kind.__name__)

@@ -1,6 +1,8 @@
 """What surrounds every command: the device, the cache, the outputs and the exit code."""
 
+import atexit
 import contextlib
+import gc
 import json
 import os
 import sys
@@ -36,6 +38,9 @@ def reported_faults(path: Path | None) -> Iterator[None]:
 
 
 def execute(command: str, path: Path | None, delivery: Delivery, **options: Any) -> None:
+    # Loading and tracing make many objects that last, and Python would search them for cycles again and again.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     with reported_faults(path):
         from ruinjax.cli import commands
         from ruinjax.core.cache import use_disk_cache

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import statistics
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -118,13 +119,11 @@ def cross_validate(
 
 
 def _judged(problem: Problem, results: dict[str, Result], false_alarm: float) -> Comparison:
-    from scipy.special import ndtri
-
     shape = np.shape(problem.points)
     pairs = list(itertools.combinations(results.values(), 2))
     # Bonferroni's bound holds however the points of one simulation are correlated.
     tests = max(sum(a.statistical or b.statistical for a, b in pairs), 1) * int(np.prod(shape))
-    threshold = float(-ndtri(false_alarm / tests / 2))
+    threshold = -statistics.NormalDist().inv_cdf(false_alarm / tests / 2)
     scores, confirmed = np.zeros(shape), np.zeros(shape, bool)
     for a, b in pairs:
         scores = np.fmax(scores, _score(a, b))
@@ -151,8 +150,6 @@ def _judged(problem: Problem, results: dict[str, Result], false_alarm: float) ->
 
 
 def _score(a: Result, b: Result) -> np.ndarray:
-    from scipy.special import bdtr, bdtrc, ndtri
-
     a, b = sorted((a, b), key=lambda result: result.statistical)
     slack = sum(np.asarray(r.error) for r in (a, b) if not r.statistical) + 1e-14 * np.abs(a.value)
     noise = np.sqrt(sum(np.square(r.error) for r in (a, b) if r.statistical))
@@ -160,8 +157,10 @@ def _score(a: Result, b: Result) -> np.ndarray:
     with np.errstate(all="ignore"):
         score = np.where(gap > 0, gap / noise, 0)
     counts = b.diagnostics
-    if a.statistical or not hasattr(counts, "counted"):
+    if a.statistical or not np.any(getattr(counts, "counted", False)):
         return score
+    from scipy.special import bdtr, bdtrc, ndtri
+
     # A count of few ruined paths is far from normal, so it gets the exact binomial test.
     paths, hits = np.maximum(counts.paths, 1).astype(int), np.asarray(counts.hits)
     few = bdtr(hits + counts.unfinished, paths, np.clip(a.value - slack, 0, 1))

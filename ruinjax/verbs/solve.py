@@ -1,6 +1,8 @@
 """`solve`: one problem, one method."""
 
 import dataclasses
+import pkgutil
+from collections.abc import Iterator
 
 import jax
 
@@ -9,49 +11,65 @@ from ruinjax.core.progress import activity
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import instance, known_true
 from ruinjax.core.tracing import double_precision
-from ruinjax.methods.exact.method import Exact
 from ruinjax.methods.grading import closer, warn_if_short
-from ruinjax.methods.hjb.method import HJB
-from ruinjax.methods.lattice.bellman import Bellman
-from ruinjax.methods.lattice.seal import Seal
 from ruinjax.methods.method import Method
-from ruinjax.methods.montecarlo.method import MonteCarlo
-from ruinjax.methods.pde.method import PDE
-from ruinjax.methods.volterra.method import BlockByBlock
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.problems.ruin import RequiredCapital
 
-# In order of preference.
-METHODS: tuple[type[Method], ...] = (Exact, BlockByBlock, PDE, Seal, Bellman, HJB, MonteCarlo)
+# In order of preference. Each is loaded when its turn comes, which a quick answer need not wait for.
+METHODS = (
+    "exact.method:Exact",
+    "volterra.method:BlockByBlock",
+    "pde.method:PDE",
+    "lattice.seal:Seal",
+    "lattice.bellman:Bellman",
+    "hjb.method:HJB",
+    "montecarlo.method:MonteCarlo",
+)
+
+
+def default_method(place: str) -> Method:
+    return pkgutil.resolve_name(f"ruinjax.methods.{place}")()
 
 
 def obstacle(problem: Problem, method: Method) -> str | None:
     return method.obstacle(problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem)
 
 
+def _in_turn(problem: Problem) -> Iterator[Method]:
+    """The methods that apply and are worth running, or else any that apply."""
+    instance("problem", problem, Problem, "a problem, such as RuinProbability(model, u)")
+    asked = problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem
+    reasons, last_resorts, has_found = [], [], False
+    for method in map(default_method, METHODS):
+        if reason := method.obstacle(asked):
+            reasons.append(f"{method.name}: {reason}")
+        elif method.is_worth_running(asked):
+            has_found = True
+            yield method
+        else:
+            last_resorts.append(method)
+    if not has_found and not last_resorts:
+        raise NotApplicableError(f"problem: no method applies ({'; '.join(reasons)})")
+    if not has_found:
+        yield from last_resorts
+
+
 @jax.enable_x64(True)
 def applicable(problem: Problem, checking: bool = False) -> list[Method]:
     """Every method that can answer `problem`, the best first. `checking` adds the simulator for an optimal policy."""
-    instance("problem", problem, Problem, "a problem, such as RuinProbability(model, u)")
-    reasons = [(method, obstacle(problem, method)) for method in (kind() for kind in METHODS)]
-    if all(reason for _, reason in reasons):
-        listed = "; ".join(f"{method.name}: {reason}" for method, reason in reasons)
-        raise NotApplicableError(f"problem: no method applies ({listed})")
-    asked = problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem
-    methods = [method for method, reason in reasons if reason is None]
-    methods = [method for method in methods if method.is_worth_running(asked)] or methods
-    return [*methods, MonteCarlo()] if checking and isinstance(problem, ControlProblem) else methods
+    methods = list(_in_turn(problem))
+    return [*methods, default_method(METHODS[-1])] if checking and isinstance(problem, ControlProblem) else methods
 
 
 def answer(problem: Problem, method: Method | None) -> Result:
     """As `solve`, but silent about a shortfall, which the status shows."""
     if method is None:
-        best, *others = applicable(problem)
-        result = answer(problem, best)
+        methods = _in_turn(problem)
+        result = answer(problem, next(methods))
         # A closed form can lose its digits on a stiff problem, and each grid has laws that suit it less.
-        for other in others:
-            if not other.statistical and known_true(result.code == Status.TOLERANCE_NOT_MET.code):
-                result = closer(result, answer(problem, other))
+        while known_true(result.code == Status.TOLERANCE_NOT_MET.code) and (other := next(methods, None)):
+            result = result if other.statistical else closer(result, answer(problem, other))
         return result
     instance("problem", problem, Problem, "a problem, such as RuinProbability(model, u)")
     instance("method", method, Method, "a method object, such as MonteCarlo(paths=10**5)")

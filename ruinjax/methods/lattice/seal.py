@@ -88,7 +88,7 @@ def _sizes_for(net: NetProcess, problem: RuinProbability) -> tuple[int, ...]:
     if has_tracers((net, problem)) or is_staged() or not len(net.breaks()):
         return _SIZES
     sizes, masses = on_host(_atoms(net))
-    if masses.sum() < 0.5:
+    if masses.sum() < 0.5 or masses.max() < 0.1:
         return _SIZES
     reach = np.max(problem.u) + net.premium * problem.horizon
     return tuple(size for size in _SIZES if (size // 4 - 8) * sizes[masses.argmax()] > reach) or _SIZES
@@ -105,7 +105,7 @@ def _judged(net: NetProcess, horizon: Scalar, levels: list[_Level], tolerance: S
     return graded("Seal", net, value, error, rare_tolerance(tolerance, value), Grid(size, fine.step))
 
 
-@compiled("size")
+@compiled("size", brief_below=2100)
 def ruin_on(net: NetProcess, u: Tensor, horizon: Scalar, coarsest: int, used: int, size: int) -> _Level:
     income = net.premium * horizon
     least = lax.stop_gradient(jnp.max(u) + income + 1e-6 * net.scale) / (coarsest - 8)

@@ -91,7 +91,7 @@ class _OneLevel(PDE):
     _levels: ClassVar[int] = 1
 
 
-@compiled("times", "steps", "count")
+@compiled("times", "steps", "count", brief_below=300)
 def solve_on(
     problem: RuinProbability, net: NetProcess, tolerance: Scalar, times: int, steps: int, count: int = 3
 ) -> Result:
