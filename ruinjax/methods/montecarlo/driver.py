@@ -60,6 +60,25 @@ class Block(NamedTuple):
     """The steps that each path took; negative if it was cut off."""
 
 
+def _paired(draws: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
+    """Single-precision variates two by two as complex numbers, and the way back.
+
+    On a CPU a kernel has one output, so two variates from one random word would each compute that word.
+    """
+    leaves, structure = jax.tree.flatten(draws)
+    single = [index for index, leaf in enumerate(leaves) if leaf.dtype == jnp.float32 and leaf.ndim == 2]
+    partner = dict(zip(single[::2], single[1::2], strict=False))
+    kept = [index for index in range(len(leaves)) if index not in partner.values()]
+
+    def unpaired(pairs: list[Array]) -> PyTree:
+        found = dict(zip(kept, pairs, strict=True))
+        for first, second in partner.items():
+            found[first], found[second] = found[first].real, found[first].imag
+        return jax.tree.unflatten(structure, [found[index] for index in range(len(leaves))])
+
+    return [lax.complex(leaves[i], leaves[partner[i]]) if i in partner else leaves[i] for i in kept], unpaired
+
+
 def _advanced(walker: Walker, state: PyTree, position: Tensor, double: bool, is_fused: bool) -> tuple[PyTree, Tensor]:
     """One stride on."""
     source = Source(position, walker.stride, double)
@@ -68,8 +87,8 @@ def _advanced(walker: Walker, state: PyTree, position: Tensor, double: bool, is_
         for step in range(walker.stride):
             state = walker.step(state, jax.tree.map(operator.itemgetter(step), draws))
     else:
-        # The barrier keeps XLA from recomputing the variates inside each of their consumers.
-        state = lax.scan(lambda now, drawn: (walker.step(now, drawn), None), state, lax.optimization_barrier(draws))[0]
+        pairs, unpaired = _paired(draws)
+        state = lax.scan(lambda now, drawn: (walker.step(now, unpaired(drawn)), None), state, pairs)[0]
     source = Source(position + advance(source.words_used), 1, double)
     return walker.settle(state, source), source.states + advance(source.words_used)
 

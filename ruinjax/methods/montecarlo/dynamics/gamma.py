@@ -5,12 +5,12 @@ parts of independent increments over the pieces (Pitman and Uribe Bravo, 2012). 
 about thirty increments settle a path on any horizon.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from ruinjax.core.tracing import chosen
 from ruinjax.core.types import LaneFlags, Lanes, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals
 from ruinjax.models.net import NetProcess
@@ -26,9 +26,28 @@ def _log_remainder(x: Vector) -> Vector:
     return jnp.where(jnp.abs(x) < 0.1, series, jnp.log(1 + x) - x * (1 - x * (1 / 2 - x / 3)))
 
 
+def _sine(x: Lanes) -> Lanes:
+    """For x within a quarter turn of 0. In single precision XLA's own is not vectorised."""
+    if x.dtype == jnp.float64:
+        return jnp.sin(x)
+    return x * functools.reduce(lambda inner, k: 1 - x * x * (1 / (k * (k + 1))) * inner, range(12, 0, -2), 1 + 0 * x)
+
+
+def _log_of_rest(x: Lanes) -> Lanes:
+    """log(1 - x), which is likewise quicker than XLA's log1p."""
+    if x.dtype == jnp.float64:
+        return jnp.log1p(-x)
+    return jnp.where(x < 0.05, -x * (1 + x * (1 / 2 + x * (1 / 3 + x * (1 / 4 + x * (1 / 5))))), jnp.log(1 - x))
+
+
 class Sticks(NamedTuple):
+    """The next increment is drawn a step ahead, so that each part of a step reads it instead of drawing it again."""
+
     left: Lanes
     piece: Lanes
+    wait: Lanes
+    """The piece, or 0 if its increment was rejected."""
+    jump: Lanes
 
 
 class _Trial(NamedTuple):
@@ -53,30 +72,33 @@ class GammaPieces(Arrivals):
         shortest = _NEGLIGIBLE_SHAPE / (net.rate + net.premium / scale) if check_period is None else check_period / 2
         return cls(net.rate, scale, horizon, check_period, shortest)
 
-    def _broken(self, left: Real, uniform: Lanes) -> Sticks:
-        return Sticks(jnp.asarray(left), left * uniform if self.equal is None else jnp.minimum(left, self.equal))
+    def _piece_of(self, left: Real, uniform: Lanes) -> Lanes:
+        return left * uniform if self.equal is None else jnp.minimum(left, self.equal)
 
     def start(self, source: Source) -> Sticks:
-        return self._broken(self.horizon, source.coarse()[0])
+        zero = jnp.zeros(len(source.states))
+        return Sticks(zero + self.horizon, self._piece_of(self.horizon, source.coarse()[0]), zero, zero)
 
     def draw(self, source: Source) -> _Trial:
-        normal = jnp.sqrt(-2 * jnp.log(source.fine())) * jnp.cos(jnp.pi * source.coarse())
+        normal = jnp.sqrt(-2 * jnp.log(source.fine())) * _sine(jnp.pi * (source.coarse() - 0.5))
         # Tiny shapes need this uniform's resolution near 1, so it is drawn as its distance from 1.
-        return _Trial(normal, jnp.log(source.coarse()), jnp.log1p(-source.fine() * (1 - 1e-7)), source.coarse())
+        return _Trial(normal, jnp.log(source.coarse()), _log_of_rest(source.fine() * (1 - 1e-7)), source.coarse())
 
     def next(self, clock: Sticks, time: Lanes, drawn: _Trial) -> Arrival:
+        return Arrival(clock.wait, jnp.where(clock.wait > 0, clock.jump, 0))
+
+    def after(self, clock: Sticks, time: Lanes, drawn: _Trial) -> Sticks:
+        left = clock.left - clock.wait
+        piece = jnp.where(clock.wait > 0, self._piece_of(left, drawn.cut), clock.piece)
         # Marsaglia and Tsang's method for shape + 1, scaled down. A rejected draw is a step that does nothing.
-        shape = self.shape * clock.piece
+        shape = self.shape * piece
         d = shape + 2 / 3
         # The slow functions run in the variates' precision, on quantities that do not cancel.
         rough_shape, rough_d = jnp.maximum(shape, 1e-30).astype(drawn.normal.dtype), d.astype(drawn.normal.dtype)
         excess = drawn.normal * lax.rsqrt(9 * rough_d)
-        accepted = (excess > -1) & (drawn.log_uniform < 3 * rough_d * _log_remainder(excess)) & ~self.is_over(clock)
+        accepted = (excess > -1) & (drawn.log_uniform < 3 * rough_d * _log_remainder(excess)) & (left >= self.shortest)
         jump = self.scale * d * (1 + excess.astype(float)) ** 3 * jnp.exp(drawn.log_shrink / rough_shape)
-        return Arrival(jnp.where(accepted, clock.piece, 0), jnp.where(accepted, jump, 0))
-
-    def after(self, clock: Sticks, time: Lanes, drawn: _Trial) -> Sticks:
-        return chosen(self.next(clock, time, drawn).wait > 0, self._broken(clock.left - clock.piece, drawn.cut), clock)
+        return Sticks(left, piece, jnp.where(accepted, piece, 0), jump)
 
     def is_over(self, clock: Sticks) -> LaneFlags:
         return clock.left < self.shortest

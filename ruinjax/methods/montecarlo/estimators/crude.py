@@ -1,5 +1,6 @@
 """The plain mean of a score. The other estimators build on it."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -77,6 +78,9 @@ class Crude(Walker):
 
 
 def stride_for(dynamics: Dynamics, score: Score, event_rate: float) -> int:
-    """Steps pause at a date until the end of their stride, so frequent dates call for short ones."""
+    """Steps pause at a date or an end until the end of their stride, so its length follows the time between those."""
     periods = [*dynamics.periods, *([] if score.period is None else [score.period])]
-    return 4 if periods and dynamics.stepping is None and event_rate * min(periods) < 16 else 16
+    events = event_rate * min([*periods, dynamics.horizon])
+    if periods and dynamics.stepping is None and events < 16:
+        return 4
+    return 32 if 400 <= events < math.inf else 16
