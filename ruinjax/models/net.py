@@ -151,7 +151,7 @@ def _claim_by_claim(model: Model, cover: Cover | None) -> NetProcess:
     return dataclasses.replace(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), net), admissible=admissible)
 
 
-@compiled()
+@compiled(brief_below=1000)
 def net_processes(model: Model, shares: Vector, retentions: Vector, price: Price) -> NetProcess:
     """A batch of net processes, one for each pair of share and retention."""
     return jax.vmap(lambda share, retention: net_process(model, Treaty(share, retention, price=price)))(

@@ -44,6 +44,7 @@ def test_order_four_with_the_slope_at_the_barrier():
     assert math.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.3)
 
 
+@pytest.mark.slow
 def test_gradients_as_the_cap_crosses_the_grid(x64):
     def value(x):
         cover = rj.Treaty(0.9, x[0], price=rj.ExpectedValue(0.9))
@@ -66,7 +67,7 @@ def test_simulated_gradients_match_the_solver(sigma, kind):
         "ultimate": rj.RuinProbability(model, 4, reinsurance=COVER),
     }[kind]
     at = dict(zip(FIELDS, (0.8, 9, 6), strict=True)) | ({"u": 4} if kind == "ultimate" else {"barrier": 6})
-    for name, slope in rj.simulated_gradient(problem, list(at), rj.MonteCarlo(50_000)).items():
+    for name, slope in rj.simulated_gradient(problem, list(at), rj.MonteCarlo(200_000)).items():
         below, above = (rj.solve(problem.replace({name: at[name] + nudge})).value for nudge in (-0.003, 0.003))
         assert abs(slope.value - (above - below) / 0.006) <= 4 * slope.error < abs(slope.value)
 

@@ -67,6 +67,7 @@ def test_bellman_in_continuous_time(x64):
     ],
     ids=["tilted", "ladder", "largest claim", "crude", "gamma", "barrier", "policy", "dividends", "modulated"],
 )
+@pytest.mark.slow_after(3)
 def test_simulator(problem, x64):
     walkers = [run.walker for run in rj.MonteCarlo(paths=1000).planned(problem).runs]
     if (smooth := gradient.differentiable(problem)[0]) is not None:

@@ -67,6 +67,7 @@ def test_kill_and_resume(tmp_path):
     assert (folder / "table.csv").read_text() == csv_text(rj.sweep(FIVE_YEARS, PREMIUMS, CRUDE))
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_killed_midway(tmp_path):
     from distributed import Client, LocalCluster
 

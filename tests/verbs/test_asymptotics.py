@@ -50,6 +50,7 @@ def test_poisson_arrivals_in_disguise(horizon):
     ],
     ids=["exponential", "gamma", "renewal", "modulated", "variance"],
 )
+@pytest.mark.slow_after(2)
 def test_hald_and_schmidli(model, price, share, coefficient):
     best = rj.best_quota_share(model, price)
     assert best.share == pytest.approx(share, abs=5e-7) and best.coefficient == pytest.approx(coefficient, abs=5e-9)

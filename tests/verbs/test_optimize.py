@@ -24,6 +24,7 @@ def cover(loading, **terms):
     [(EXPONENTIAL, 0, 10.270110), (LOMAX, 0, 9.361914), (EXPONENTIAL, 1, 10.492700), (LOMAX, 1, 9.609810)],
     ids=["exponential", "lomax", "exponential with diffusion", "lomax with diffusion"],
 )
+@pytest.mark.slow_after(2)
 def test_optimal_barriers(model, sigma, best):
     optimum = rj.optimize(DIVIDENDS.replace({"model": model, "model.sigma": sigma}), BARRIER)
     assert optimum.status == "converged" and optimum.parameters["barrier"] == pytest.approx(best, abs=1e-4)

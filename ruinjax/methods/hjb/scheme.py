@@ -29,7 +29,7 @@ class Rows(NamedTuple):
     """The part of the first rise that is a jump at 0."""
 
 
-@compiled("size")
+@compiled("size", brief_below=300)
 def rows_of(nets: NetProcess, step: Scalar, size: int) -> Rows:
     premium = jnp.maximum(nets.premium, 1e-12 * nets.premium.max()) if nets.sigma is None else nets.premium
     behind, lean = jnp.zeros_like(premium), jnp.full_like(premium, 0.5)

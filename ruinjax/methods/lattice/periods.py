@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ruinjax.core.devices import in_threads
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import has_hidden_values, has_tracers, on_host, peek, stacked, without_slope
+from ruinjax.core.tracing import has_hidden_values, has_tracers, is_staged, on_host, peek, stacked, without_slope
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, present
 from ruinjax.methods.grading import Grid, graded, refine, status_code
 from ruinjax.methods.lattice.extrapolation import extrapolate
@@ -123,7 +124,9 @@ def _recursion(
     used: list[Level] = []
 
     def on(size: int) -> Result:
-        used[:] = [level(size // coarser) for coarser in (1, 2, 4)]
+        tasks = [functools.partial(level, size // coarser) for coarser in (4, 2, 1)]
+        # Each level keeps one core busy, in compiling and in running.
+        used[:] = reversed([task() for task in tasks] if has_tracers(setting) or is_staged() else in_threads(tasks))
         value, error = on_host(extrapolate(*(one.dynamic[-1, :-1] for one in used)))
         beyond = cut * abs(used[0].dynamic[-1, -1])
         jump = (

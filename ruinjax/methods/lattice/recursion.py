@@ -46,7 +46,7 @@ class Level(NamedTuple):
     """How far the answer is from smooth at each u, as it is where atoms tie."""
 
 
-@compiled("periods", "checks", "size", "ticks")
+@compiled("periods", "checks", "size", "ticks", brief_below=600)
 def on_lattice(setting: Setting, periods: int, checks: int, size: int, ticks: int | None, span: Scalar) -> Level:
     """The lattice covers `span`: the extent and what one period can add to it."""
     step = span / size

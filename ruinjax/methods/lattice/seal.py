@@ -118,7 +118,7 @@ def ruin_on(net: NetProcess, u: Tensor, horizon: Scalar, coarsest: int, used: in
     bends = jnp.abs(jnp.pad(jnp.diff(survival, 4), 2, mode="edge"))
     position = lax.stop_gradient(u / step)
     below, part = position.astype(int), position % 1
-    misreading = lax.stop_gradient(jnp.maximum(bends[below], bends[below + 1])) * part * (1 - part)
+    misreading = lax.stop_gradient(jnp.maximum(bends[below], bends[below + 1])) * part * (1 - part) / 4
     sizes, masses = atoms_of(net)
     is_held = jnp.abs(sizes / step - jnp.round(sizes / step)) < 1e-6
     return _Level(1 - interpolate(survival, u / step), step, misreading, masses @ is_held > 1 - 1e-9)

@@ -53,7 +53,7 @@ def _with_gradients(
     return jax.vmap(function)(z)[::-1]
 
 
-@compiled("optimizer")
+@compiled("optimizer", brief_below=1000)
 def _default_update(optimizer: Any, gradient: Matrix, state: Any, z: Matrix, loss: Vector) -> tuple[Matrix, Any]:
     return jax.vmap(lambda g, s, point, value: optimizer.update(g, s, point, value=value))(gradient, state, z, loss)
 

@@ -47,6 +47,7 @@ def test_ruin_with_many_claims_at_a_high_rate():
     assert rj.cross_validate(problem, [rj.Exact(), rj.MonteCarlo(5000)]).verdict == "agree"
 
 
+@pytest.mark.slow
 def test_smaller_claims_and_a_fixed_treaty_on_the_same_claims():
     problem = rj.WorstCaseRuin(BASE, 1, rate=1, claims=rj.Uniform(0.5, 1))
     assert 0 < rj.solve(problem).value < rj.solve(problem.replace({"claims": None})).value

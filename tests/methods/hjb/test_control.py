@@ -44,6 +44,7 @@ def test_excess_of_loss():
     )
 
 
+@pytest.mark.slow
 def test_theorem_1_on_both_sides():
     def shares(loading):
         return each_claim(SHARES.replace({"price.loading": loading}))
@@ -66,6 +67,7 @@ def test_lemma_1_and_theorem_2():
     assert np.all(rj.evaluate_policy(each_claim(RETENTIONS), improvement.policy, 2e-3).value < UNCONTROLLED)
 
 
+@pytest.mark.slow
 def test_lemma_2_and_theorem_3_on_both_sides():
     stock, (normals, weights) = rj.LogNormalStock(0.1, 0.3), np.polynomial.hermite_e.hermegauss(40)
 
@@ -88,6 +90,7 @@ def test_continuous_review_under_diffusion():
     assert np.all(confirmed(problem, rj.HJB()).value < rj.solve(rj.RuinProbability(problem.model, problem.u)).value)
 
 
+@pytest.mark.slow
 def test_bands_where_no_barrier_is_optimal():
     result = confirmed(rj.MaximalDividends(rj.CramerLundberg(10, rj.Gamma(2, 1), 21.4), [0, 5, 12], 0.1), rj.HJB())
     np.testing.assert_allclose(result.value, [2.118812, 7.377234, 14.455807], rtol=1e-4)

@@ -33,6 +33,7 @@ def assert_slopes(problem, fields, reference, method=None, step=1e-3):
     ],
     ids=["ruin", "dividends", "time"],
 )
+@pytest.mark.slow
 def test_poisson_arrivals_in_disguise_under_a_barrier(arrivals, problem):
     fields = [name for name in AT if name != "reinsurance.retention"]
     assert_slopes(problem.replace({"model": DISGUISED[arrivals]}), fields, problem)
@@ -52,6 +53,7 @@ def test_ultimate_ruin_in_a_retention():
     ],
     ids=["lognormal waits", "constant waits", "modulated"],
 )
+@pytest.mark.slow_after(1)
 def test_ultimate_ruin_against_the_phase_type_solution(model):
     problem = rj.RuinProbability(model, 1.5, reinsurance=rj.Treaty(0.8, price=rj.ExpectedValue(0.1)))
     assert_slopes(problem, ["model.premium", "reinsurance.share", "u"], problem)
@@ -60,12 +62,14 @@ def test_ultimate_ruin_against_the_phase_type_solution(model):
 @pytest.mark.parametrize(
     "model", [POISSON, POISSON.replace({"sigma": 0.7}), rj.GammaProcess(2, 1, 2.6)], ids=["plain", "noisy", "gamma"]
 )
+@pytest.mark.slow_after(1)
 def test_check_dates(model):
     problem = rj.RuinProbability(model, 1.5, 3, rj.Treaty(0.8, price=rj.ExpectedValue(0.1)), checked_every=1)
     assert_slopes(problem, ["model.premium", "reinsurance.share", "u"], problem, rj.Bellman(steps=4096), 0.01)
 
 
 @pytest.mark.parametrize("sigma", [0, 0.7])
+@pytest.mark.slow
 def test_check_dates_under_a_barrier_with_most_claims_capped(sigma):
     """No solver reaches this, so the integral of the slope is held against the change in a plain count."""
     cover = rj.Treaty(1, 0.43, price=rj.ExpectedValue(0.35))

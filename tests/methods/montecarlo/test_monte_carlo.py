@@ -23,6 +23,7 @@ def test_within_four_standard_errors(case):
 
 
 @pytest.mark.parametrize("problem", [LIGHT.problem, HEAVY.problem, FIVE_YEARS], ids=["tilted", "conditional", "crude"])
+@pytest.mark.slow_after(1)
 def test_intervals_cover_95_percent(problem):
     truth = rj.solve(problem).value[1]
     results = [rj.solve(problem, rj.MonteCarlo(2000, seed=seed)) for seed in range(200)]

@@ -12,6 +12,7 @@ BASE = FINITE["exponential"].problem
 
 
 @each(FINITE)
+@pytest.mark.slow_after(4)
 def test_known_answers_by_every_method(case):
     assert np.all(np.abs(rj.solve(case.problem).value - case.expect) <= case.allowed)
     comparison = rj.cross_validate(case.problem)
@@ -102,6 +103,7 @@ def test_pde_resolves_a_thin_layer_behind_the_cap():
     assert rj.solve(problem, rj.PDE(steps=640)).ok
 
 
+@pytest.mark.slow
 def test_pde_is_stable_just_below_an_atom_on_a_short_horizon():
     claims = rj.Mixture([rj.Constant(5.06), rj.Exponential(0.83)], [0.3, 0.7])
     problem = rj.RuinProbability(rj.CramerLundberg(3.6, claims, loading=0.03), [0.83, 4.957, 5.2], 1.24)

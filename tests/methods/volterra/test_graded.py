@@ -38,6 +38,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("problem", "truth"), CASES)
+@pytest.mark.slow_after(2)
 def test_known_answers_by_every_method(problem, truth):
     comparison = rj.cross_validate(problem)
     assert comparison.verdict == "agree" and len(comparison.results) >= 2
