@@ -12,7 +12,7 @@ def portfolio(count):
     def line(index):
         claims = rj.LogNormal(mean=1 + index % 5, sd=4 + index % 7) if index % 2 else rj.Lomax(2.5 + index % 3, 3)
         cover = rj.Layer(50, 200, price=rj.ExpectedValue(0.3))
-        return rj.Line(1e6 / 20, claims, reinsurance=cover, dispersion=0.05, inflation=0.01 * (index % 4 == 0))
+        return rj.Line(1e6 / 20, claims, reinsurance=cover, dispersion=0.05, inflation=0.002 * (index % 4))
 
     return rj.Portfolio({f"line {index}": line(index) for index in range(count)}, loading=0.04, shock=0.02)
 

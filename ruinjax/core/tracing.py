@@ -123,7 +123,7 @@ def formula(function: Callable[..., PyTree]) -> Callable[..., Tensor]:
 def in_pieces(function: Callable[..., Real], x: Real) -> np.ndarray:
     """An entrywise `formula` on any array, in pieces of two sizes only. The smaller one is quick to compile."""
     flat = np.ravel(x)
-    size = 992 if flat.size < 20_000 else 4096
+    size = 992 if flat.size < 20_000 else 16_384
     padded = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size) if flat.size else flat
     return np.concatenate([np.zeros(0), *(function(piece) for piece in padded)])[: flat.size].reshape(np.shape(x))
 

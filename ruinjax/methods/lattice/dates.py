@@ -8,10 +8,11 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ruinjax.core.devices import in_threads
 from ruinjax.core.features import BY_YEAR, Has
 from ruinjax.core.results import Result, Status
 from ruinjax.covers.cover import Cover
@@ -21,7 +22,7 @@ from ruinjax.models.net import checked_net_process
 from ruinjax.models.yearly.book import Book
 from ruinjax.models.yearly.loss import BookPeriod, Loss
 from ruinjax.models.yearly.points import Discretiser
-from ruinjax.models.yearly.pricing import net_premium, yearly_terms
+from ruinjax.models.yearly.pricing import CoverTerms, net_premium, yearly_terms
 from ruinjax.models.yearly.tower import Measure
 from ruinjax.numerics.compound import convolved, cubic_weights, merged, read_off
 from ruinjax.problems.dates import whole_periods
@@ -62,17 +63,19 @@ def schedule_of(problem: RuinProbability | RequiredCapital) -> Schedule:
     length, cover = float(problem.checked_every), problem.reinsurance
     periods, cells = whole_periods("checked_every", length, problem.horizon), Discretiser()
 
-    def option(cover: Cover | None, number: int) -> Option:
-        book = Book.of(problem.model, cover)
+    steady: dict[Any, Any] = {}
+    terms: dict[int, CoverTerms] = {}
+
+    def option(cover: Cover | None, book: Book, number: int) -> Option:
         if problem.features & BY_YEAR:
-            terms = yearly_terms(book, number, cells=cells)
+            terms.update(yearly_terms(book, number, cells=cells, known=terms if number else None))
             income, measure = net_premium(book, terms), Measure(prices={key: one.price for key, one in terms.items()})
         else:
             income, measure = (
                 float(checked_net_process(problem.model, cover).premium) if book.covers else book.premium,
                 Measure(),
             )
-        return Option(BookPeriod(book, number, length, measure, cells), income * length)
+        return Option(BookPeriod(book, number, length, measure, cells, steady=steady), income * length)
 
     if isinstance(cover, ReviewPolicy):
         pairs, index = np.unique(cover.share + 1j * np.minimum(cover.retention, 1e300), return_inverse=True)
@@ -85,9 +88,10 @@ def schedule_of(problem: RuinProbability | RequiredCapital) -> Schedule:
             row = -1 if cover.rolling else min(periods - k, len(table)) - 1
             return table[row, np.clip(np.round(x / cover.step), 0, table.shape[1] - 1).astype(int)]
 
-        return Schedule([option(treaty, 0) for treaty in treaties], periods, pick, True)
+        return Schedule([option(treaty, Book.of(problem.model, treaty), 0) for treaty in treaties], periods, pick, True)
     changes = Has.INFLATION in problem.features
-    options = [option(problem.treaty, number) for number in range(periods if changes else 1)]
+    book = Book.of(problem.model, problem.treaty)
+    options = [option(problem.treaty, book, number) for number in range(periods if changes else 1)]
     return Schedule(options, periods, lambda k, x: np.full(np.shape(x), k * changes))
 
 
@@ -96,7 +100,7 @@ def curves(schedule: Schedule, highest: float) -> Iterator[tuple[Curve, Grid]]:
     options, periods = schedule.options, schedule.periods
     gain = max(max(one.income - one.period.lowest for one in options), 0.0)
     extent = highest + (periods - 1) * gain
-    if periods > 8 and not schedule.reacts:
+    if periods > 4 and not schedule.reacts:
         extent = _trimmed(schedule, highest, extent)
     tops = [extent + one.income for one in options]
     if len(options) == 1 and (loss := options[0].period.exactly(tops[0])) is not None:
@@ -123,14 +127,28 @@ def curves(schedule: Schedule, highest: float) -> Iterator[tuple[Curve, Grid]]:
 
 
 def _trimmed(schedule: Schedule, highest: float, extent: float) -> float:
-    """The surplus from which a coarse lattice shows no ruin, or else `extent`."""
+    """The surplus from which a coarse lattice shows no ruin, or that it shows to be out of reach, or else `extent`."""
     while True:
         pilot = _Rounded(schedule, extent, 2048, 1)
         risky = np.flatnonzero(np.max(pilot.ruin, axis=0) > 3 * pilot.rounding)
         wanted = max(1.3 * pilot.step * (risky.max(initial=0) + 16), 1.05 * highest)
         if wanted > extent / 2:
-            return min(wanted, extent)
+            return min(wanted, extent, highest + _greatest_gain(pilot))
         extent = wanted
+
+
+def _greatest_gain(pilot: "_Rounded") -> float:
+    """Chernoff's bound on what the surplus gains before the last period, but for a chance of exp(-32)."""
+    schedule = pilot.schedule
+    tilts = np.geomspace(1e-4, 1, 40)[:, None] / pilot.step
+    growth = []
+    for option, loss in zip(schedule.options, pilot.losses, strict=True):
+        # Rounding may have moved a loss by two nodes.
+        gains = option.income - loss.amounts + 2 * pilot.step
+        logs = np.log(np.abs(loss.all_masses()) + 1e-300) + tilts * gains
+        growth.append(np.maximum(np.logaddexp.reduce(logs, axis=1), 0))
+    total = sum(growth[schedule.pick(k, np.zeros(1))[0]] for k in range(schedule.periods - 1))
+    return float(np.min((total + 32) / tilts[:, 0]))
 
 
 def _stepped(masses: np.ndarray, first: int, total: float, later: np.ndarray, at_zero: float, count: int) -> np.ndarray:
@@ -166,7 +184,9 @@ class _Rounded:
     def __init__(self, schedule: Schedule, extent: float, size: int, fineness: int) -> None:
         self.schedule, options = schedule, schedule.options
         self.step = step = max(extent, *(one.period.width(extent + one.income) for one in options)) / (size - 16)
-        self.losses = [one.period.on(step, size, fineness) for one in options]
+        tasks = [functools.partial(one.period.on, step, size, fineness) for one in options]
+        # The first goes alone, since the others reuse its cells.
+        self.losses = [tasks[0](), *in_threads(tasks[1:])]
         self.rounding, count = schedule.periods * max(loss.rounding for loss in self.losses), int(extent / step) + 12
         self.has_atoms = any(len(loss.atoms) for loss in self.losses)
         x, later = step * np.arange(count), np.zeros(count)

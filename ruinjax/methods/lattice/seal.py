@@ -99,7 +99,7 @@ def _judged(net: NetProcess, horizon: Scalar, levels: list[_Level], tolerance: S
     fine = levels[0]
     value, error = extrapolate(*(level.ruin for level in levels))
     # The lattice passes through one break only, and the others make the convergence uneven.
-    error = (2 if len(net.law.breaks()) > 1 else 1) * error + fine.misreading
+    error = jnp.hypot((2 if len(net.law.breaks()) > 1 else 1) * error, fine.misreading)
     rise = value * (1 - jnp.log(value + 1e-300)) / horizon
     error += jnp.where(fine.holds_atoms, 0, ripple(net, horizon, fine.step / 4, rise / 2))
     return graded("Seal", net, value, error, rare_tolerance(tolerance, value), Grid(size, fine.step))
@@ -118,7 +118,7 @@ def ruin_on(net: NetProcess, u: Tensor, horizon: Scalar, coarsest: int, used: in
     bends = jnp.abs(jnp.pad(jnp.diff(survival, 4), 2, mode="edge"))
     position = lax.stop_gradient(u / step)
     below, part = position.astype(int), position % 1
-    misreading = lax.stop_gradient(jnp.maximum(bends[below], bends[below + 1])) * part * (1 - part) / 4
+    misreading = lax.stop_gradient(jnp.maximum(bends[below], bends[below + 1])) * part * (1 - part) / 3
     sizes, masses = atoms_of(net)
     is_held = jnp.abs(sizes / step - jnp.round(sizes / step)) < 1e-6
     return _Level(1 - interpolate(survival, u / step), step, misreading, masses @ is_held > 1 - 1e-9)

@@ -1,6 +1,7 @@
 """The law of one period's loss on a lattice that covers only where it can lie."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from ruinjax.models.yearly.book import Book, Business, Group, Placed, grouped, l
 from ruinjax.models.yearly.points import Discretiser, Points
 from ruinjax.models.yearly.tower import (
     MOST_AXES,
+    Axis,
     Measure,
     axes_of,
     end_of,
@@ -73,6 +75,8 @@ class BookPeriod:
     measure: Measure = dataclasses.field(default_factory=Measure)
     cells: Discretiser = dataclasses.field(default_factory=Discretiser)
     claim_map: Callable[[np.ndarray], np.ndarray] = lambda same: same
+    steady: dict[Any, Any] | None = None
+    """Shared by the years of one book: the exponents of the lines that never change, on the latest lattice."""
 
     def __post_init__(self) -> None:
         found = grouped(self.book)
@@ -185,15 +189,19 @@ class BookPeriod:
             Circle(size),
             math.floor((self.before_total - _SPREADS * self.book.sigma * math.sqrt(self.length)) / step) - 2,
         )
+        factors, weights = self.shocks(fineness)
+        least = 0.2 if self._has_closed_shock else float(factors.min())
         parts = [
-            self.transform(group, low, circle, step, fineness, units)
+            self.transform(group, low, circle, step, fineness, units, least)
             for group, low in zip(self.groups, self.lows, strict=True)
         ]
         noise = self.book.sigma**2 * self.length / step**2 * (np.cosh(circle.log_z) - 1)
         spectrum = np.zeros(size + 1, complex)
-        for factor, weight in zip(*self.shocks(fineness), strict=True):
+        for factor, weight in zip(factors, weights, strict=True):
             spectra, starts = zip(*(part(factor) for part, _ in parts), strict=True)
-            spectrum += weight * math.prod(spectra) * np.exp(noise + (sum(starts) - first) * circle.log_z)
+            product = functools.reduce(np.multiply, spectra)
+            used = slice(len(product) - int(np.argmax(product[::-1] != 0)))
+            spectrum[used] += weight * product[used] * np.exp(noise[used] + (sum(starts) - first) * circle.log_z[used])
         rounding = 3e-12 + 2e-15 * sum(scale for _, scale in parts) + 1e-7 * any(group.tower for group in self.groups)
         return _covered(Loss(circle.masses(spectrum), first, step, False, rounding), self.on_total)
 
@@ -219,23 +227,44 @@ class BookPeriod:
     def _has_closed_shock(self) -> bool:
         return len(self.groups) == 1 and not any(source.dispersion for source in self.book.sources)
 
+    def _exponents(
+        self, group: Group, source: Business, circle: Circle, step: float, axes: list[Axis]
+    ) -> list[np.ndarray]:
+        known = {} if self.steady is None or source.inflation or group.tower else self.steady
+        if known.get("lattice") != (step, circle.size):
+            known.clear()
+            known["lattice"] = step, circle.size
+        if (found := known.get(key := (id(self.book), source.name))) is None:
+            # One line among many shapes the sum less, and so needs fewer cells.
+            count = _cell_count(circle.size) // (4 if len(self.book.sources) > 8 else 1)
+            added, seen, points = self.claims(group, source, count, step * circle.size)
+            found = known[key] = marginal_exponents(circle, step, added, seen, points.rates, axes)
+        return found
+
     def transform(
-        self, group: Group, low: float, circle: Circle, step: float, fineness: int, units: Mapping[int, float] | None
+        self,
+        group: Group,
+        low: float,
+        circle: Circle,
+        step: float,
+        fineness: int,
+        units: Mapping[int, float] | None,
+        least_shock: float = 0.2,
     ) -> tuple[Callable[[float], tuple[np.ndarray, int]], float]:
         """From the shock to the group's transform and the node that it is counted from; and the size of its terms."""
         axes, first = axes_of(group.tower, self.measure, fineness, units), math.floor(low / step) - 2
         exponents: dict[int, tuple[float, list[np.ndarray]]] = {}
         for index, source in enumerate(group.sources):
-            added, seen, points = self.claims(group, source, _cell_count(circle.size), step * circle.size)
-            own = marginal_exponents(circle, step, added, seen, points.rates, axes)
+            own = self._exponents(group, source, circle, step, axes)
             key = index if source.dispersion else -1
             exponents[key] = (
                 source.dispersion,
                 [a + b for a, b in zip(own, exponents[key][1], strict=True)] if key in exponents else own,
             )
-        # Where even a small shock leaves nothing of the transform, it is not computed.
+        # Where even the least shock leaves nothing of the transform, it is not computed.
         faint = (
-            sum(_mixed(0.2 * parts[0], spread).real for spread, parts in exponents.values()) - first * circle.log_z.real
+            sum(_mixed(least_shock * parts[0], spread).real for spread, parts in exponents.values())
+            - first * circle.log_z.real
         )
         used = (
             circle.size + 1 if axes or self.book.shock > 0.12 else int(np.flatnonzero(faint > faint[0] - 45).max()) + 1

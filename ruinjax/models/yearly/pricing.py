@@ -98,12 +98,22 @@ class _Recovered:
 
 
 def yearly_terms(
-    book: Book, year: int = 0, nodes: int = _NODES, cells: Discretiser | None = None
+    book: Book,
+    year: int = 0,
+    nodes: int = _NODES,
+    cells: Discretiser | None = None,
+    known: Mapping[int, CoverTerms] | None = None,
 ) -> dict[int, CoverTerms]:
-    """By the number of each cover. What cannot be worked out for a quoted cover is NaN."""
+    """By the number of each cover. What cannot be worked out for a quoted cover is NaN.
+
+    The terms `known` for another year are kept for the covers that see no inflation.
+    """
     terms: dict[int, CoverTerms] = {}
     cells = cells or Discretiser()
     for one in book.covers:
+        if known and not any(source.inflation for source in book.seen_by(one).sources):
+            terms[one.number] = known[one.number]
+            continue
         found = _recovered(book, one, year, nodes, cells, terms)
         if found is None:
             if one.cover.price.follows_terms:
