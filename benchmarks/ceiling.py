@@ -18,7 +18,7 @@ TURNS = 2000
 def drawn(walker):
     def turn(_, carried):
         source = Source(carried[0], walker.stride, False)
-        return carried[0] + advance(64 * walker.stride), jax.lax.optimization_barrier(walker.draw(None, source))
+        return carried[0] + advance(64 * walker.stride), jax.lax.optimization_barrier(walker.dynamics.draw(source))
 
     states = path_states(1, jnp.arange(CPU.lanes))
     return jax.lax.fori_loop(0, TURNS, turn, turn(0, (states,)))

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import gammaincc, gammaln
 
 from ruinjax.claims.law import Law
-from ruinjax.claims.sampling import Fixed, Inversion, Sampler
+from ruinjax.claims.sampling import Fixed, Inversion, Sampler, tabulate
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has
 from ruinjax.core.spec import known_true, number
@@ -92,6 +92,13 @@ class Gamma(Law):
 
     def _tail(self, x: Real) -> Real:
         return gammaincc(self.shape, x / self.scale)
+
+    def sampler(self) -> Sampler:
+        from scipy import special
+
+        # SciPy's tail makes the table quicker than JAX's can even be compiled.
+        shape, scale = float(self.shape), float(self.scale)
+        return tabulate(lambda x: special.gammaincc(shape, x / scale), shape * scale, np.zeros(0))
 
     def _stop_loss(self, x: Real) -> Real:
         z = x / self.scale

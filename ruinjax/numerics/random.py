@@ -4,6 +4,7 @@ Every path reads its own stretch of one SplitMix64 sequence, so what it draws de
 alone, and not on the lane, block, thread or device that runs it.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -43,6 +44,13 @@ def _bits(word: Tensor, lowest: int, count: int) -> Tensor:
     return ((word >> np.uint64(lowest)).astype(jnp.int32) & (2**count - 1)).astype(jnp.float32)
 
 
+def _sine(x: Matrix) -> Matrix:
+    """For x within a quarter turn of 0. In single precision XLA's own is not vectorised."""
+    if x.dtype == jnp.float64:
+        return jnp.sin(x)
+    return x * functools.reduce(lambda inner, k: 1 - x * x * (1 / (k * (k + 1))) * inner, range(12, 0, -2), 1 + 0 * x)
+
+
 class Source:
     """Hands out arrays of shape (steps, lanes) while a kernel is traced, counting the words it uses.
 
@@ -78,3 +86,7 @@ class Source:
 
     def normal(self) -> Matrix:
         return math.sqrt(2) * lax.erf_inv(2 * self.coarse() - 1)
+
+    def far_normal(self) -> Matrix:
+        """By Box and Muller, which reaches 7.6 deviations in single precision where `normal` ends at 5.3."""
+        return jnp.sqrt(-2 * jnp.log(self.fine())) * _sine(jnp.pi * (self.coarse() - 0.5))

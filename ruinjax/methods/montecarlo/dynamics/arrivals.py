@@ -40,8 +40,8 @@ class Arrivals(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def draw(self, source: Source) -> PyTree:
-        """The variates of some steps."""
+    def draw(self, source: Source, clock: PyTree = None) -> PyTree:
+        """The variates of a stride, which starts with this `clock`."""
 
     def next(self, clock: PyTree, time: Lanes, drawn: PyTree) -> Arrival:
         return drawn
@@ -69,7 +69,7 @@ class Poisson(Arrivals):
     rate: Scalar
     sizes: Sampler
 
-    def draw(self, source: Source) -> Arrival:
+    def draw(self, source: Source, clock: PyTree = None) -> Arrival:
         return Arrival(exponential_wait(source, self.rate), self.sizes.draw(source))
 
 
@@ -79,7 +79,7 @@ class Ladder(Arrivals):
     rate: Scalar
     sizes: Sampler
 
-    def draw(self, source: Source) -> Arrival:
+    def draw(self, source: Source, clock: PyTree = None) -> Arrival:
         wait, size, part = exponential_wait(source, self.rate), self.sizes.draw(source), source.fine()
         return Arrival(wait, size * part, lift=size * (1 - part))
 
@@ -93,7 +93,7 @@ class Renewal(Arrivals):
     def start(self, source: Source) -> Lanes:
         return self.waits.draw(source)[0].astype(float)
 
-    def draw(self, source: Source) -> Arrival:
+    def draw(self, source: Source, clock: PyTree = None) -> Arrival:
         return Arrival(self.waits.draw(source), self.sizes.draw(source))
 
     def next(self, clock: Lanes, time: Lanes, drawn: Arrival) -> Arrival:
@@ -138,7 +138,7 @@ class Modulated(Arrivals):
         state = (source.fine()[0] > self.initial[:-1, None]).sum(0).astype(float)
         return Regime(state, state)
 
-    def draw(self, source: Source) -> _Switch:
+    def draw(self, source: Source, clock: PyTree = None) -> _Switch:
         return _Switch(exponential_wait(source, 1.0), [sizes.draw(source) for sizes in self.sizes], source.fine())
 
     def next(self, clock: Regime, time: Lanes, drawn: _Switch) -> Arrival:
@@ -167,7 +167,7 @@ class Bounded(Arrivals):
     def start(self, source: Source) -> Lanes:
         return jnp.searchsorted(self.counts, source.fine()[0]).astype(float)
 
-    def draw(self, source: Source) -> Arrival:
+    def draw(self, source: Source, clock: PyTree = None) -> Arrival:
         return Arrival(exponential_wait(source, 1.0), self.sizes.draw(source))
 
     def next(self, clock: Lanes, time: Lanes, drawn: Arrival) -> Arrival:

@@ -1,5 +1,6 @@
 """Lines with yearly factors, and covers with yearly terms."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,12 +15,13 @@ from ruinjax.claims.light import Gamma
 from ruinjax.claims.sampling import Sampler, cells
 from ruinjax.core.errors import wrong
 from ruinjax.core.tracing import in_pieces
-from ruinjax.core.types import Flags, Lanes, Matrix, Scalar, Tensor, Vector
+from ruinjax.core.types import Flags, Lanes, Matrix, Scalar, Tensor, Vector, present
 from ruinjax.covers.cover import Single
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals, exponential_wait
 from ruinjax.methods.montecarlo.dynamics.contracts import Contract, Review, Settlement, Terms
 from ruinjax.models.yearly.book import Book
-from ruinjax.models.yearly.pricing import net_premium, yearly_terms
+from ruinjax.models.yearly.points import Discretiser
+from ruinjax.models.yearly.pricing import CoverTerms, net_premium, yearly_terms
 from ruinjax.numerics.random import Source
 
 # With year-end checks only, a line of more claims than this has its small ones drawn as one sum for each year.
@@ -33,13 +35,6 @@ class Year(NamedTuple):
     bulks: Matrix | None
     pending: Lanes | None
     """The next line whose sum of small claims is still to come."""
-
-
-class _Lot(NamedTuple):
-    exponential: Lanes
-    line: Lanes
-    cell: Lanes
-    side: Lanes
 
 
 class Lines(Arrivals):
@@ -68,24 +63,25 @@ class Lines(Arrivals):
         if self.small is None:
             return Year(rates, None, None)
         mean, variance, third = self.small[..., None] * factors
-        normal = jnp.concatenate(
-            [jnp.sqrt(-2 * jnp.log(source.fine())) * jnp.cos(jnp.pi * source.coarse()) for _ in own]
-        )
+        normal = jnp.concatenate([source.far_normal() for _ in own])
         # Cornish and Fisher's term for the skewness.
         bend = third / (6 * variance + 1e-300)
         bulks = mean + jnp.sqrt(jnp.maximum(variance - 2 * bend**2, 0)) * normal + bend * (normal**2 - 1)
         return Year(rates, jnp.maximum(bulks, 0), jnp.zeros_like(time))
 
-    def draw(self, source: Source) -> _Lot:
-        return _Lot(exponential_wait(source, 1.0), source.fine(), source.coarse(), source.fine())
+    def draw(self, source: Source, clock: Year | None = None) -> Arrival:
+        """The rates change only on dates, so they hold for a whole stride."""
+        rates = present(clock).rates
+        wait, pick = exponential_wait(source, 1.0) / rates[-1], source.fine() * rates[-1]
+        line = sum((pick > rate for rate in rates[:-1]), jnp.zeros(pick.shape, jnp.int32))
+        position = source.coarse() * self.tables.shape[1]
+        row = jnp.asarray(self.tables).at[line, position.astype(jnp.int32)].get(mode="promise_in_bounds")
+        own = source.fine() < row[..., 0]
+        left, width = jnp.where(own, row[..., 1], row[..., 3]), jnp.where(own, row[..., 2], row[..., 4])
+        return Arrival(wait, left + width * (position - jnp.floor(position)), line)
 
-    def next(self, clock: Year, time: Lanes, drawn: _Lot) -> Arrival:
-        count = len(self.rates)
-        wait, line = drawn.exponential / clock.rates[-1], (drawn.line * clock.rates[-1] > clock.rates[:-1]).sum(0)
-        position = drawn.cell * self.tables.shape[1]
-        row = jnp.asarray(self.tables)[line, position.astype(jnp.int32)]
-        left, width = jnp.where(drawn.side[:, None] < row[:, :1], row[:, 1:3], row[:, 3:]).T
-        size = left + width * (position % 1)
+    def next(self, clock: Year, time: Lanes, drawn: Arrival) -> Arrival:
+        count, wait, size, line = len(self.rates), drawn.wait, drawn.size, present(drawn.line)
         is_bulk: Flags = jnp.asarray(False)
         if clock.pending is not None and clock.bulks is not None:
             is_bulk, due = clock.pending < count, jnp.minimum(clock.pending, count - 1).astype(int)
@@ -95,7 +91,7 @@ class Lines(Arrivals):
             size *= jnp.exp(self.log_growth[line] * (time + jnp.minimum(wait, 1)))
         return Arrival(wait, size, line + count * is_bulk)
 
-    def after(self, clock: Year, time: Lanes, drawn: _Lot) -> Year:
+    def after(self, clock: Year, time: Lanes, drawn: Arrival) -> Year:
         return clock if clock.pending is None else clock._replace(pending=clock.pending + 1)
 
 
@@ -114,6 +110,11 @@ def thresholds(book: Book, horizon: float, is_yearly_check: bool) -> list[float]
     return found
 
 
+@functools.lru_cache(maxsize=64)
+def _factor(deviation: float) -> Sampler | None:
+    return Gamma(deviation**-2, deviation**2).sampler() if deviation else None
+
+
 def lines_of(book: Book, leasts: Sequence[float]) -> tuple[Lines, float]:
     """The arrivals, and the excess kurtosis of a year's loss that the sums of small claims miss."""
     rates, tables, small = [], [], np.zeros((4, len(leasts)))
@@ -126,7 +127,7 @@ def lines_of(book: Book, leasts: Sequence[float]) -> tuple[Lines, float]:
                 source.rate * source.growth(0, order) * (float(law.limited_moment(least, order)) - kept * least**order)
             )
     size = max(_CELLS, *(len(table.mass) for table in tables))
-    factors = [Gamma(d**-2, d**2).sampler() if d else None for d in (*(s.dispersion for s in book.sources), book.shock)]
+    factors = map(_factor, (*(source.dispersion for source in book.sources), book.shock))
     growth = np.log1p([source.inflation for source in book.sources]) if book.has_inflation else None
     rows = np.stack([table.padded(1 << (size - 1).bit_length()).alias_table().rows for table in tables])
     lines = Lines(np.array(rates), tuple(factors), rows, growth, small[:3] if any(leasts) else None)
@@ -136,7 +137,7 @@ def lines_of(book: Book, leasts: Sequence[float]) -> tuple[Lines, float]:
 class Used(NamedTuple):
     premium: Lanes
     totals: Matrix
-    """Each cover's losses so far this year."""
+    """The losses so far this year of each cover with yearly terms."""
 
 
 class ByYear(Contract):
@@ -145,6 +146,7 @@ class ByYear(Contract):
     stages: tuple[tuple[Single, ...], ...]
     lines: tuple[int | None, ...] = eqx.field(static=True)
     count: int = eqx.field(static=True)
+    is_yearly: tuple[bool, ...] = eqx.field(static=True)
     prices: Matrix
     premiums: Vector
 
@@ -152,14 +154,20 @@ class ByYear(Contract):
     def of(cls, book: Book, horizon: float) -> "ByYear":
         if book.has_inflation and horizon > 200:
             raise wrong("horizon", horizon, "must be at most 200 years with inflation")
-        years = [yearly_terms(book, year) for year in range(math.ceil(horizon) if book.has_inflation else 1)]
+        years: list[dict[int, CoverTerms]] = []
+        shared = Discretiser()
+        for year in range(math.ceil(horizon) if book.has_inflation else 1):
+            years.append(yearly_terms(book, year, cells=shared, known=years[0] if year else None))
         placed = [stage for owner in (*book.sources, book) for stage in owner.stages]  # type: ignore[attr-defined]
         prices = np.array([[one.price for one in terms.values()] for terms in years]).reshape(len(years), -1)
         stages, premiums = (
             tuple(tuple(one.cover for one in stage) for stage in placed),
             [net_premium(book, terms) for terms in years],
         )
-        return cls(stages, tuple(stage[0].line for stage in placed), len(book.sources), prices, np.array(premiums))
+        lines, is_yearly = tuple(stage[0].line for stage in placed), tuple(one.is_yearly for one in book.covers)
+        return cls(
+            stages, lines, len(book.sources), is_yearly, prices[:, np.array(is_yearly, bool)], np.array(premiums)
+        )
 
     @property
     def period(self) -> Scalar:
@@ -179,13 +187,18 @@ class ByYear(Contract):
     ) -> Settlement:
         size, code = claim.size.astype(float), 0 if claim.line is None else claim.line
         totals: list[Lanes] = []
-        charge, prices = jnp.zeros_like(size), jnp.asarray(self.prices)[self._year(time - span)]
+        charge, year = jnp.zeros_like(size), self._year(time - span)
+        is_yearly = iter(self.is_yearly)
         for stage, line in zip(self.stages, self.lines, strict=True):
             seen = size if line is None else jnp.where(code % self.count == line, size, 0)
             for cover in stage:
+                loss = cover.loss(seen, code >= self.count)
+                if not next(is_yearly):
+                    size -= cover.placed * loss
+                    continue
                 old = terms.totals[len(totals)]
-                new = old + cover.loss(seen, code >= self.count)
+                new = old + loss
                 size -= cover.placed * (cover.paid(new) - cover.paid(old))
-                charge += prices[:, len(totals)] * (cover.reinstated(new) - cover.reinstated(old))
+                charge += jnp.asarray(self.prices)[year, len(totals)] * (cover.reinstated(new) - cover.reinstated(old))
                 totals.append(new)
         return Settlement(size, terms._replace(totals=jnp.stack(totals)) if totals else terms, charge)

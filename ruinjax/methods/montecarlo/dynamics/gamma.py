@@ -5,11 +5,11 @@ parts of independent increments over the pieces (Pitman and Uribe Bravo, 2012). 
 about thirty increments settle a path on any horizon.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
 from ruinjax.core.types import LaneFlags, Lanes, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals
@@ -24,13 +24,6 @@ def _log_remainder(x: Vector) -> Vector:
     """log(1 + x) less the first three terms of its series."""
     series = x**4 * (-1 / 4 + x * (1 / 5 + x * (-1 / 6 + x * (1 / 7 + x * (-1 / 8 + x * (1 / 9 - x / 10))))))
     return jnp.where(jnp.abs(x) < 0.1, series, jnp.log(1 + x) - x * (1 - x * (1 / 2 - x / 3)))
-
-
-def _sine(x: Lanes) -> Lanes:
-    """For x within a quarter turn of 0. In single precision XLA's own is not vectorised."""
-    if x.dtype == jnp.float64:
-        return jnp.sin(x)
-    return x * functools.reduce(lambda inner, k: 1 - x * x * (1 / (k * (k + 1))) * inner, range(12, 0, -2), 1 + 0 * x)
 
 
 def _log_of_rest(x: Lanes) -> Lanes:
@@ -79,8 +72,8 @@ class GammaPieces(Arrivals):
         zero = jnp.zeros(len(source.states))
         return Sticks(zero + self.horizon, self._piece_of(self.horizon, source.coarse()[0]), zero, zero)
 
-    def draw(self, source: Source) -> _Trial:
-        normal = jnp.sqrt(-2 * jnp.log(source.fine())) * _sine(jnp.pi * (source.coarse() - 0.5))
+    def draw(self, source: Source, clock: PyTree = None) -> _Trial:
+        normal = source.far_normal()
         # Tiny shapes need this uniform's resolution near 1, so it is drawn as its distance from 1.
         return _Trial(normal, jnp.log(source.coarse()), _log_of_rest(source.fine() * (1 - 1e-7)), source.coarse())
 

@@ -127,8 +127,8 @@ class Dynamics(eqx.Module):
         path, paid = self._reviewed(path, True)
         return Move(path, path, Stretch(zero, surplus, path.surplus), math.inf, dividend + paid)
 
-    def draw(self, source: Source) -> Draws:
-        return Draws(self.arrivals.draw(source), self.draw_noise(source), self.contract.draw(source))
+    def draw(self, source: Source, clock: PyTree = None) -> Draws:
+        return Draws(self.arrivals.draw(source, clock), self.draw_noise(source), self.contract.draw(source))
 
     def draw_noise(self, source: Source) -> Noise | None:
         if not self.flow.is_noisy:

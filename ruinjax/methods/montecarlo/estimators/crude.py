@@ -42,7 +42,7 @@ class Crude(Walker):
         return Walk(first.path, self.score.start(first, source))
 
     def draw(self, state: Walk, source: Source) -> PyTree:
-        return self.dynamics.draw(source)
+        return self.dynamics.draw(source, state.path.clock)
 
     def step(self, state: Walk, draws: PyTree) -> Walk:
         return self.after(state, self.dynamics.step(state.path, draws, self.score.until(state.notes)))

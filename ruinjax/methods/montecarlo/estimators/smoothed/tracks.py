@@ -112,8 +112,8 @@ class _Gross(Arrivals):
     share: Scalar
     cap: Scalar
 
-    def draw(self, source: Source) -> PyTree:
-        return self.retained.draw(source)
+    def draw(self, source: Source, clock: PyTree = None) -> PyTree:
+        return self.retained.draw(source, clock)
 
     def next(self, clock: PyTree, time: Lanes, drawn: PyTree) -> Arrival:
         found = self.retained.next(clock, time, drawn)
