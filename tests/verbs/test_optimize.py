@@ -81,6 +81,7 @@ def test_any_optax_optimizer_and_a_search_cut_short():
         assert rj.optimize(DIVIDENDS, BARRIER, steps=2).status == "not_converged"
 
 
+@pytest.mark.slow
 def test_frontier_by_the_rule_of_the_tables():
     targets = [rj.RuinTarget(probability, dividends=False) for probability in (0.5, 0.05)]
     loose, tight = rj.frontier(DIVIDENDS, BARRIER, targets).optima

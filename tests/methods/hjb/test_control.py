@@ -20,6 +20,7 @@ def confirmed(problem, method):
     return comparison.results[method.name]
 
 
+@pytest.mark.slow
 def test_quota_share():
     stepwise = confirmed(each_claim(SHARES), rj.Bellman())
     continuous = confirmed(rj.MinimalRuin(MODEL, U, SHARES, "continuous"), rj.HJB())

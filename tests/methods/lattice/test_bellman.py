@@ -82,6 +82,7 @@ def test_both_terms_in_continuous_time(sigma):
     assert comparison.verdict == "agree" and np.all(result.value < result.diagnostics.static_value)
 
 
+@pytest.mark.slow
 def test_a_rolling_horizon_is_no_better():
     best = rj.solve(EXAMPLE)
     comparison = rj.cross_validate(

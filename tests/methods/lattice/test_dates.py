@@ -51,6 +51,7 @@ def test_capital_is_a_step_of_the_staircase(method):
 
 @pytest.mark.parametrize("method", [None, FEW_PATHS], ids=["solver", "simulator"])
 @pytest.mark.parametrize(("every", "truth"), [(1, [0.076587056, 0.0040133045]), (0, [0.23073046, 0.01033496])])
+@pytest.mark.slow_after(2)
 def test_a_million_claims_a_year(every, truth, method):
     assert_covers(rj.solve(rj.RuinProbability(MOTOR, [4e6, 1e7], 1, checked_every=every), method), truth, 1e-7)
 
