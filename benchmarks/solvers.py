@@ -10,15 +10,22 @@ import ruinjax as rj
 
 
 def show(label, problem, method=None, base=None, repeats=2):
-    _, seconds, compiling = timed(partial(rj.solve, problem, method), repeats)
+    result, seconds, compiling = timed(partial(rj.solve, problem, method), repeats)
     ratio = f"  ratio {seconds / base:.1f}" if base else ""
-    print(f"{label:48} {seconds:8.4f} s  compile {compiling:4.1f} s{ratio}", flush=True)
+    print(f"{label:48} {seconds:8.4f} s  compile {compiling:4.1f} s  {result.status}{ratio}", flush=True)
     return seconds
 
 
 lomax = rj.RuinProbability(rj.CramerLundberg(2, rj.Lomax(3, 2), premium=6), u=10)
 base = show("BlockByBlock, 8,192 steps", lomax, rj.BlockByBlock(steps=8192))
 show("BlockByBlock, 81,920 steps", lomax, rj.BlockByBlock(steps=81920), base)
+
+light = rj.CramerLundberg(2, rj.Exponential(2), premium=6)
+show("interest", lomax.replace({"model": rj.Invested(lomax.model, 0.05)}))
+show("risky returns", lomax.replace({"model": rj.Invested(lomax.model, 0.05, 0.1)}))
+show("threshold", rj.DividendValue(lomax.model, 3, rj.Threshold(10, 1.5), 0.1))
+show("lump sums", rj.DividendValue(light, 3, rj.LumpSum(15, 6, 0.5), 0.1))
+show("injections", rj.DividendValue(light, 0, 6, 0.1, injection_cost=1.5))
 
 treaties = rj.Treaties(retention=np.arange(7, 101) / 10, price=rj.ExpectedValue(0.2))
 model = rj.CramerLundberg(100, rj.Exponential(1), premium=110)

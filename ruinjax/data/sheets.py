@@ -220,6 +220,8 @@ def _is_numeric(cell: Any) -> bool:
 def _text_rows(text: str, delimiter: str | None) -> tuple[list[tuple[int, list[Any]]], str]:
     if text.count("\n") > MAX_ROWS + _SAMPLE_LINES:
         raise InputError(f"has more than the limit of {MAX_ROWS:,} rows")
+    # A table pasted from Markdown keeps its fences. Blank lines in their place keep the numbers of the rows.
+    text = re.sub(r"(?m)^```\w*$", "", text)
     if declared := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     if delimiter is None:

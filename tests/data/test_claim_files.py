@@ -31,6 +31,11 @@ def test_files_as_people_save_them(tmp_path, text, codec):
     assert data.amounts.tolist() == AMOUNTS and data.rate == 1.5
 
 
+def test_a_table_pasted_with_its_markdown_fences(tmp_path):
+    data = read(tmp_path, "```csv\nyear,amount\n2020,10.5\n2021,7\n2021,3\n```\n", "utf-8")
+    assert data.amounts.tolist() == [10.5, 7, 3]
+
+
 def test_excel(tmp_path):
     book = openpyxl.Workbook()
     for row in (
