@@ -55,6 +55,7 @@ bench: .venv/installed
 	$(BIN)/python benchmarks/books.py
 	$(BIN)/python benchmarks/packages.py $(PEER_PYTHON)
 	$(BIN)/python benchmarks/solvers.py
+	$(BIN)/python benchmarks/table_7_1.py
 	$(BIN)/python benchmarks/searches.py
 	$(BIN)/python benchmarks/sweeps.py
 	$(BIN)/python benchmarks/processes.py

@@ -40,6 +40,15 @@ PATHS = {
     "tilted": (rj.RuinProbability(LIGHT, 125, 10), 16),
     "dividends": (rj.DividendValue(MODEL, 49, 60, 0.1), 16),
 }
+FIVE_YEARS = rj.RuinProbability(MODEL, 49, 5)
+ULTIMATE = rj.RuinProbability(MODEL, 49)
+# With the copies in a batch, as a sweep makes them, and the most launches allowed for the whole call.
+SOLVERS = {
+    "BlockByBlock": (ULTIMATE, rj.BlockByBlock(steps=8192), 1, 1000),
+    "a sweep's batch of 16": (ULTIMATE, rj.BlockByBlock(steps=1024), 16, 1000),
+    "PDE": (FIVE_YEARS, rj.PDE(steps=640), 1, 2000),
+    "Seal": (FIVE_YEARS, rj.Seal(steps=4096), 1, 2000),
+}
 
 jax.config.update("jax_enable_x64", True)
 device = topologies.get_topology_desc("a100", "cuda", target_config=TARGET, topology="1x1x1").devices[0]
@@ -63,6 +72,34 @@ def launches_in_loops(program):
     return max((len(re.findall(r" (?:fusion|custom-call|copy)\(", body)) for body in bodies), default=0), len(bodies)
 
 
+def launches_in_all(text, name=None):
+    """Of one call, with each loop's trips; infinite if a loop's end depends on data, which makes the host wait."""
+    start = "ENTRY " if name is None else rf"%?{re.escape(name)} "
+    body, total = re.search(rf"^{start}.*?^}}", text, re.M | re.S)[0], 0
+    for line in body.splitlines():
+        if " while(" in line:
+            trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+            total += (int(trips[1]) if trips else np.inf) * launches_in_all(
+                text, re.search(r"body=%?([\w.-]+)", line)[1]
+            )
+        elif branches := re.search(r"branch_computations=\{(.*?)\}", line):
+            total += max(launches_in_all(text, branch.strip(" %")) for branch in branches[1].split(","))
+        else:
+            total += bool(re.search(r" (?:fusion|custom-call|copy|fft|sort|scatter)\(", line))
+    return total
+
+
+def check_solver(name, problem, method, copies, most):
+    def answer(premium):
+        return rj.solve(problem.replace({"model.premium": premium}), method).value
+
+    program = compile_for_device(*((answer, 110.0) if copies == 1 else (jax.vmap(answer), np.zeros(copies))))
+    launches, facts = launches_in_all(program.as_text()), program.memory_analysis()
+    memory = facts.temp_size_in_bytes + facts.output_size_in_bytes
+    print(f"{name:28} {launches:3} launches in all (at most {most}), {memory / 2**20:5.0f} MiB", flush=True)
+    return launches <= most and memory <= MOST_BYTES
+
+
 def check(name, problem, most):
     walker = rj.MonteCarlo(estimator="auto" if name == "tilted" else "crude").planned(problem).runs[0].walker
     counts = np.uint64(0), np.int64(0), np.int64(GPU.capacity), np.int64(10**6)
@@ -80,4 +117,6 @@ def check(name, problem, most):
     return launches <= most and loops == 1 and memory <= MOST_BYTES
 
 
-sys.exit(not all([check(name, *case) for name, case in PATHS.items()]))
+passed = [check_solver(name, *case) for name, case in SOLVERS.items()]
+passed += [check(name, *case) for name, case in PATHS.items()]
+sys.exit(not all(passed))

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 
 from ruinjax.claims.law import Law
 from ruinjax.claims.sampling import Sampler
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import array, known_true
-from ruinjax.core.tracing import has_tracers
+from ruinjax.core.tracing import library_for
 from ruinjax.core.types import Lanes, Real, Scalar, Tensor, Vector
 from ruinjax.numerics.random import Source
 
@@ -31,7 +30,7 @@ class Empirical(Law):
             raise wrong("data", data, f"must be a flat list of at most {MAX_CLAIMS:,} claims")
         if known_true(claims.max() == 0):
             raise wrong("data", data, "needs at least one claim above 0")
-        self.data = (jnp if has_tracers(claims) else np).sort(claims)
+        self.data = library_for(claims).sort(claims)
 
     def _tail(self, x: Real) -> Real:
         return (len(self.data) - jnp.searchsorted(self.data, x, side="right")).astype(float) / len(self.data)

@@ -60,7 +60,8 @@ def in_threads(tasks: Sequence[Callable[[], T]]) -> list[T]:
     with ThreadPoolExecutor(max(core_count() - 1, 1)) as pool:
         others = [pool.submit(run, task) for task in tasks[: len(tasks) - max(len(tasks) // core_count(), 1)]]
         own = [task() for task in tasks[len(others) :]]
-        return [future.result() for future in others] + own
+        taken_back = {index: tasks[index]() for index in reversed(range(len(others))) if others[index].cancel()}
+        return [taken_back[index] if index in taken_back else one.result() for index, one in enumerate(others)] + own
 
 
 def device_name() -> str:

@@ -110,7 +110,7 @@ def formula(function: Callable[..., PyTree]) -> Callable[..., Tensor]:
     kernel = compiled(brief_below=1000)(function)
 
     def as_floats(value: Real) -> Tensor:
-        return jnp.asarray(value, float) if has_tracers(value) else np.asarray(value, float)
+        return library_for(value).asarray(value, float)
 
     @double_precision
     @functools.wraps(function)
@@ -128,9 +128,14 @@ def in_pieces(function: Callable[..., Real], x: Real) -> np.ndarray:
     return np.concatenate([np.zeros(0), *(function(piece) for piece in padded)])[: flat.size].reshape(np.shape(x))
 
 
+def library_for(*values: object) -> Any:
+    """NumPy unless a value is traced, so that set-up work in a plain call compiles nothing."""
+    return jnp if has_tracers(values) else np
+
+
 def stacked(*values: Real) -> Vector:
-    """One flat array of these, which is NumPy's unless a value is traced, so that a plain call compiles nothing."""
-    library: Any = jnp if has_tracers(values) else np
+    """One flat array of these."""
+    library = library_for(values)
     return library.concatenate([library.ravel(library.asarray(value, float)) for value in values])
 
 

@@ -11,7 +11,7 @@ from ruinjax.claims.light import Exponential
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import ANY_LAW, BY_YEAR, OTHER_ARRIVALS, Features, Has, when
 from ruinjax.core.spec import Spec, instance, known_true, number, unless
-from ruinjax.core.tracing import has_tracers
+from ruinjax.core.tracing import has_tracers, on_host
 from ruinjax.core.types import Scalar, present
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
@@ -106,7 +106,11 @@ class CramerLundberg(Model):
 
     @property
     def premium(self) -> Scalar:
-        return present(self._premium) if self.loading is None else (1 + self.loading) * self.rate * self.claims.mean
+        return (
+            present(self._premium)
+            if self.loading is None
+            else (1 + self.loading) * self.rate * on_host(self.claims.mean)
+        )
 
     @property
     def sigma(self) -> Scalar:

@@ -1,6 +1,7 @@
 """Special functions that JAX lacks, or offers without the derivatives or the speed needed here."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +12,29 @@ from jax.scipy.special import betainc
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 
 
+def _scaled_far_integral(t: Any) -> Any:
+    """x exp(x) E1(x) at x = 4 / (1 + t), by its continued fraction."""
+    x, rest = 4 / (1 + t), 0.0 * t
+    for k in range(80, 0, -1):
+        rest = k**2 / (x + 2 * k + 1 - rest)
+    return x / (x + 1 - rest)
+
+
+_NEAR_SERIES = np.array([-((-1.0) ** k) / (k * math.factorial(k)) for k in range(24, 0, -1)] + [0.0])
+_FAR_SERIES = np.polynomial.chebyshev.chebinterpolate(_scaled_far_integral, 31)
+
+
 @jax.custom_jvp
 def exponential_integral(x: Tensor) -> Tensor:
-    """E1(x) for x > 0, in a fixed number of steps: a power series below 2 and a continued fraction above."""
-    near, far = jnp.minimum(x, 2.0), jnp.clip(x, 2.0, 800.0)
-    series = np.array([-((-1.0) ** k) / (k * math.factorial(k)) for k in range(24, 0, -1)] + [0.0])
-    # The fraction's numerator and denominator by their recurrence, which needs one division in all.
-    top, bottom = lax.fori_loop(
-        0,
-        50,
-        lambda i, pair: ((far + 2 * (50 - i) - 1) * pair[0] - (50 - i) ** 2 * pair[1], pair[0]),
-        (far + 101, jnp.ones_like(far)),
-        unroll=5,
-    )
-    return jnp.where(x < 2, jnp.polyval(series, near) - np.euler_gamma - jnp.log(near), jnp.exp(-x) * (bottom / top))
+    """E1(x) for x > 0, without a loop: a power series below 2, and Chebyshev's in 4 / x - 1 above."""
+    near, far = jnp.minimum(x, 2.0), jnp.maximum(x, 2.0)
+    twice = 8 / far - 2
+    last = before = jnp.zeros_like(far)
+    for coefficient in _FAR_SERIES[:0:-1]:
+        last, before = coefficient + twice * last - before, last
+    scaled = _FAR_SERIES[0] + twice / 2 * last - before
+    series = jnp.polyval(_NEAR_SERIES, near, unroll=len(_NEAR_SERIES)) - np.euler_gamma - jnp.log(near)
+    return jnp.where(x < 2, series, jnp.exp(-x) * scaled / far)
 
 
 exponential_integral.defjvps(lambda tangent, _, x: -tangent * jnp.exp(-x) / x)

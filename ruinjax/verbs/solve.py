@@ -10,7 +10,7 @@ from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.progress import activity
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import instance, known_true
-from ruinjax.core.tracing import double_precision
+from ruinjax.core.tracing import double_precision, on_host
 from ruinjax.methods.grading import closer, warn_if_short
 from ruinjax.methods.method import Method
 from ruinjax.problems.problem import ControlProblem, Problem
@@ -68,7 +68,7 @@ def answer(problem: Problem, method: Method | None) -> Result:
         methods = _in_turn(problem)
         result = answer(problem, next(methods))
         # A closed form can lose its digits on a stiff problem, and each grid has laws that suit it less.
-        while known_true(result.code == Status.TOLERANCE_NOT_MET.code) and (other := next(methods, None)):
+        while known_true(on_host(result.code) == Status.TOLERANCE_NOT_MET.code) and (other := next(methods, None)):
             result = result if other.statistical else closer(result, answer(problem, other))
         return result
     instance("problem", problem, Problem, "a problem, such as RuinProbability(model, u)")

@@ -10,7 +10,7 @@ import numpy as np
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import to_numpy
+from ruinjax.core.tracing import on_host, to_numpy
 from ruinjax.core.types import present
 from ruinjax.methods.hjb.actions import grid_menu, policy_from, stop_losses
 from ruinjax.methods.hjb.bands import Owners, best_bands, best_targets
@@ -46,7 +46,7 @@ def _rows(problem: MaximalDividends, nets: NetProcess, step: float, size: int) -
         nets = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf]), nets)
         nets = dataclasses.replace(nets, premium=nets.premium - rates)
     rows, flows = rows_of(nets, step, size), None if cap is None else rates[:, None] + np.zeros(size)
-    from_zero = nets.premium / (problem.discount + nets.rate * problem.model.parts()[3].tail(0.0))
+    from_zero = nets.premium / (problem.discount + nets.rate * on_host(problem.model.parts()[3].tail(0.0)))
     if price is not None:
         flows = rates[:, None] - price * stop_losses(nets, (np.arange(size) + np.asarray(rows.lean)[:, None]) * step)
         rows, from_zero = (

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ruinjax.core.results import Result
+from ruinjax.core.tracing import on_host
 from ruinjax.core.types import Real, Vector
 from ruinjax.methods.grading import Grid, refine, status_code
 from ruinjax.methods.lattice.extrapolation import richardson
@@ -40,7 +41,7 @@ def extrapolated(
 
     def on(size: int) -> Result:
         levels = [level(size // coarser) for coarser in (1, 2, 4)]
-        value, error = richardson(*(one.at(u) for one in levels))
+        value, error = on_host(richardson(*(one.at(u) for one in levels)))
         error = error * (value != 0) + levels[0].doubt
         return Result(
             np.maximum(value, floor),

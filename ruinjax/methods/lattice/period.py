@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc
 
+from ruinjax.core.tracing import library_for
 from ruinjax.core.types import Real, Scalar, Tensor, Vector, present
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.quadrature import panels
@@ -21,8 +22,10 @@ _CLIP_BINS = 8
 
 def interpolate(values: Tensor, position: Real) -> Tensor:
     """Cubic interpolation along the last axis, at positions counted in nodes."""
-    first = jnp.clip(jnp.floor(position).astype(int) - 1, 0, values.shape[-1] - 4)
-    weights = jnp.polyval(_CUBIC, (position - first)[..., None])
+    library = library_for(values, position)
+    values, position = library.asarray(values), library.asarray(position)
+    first = library.clip(library.floor(position).astype(int) - 1, 0, values.shape[-1] - 4)
+    weights = library.polyval(_CUBIC, (position - first)[..., None])
     return (values[..., first[..., None] + np.arange(4)] * weights).sum(-1)
 
 

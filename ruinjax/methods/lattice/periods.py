@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Protocol, cast
+from typing import Protocol, cast
 
 import equinox as eqx
 import jax
@@ -14,7 +14,16 @@ import numpy as np
 from ruinjax.core.devices import in_threads
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import has_hidden_values, has_tracers, is_staged, on_host, peek, stacked, without_slope
+from ruinjax.core.tracing import (
+    has_hidden_values,
+    has_tracers,
+    is_staged,
+    library_for,
+    on_host,
+    peek,
+    stacked,
+    without_slope,
+)
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, present
 from ruinjax.methods.grading import Grid, graded, refine, status_code
 from ruinjax.methods.lattice.extrapolation import extrapolate
@@ -111,9 +120,14 @@ def _recursion(
         floors = -shifts * (shifts < 0) if method.approximation == "distribution" else None
     setting = Setting(nets, floors, stacked(problem.u), length, None, method.truncation, forced, spacing)
     solve, sizes = _solver(nets, length, periods, checks)
-    extent, cut = _extent(method, setting, solve, problem.horizon, sizes[0] // 4)
-    setting = setting._replace(extent=extent)
-    level = functools.cache(functools.partial(solve, setting))
+    extent, pilot = _extent(method, setting, solve, problem.horizon, sizes[0] // 4)
+    setting, cut = setting._replace(extent=extent), pilot is not None
+
+    @functools.cache
+    def level(size: int) -> Level:
+        is_known = size == sizes[0] // 4 and not has_tracers(setting)
+        return pilot if is_known and pilot is not None else solve(setting, size)
+
     bound = (2 * periods - 1) * method.truncation
     # What a continuous range of terms loses to its grid is at most what thinning that grid loses.
     menu_error: Real = 0.0
@@ -149,21 +163,21 @@ def _recursion(
 
 def _extent(
     method: Lattice, setting: Setting, solve: Callable[[Setting, int], Level], horizon: Scalar, size: int
-) -> tuple[Scalar, bool]:
-    """A surplus above which ruin is negligible, found on a coarse grid, and whether any path can get above it."""
+) -> tuple[Scalar, Level | None]:
+    """A surplus above which ruin is negligible, and the coarse level that shows it; None if no path gets so high."""
     nets, start = without_slope((setting.nets, setting.u.max()))
     reach = without_slope(on_host(nets.reach(horizon)).max())
     unreachable = 1.05 * (start + reach) + nets.scale.max()
     if has_hidden_values(setting):
-        return unreachable, False
+        return unreachable, None
     extent = 1.4 * start + 8 * nets.scale.max() * (1 + np.sqrt(peek(nets.outflow / nets.scale * setting.length).max()))
     while extent < unreachable:
         pilot = without_slope(solve(setting._replace(extent=extent), size))
         best_static = pilot.static[pilot.static[:, :-1].argmin(0), -1].max()
         if max(pilot.dynamic[-1, -1], best_static) <= max(method.tolerance / 10, method.truncation):
-            return extent, True
+            return extent, pilot
         extent *= 1.6
-    return unreachable, False
+    return unreachable, None
 
 
 def _review_period(problem: RuinProbability | MinimalRuin) -> float:
@@ -197,7 +211,7 @@ def _solver(
         reach = without_slope(on_host(nets.reach(length)).max())
         span = 1.05 * (present(setting.extent) + reach)
         # Round amounts fall on nodes, so that the policy at them is not a neighbour's.
-        library: Any = jnp if has_tracers(span) else np
+        library = library_for(span)
         unit = 10 ** library.floor(library.log10(span / 30))
         span = _FIRST_SIZE * unit / library.floor(_FIRST_SIZE * unit / span)
         ticks = None if checks else min(size, 1 << int(size * float(reach / span) + 2).bit_length())

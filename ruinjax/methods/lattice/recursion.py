@@ -16,6 +16,7 @@ from ruinjax.models.net import NetProcess
 
 # Treaties this close tie, and the earlier one stays, so that rounding does not pick the policy where ruin is remote.
 _TIE = 1e-11
+_MOST_AT_ONCE = 2**21
 
 
 class Setting(NamedTuple):
@@ -60,8 +61,10 @@ def on_lattice(setting: Setting, periods: int, checks: int, size: int, ticks: in
 
         return lax.scan(check, survival, length=checks)[0]
 
+    # Transforms in a batch fill the vector registers, but Seal's correction needs too much memory for that.
+    at_once = ticks is None and len(setting.nets.premium) * size <= _MOST_AT_ONCE
     dynamic, static, choice, first = _recur(
-        setting, operators, apply, lambda f, at: interpolate(f, at / step), x, periods
+        setting, operators, apply, lambda f, at: interpolate(f, at / step), x, periods, at_once
     )
     return Level(dynamic, static, choice, step, jump_at(first, setting.u / step) if ticks is None else 0.0)
 
@@ -87,15 +90,19 @@ def _recur(
     read: Callable[[Vector, Vector], Vector],
     x: Vector,
     periods: int,
+    at_once: bool = False,
 ) -> tuple[Array, Array, Array, Array]:
     points, count = jnp.append(setting.u, 0.75 * present(setting.extent)), len(setting.nets.premium)
 
     def truncated(survival: Vector) -> Array:
         return jnp.where(1 - survival < setting.truncation, 1, survival)
 
+    def for_each(function: Callable[[Any], Any]) -> Array:
+        return jax.vmap(function)(operators) if at_once and count > 1 else lax.map(function, operators)
+
     def review(later: Array, term: Array) -> tuple[Array, tuple[Vector, Array]]:
-        def consider(best: tuple[Array, Array], option: tuple[Array, Any]) -> tuple[tuple[Array, Array], None]:
-            index, survival = option[0], apply(option[1], later)
+        def consider(best: tuple[Array, Array], option: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            index, survival = option
             if setting.forced is None:
                 better = survival > best[0] + _TIE
             else:
@@ -105,7 +112,8 @@ def _recur(
             return (jnp.where(better, survival, best[0]), jnp.where(better, index, best[1])), None
 
         start = (jnp.full(len(x), -jnp.inf), jnp.zeros(len(x), jnp.int16))
-        survival, choice = lax.scan(consider, start, (jnp.arange(count, dtype=jnp.int16), operators))[0]
+        options = jnp.arange(count, dtype=jnp.int16), for_each(lambda operator: apply(operator, later))
+        survival, choice = lax.scan(consider, start, options)[0]
         return truncated(survival), (1 - read(truncated(survival), points), choice)
 
     def kept(operator: Any) -> Vector:
@@ -117,4 +125,4 @@ def _recur(
     dynamic: Any
     choice: Array
     first, (dynamic, choice) = lax.scan(review, jnp.ones(len(x)), jnp.arange(periods))
-    return dynamic, lax.map(kept, operators) if count > 1 and setting.forced is None else dynamic[-1:], choice, first
+    return dynamic, for_each(kept) if count > 1 and setting.forced is None else dynamic[-1:], choice, first

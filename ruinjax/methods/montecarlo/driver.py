@@ -26,6 +26,7 @@ _LEAST_BLOCKS = 8
 _BLOCKS_PER_PROCESS = 8
 _POINTS_AT_ONCE = 8
 _OUTCOME_SHARE = 0.1
+_LONGEST_FUSED = 16
 
 
 class Shape(NamedTuple):
@@ -79,12 +80,17 @@ def _paired(draws: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]
     return [lax.complex(leaves[i], leaves[partner[i]]) if i in partner else leaves[i] for i in kept], unpaired
 
 
+def _stride(walker: Walker, is_fused: bool) -> int:
+    """XLA cuts a longer unrolled stride into more kernels."""
+    return min(walker.stride, _LONGEST_FUSED) if is_fused else walker.stride
+
+
 def _advanced(walker: Walker, state: PyTree, position: Tensor, double: bool, is_fused: bool) -> tuple[PyTree, Tensor]:
     """One stride on."""
-    source = Source(position, walker.stride, double)
+    source = Source(position, _stride(walker, is_fused), double)
     draws = walker.draw(state, source)
     if is_fused:
-        for step in range(walker.stride):
+        for step in range(_stride(walker, is_fused)):
             state = walker.step(state, jax.tree.map(operator.itemgetter(step), draws))
     else:
         pairs, unpaired = _paired(draws)
@@ -117,7 +123,7 @@ def walk_block(
 
     def turn(walker: Walker, seed: Array, lanes: _Lanes, block: Block) -> tuple[_Lanes, Block]:
         state, position = _advanced(walker, lanes.state, lanes.position, double, shape.is_fused)
-        age, finished = lanes.age + walker.stride, walker.finished(state)
+        age, finished = lanes.age + _stride(walker, shape.is_fused), walker.finished(state)
         ended = (finished | (age >= max_steps)) & (lanes.path < count)
         place, kept = (
             jnp.where(ended, lanes.path, shape.capacity),

@@ -7,11 +7,12 @@ They are known exactly and taken out, so that the blocks interpolate only a smoo
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.tracing import compiled, has_tracers
+from ruinjax.core.tracing import compiled, has_tracers, library_for, on_host, stacked
 from ruinjax.core.types import Matrix, Scalar, Tensor, Vector, present
 from ruinjax.methods.volterra.blocks import solve_blocks
 from ruinjax.methods.volterra.mesh import Mesh, Profile
@@ -37,37 +38,36 @@ class Tabled(NamedTuple):
     excess_beyond: Scalar
 
 
-@compiled(brief_below=1000)
-def outline(net: NetProcess, extent: Scalar) -> tuple[Scalar, Array]:
-    """The break to put on a block's edge, and all points that the mesh must hold."""
+@compiled("count", brief_below=10**7)
+def _outline(net: NetProcess, extent: Scalar, steps: int, count: int) -> tuple[Vector, Vector, Vector]:
+    """Each level's step, the points that its mesh must hold, and the mean excess of a claim over its end.
+
+    The steps cover `extent`, and move with the main break so that it stays on a block's edge.
+    """
+    anchor, least = net.main_break(extent), lax.stop_gradient(extent) / steps * (1 + 1e-9)
+    blocks = jnp.floor(lax.stop_gradient(anchor) / (16 * least))
+    widths = jnp.where(blocks > 0, anchor / (16 * jnp.maximum(blocks, 1)), least) * 2.0 ** np.arange(count)
     breaks = jnp.concatenate([net.breaks(), net.share * net.law.landmarks()])
-    return net.main_break(extent), jnp.pad(breaks, (0, -len(breaks) % 64))
+    return widths, jnp.pad(breaks, (0, -len(breaks) % 64)), net.stop_loss(widths * steps)
 
 
-@compiled("steps", "count", brief_below=2000)
-def meshes(
-    anchor: Scalar, breaks: Vector, points: Vector, extent: Scalar, steps: int, count: int
-) -> tuple[Mesh, Array]:
-    """For each level, on steps that cover `extent` and move with the anchor, with their samples.
+def tabled_on_meshes(net: NetProcess, points: Vector, extent: Scalar, steps: int, count: int) -> tuple[Mesh, Tabled]:
+    """A batch with one for each level.
 
     The coarser levels keep the array sizes and leave the excess unused, so that one compiled body serves all three.
     """
-    least = lax.stop_gradient(extent) / steps * (1 + 1e-9)
-    blocks = jnp.floor(lax.stop_gradient(anchor) / (16 * least))
-    step = jnp.where(blocks > 0, anchor / (16 * jnp.maximum(blocks, 1)), least)
-    return lax.map(
-        lambda step: ((mesh := Mesh(step, steps, points, breaks)), mesh.samples), step * 2.0 ** np.arange(count)
-    )
+    widths, breaks, excess = on_host(_outline(net, extent, steps, count))
+    library = library_for(widths, breaks, points)
 
+    def level(step: Scalar) -> tuple[Mesh, Matrix]:
+        mesh = Mesh(step, steps, points, breaks)
+        return mesh, mesh.samples
 
-@compiled()
-def tabled(net: NetProcess, samples: Tensor, ends: Matrix, points: Vector) -> Tabled:
-    tails = net.tail(jnp.concatenate([jnp.ravel(samples), points]))
-    return Tabled(
-        tails[: samples.size].reshape(samples.shape),
-        tails[samples.size :] + 0 * ends[:, :1],
-        net.stop_loss(ends[:, -1]),
+    meshes, samples = (
+        jax.tree.map(lambda *leaves: np.stack(leaves), *map(level, widths)) if library is np else lax.map(level, widths)
     )
+    at_samples, at_points = library.split(on_host(net.tail(stacked(samples, points))), [samples.size])
+    return meshes, Tabled(at_samples.reshape(samples.shape), library.tile(at_points, (count, 1)), excess)
 
 
 def _diffusion(net: NetProcess, premium: Scalar, step: Scalar) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ruinjax.core.tracing import has_tracers, library_for, without_slope
 from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.numerics.special import phi_functions
@@ -40,20 +41,21 @@ class Mesh(eqx.Module):
     steps: int = eqx.field(static=True)
     x: Array
     widths: Array
-    at_nodes: Array
-    at_points: Array
+    at_nodes: Vector
+    at_points: Vector
     cell: Array
 
     def __init__(self, step: Scalar, steps: int, points: Vector, breaks: Vector) -> None:
         self.step, self.steps = step, steps
-        nodes = step * jnp.arange(steps + 1)
-        unsorted = jnp.concatenate([nodes, points, jnp.where(breaks < nodes[-1], breaks, nodes[-1])])
-        order = jnp.argsort(lax.stop_gradient(unsorted))
-        place = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)), unique_indices=True)
+        library = library_for(step, points, breaks)
+        nodes = step * library.arange(steps + 1)
+        unsorted = library.concatenate([nodes, points, library.where(breaks < nodes[-1], breaks, nodes[-1])])
+        order = library.argsort(without_slope(unsorted), stable=True)
+        place = _inverse(order)
         self.x = unsorted[order]
-        self.widths = jnp.diff(self.x)
+        self.widths = library.diff(self.x)
         self.at_nodes, self.at_points = place[: steps + 1], place[steps + 1 : steps + 1 + len(points)]
-        self.cell = jnp.minimum(jnp.cumsum(order <= steps)[:-1] - 1, steps - 1)
+        self.cell = library.minimum(library.cumsum(order <= steps)[:-1] - 1, steps - 1)
 
     @property
     def samples(self) -> Array:
@@ -104,6 +106,12 @@ class Mesh(eqx.Module):
         pieces = jnp.stack([moments[:, 0], self.x[1:] * moments[:, 0] - self.widths * moments[:, 1]])
         plain, weighted = jnp.pad(jnp.cumsum(pieces, axis=1), ((0, 0), (1, 0)))[:, self.at_points]
         return plain, weighted
+
+
+def _inverse(permutation: Vector) -> Vector:
+    if not has_tracers(permutation):
+        return np.argsort(permutation, stable=True)
+    return jnp.zeros_like(permutation).at[permutation].set(jnp.arange(len(permutation)), unique_indices=True)
 
 
 def _linear_recurrence(factor: Vector, term: Vector) -> Vector:

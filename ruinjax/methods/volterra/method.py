@@ -13,7 +13,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import LEVY, NONE, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
-from ruinjax.core.tracing import chosen, compiled, has_tracers, peek, stacked, without_slope
+from ruinjax.core.tracing import chosen, compiled, library_for, peek, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Truth, Vector
 from ruinjax.methods.barrier import barrier_answer
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
@@ -132,22 +132,17 @@ def _refuse_vast(field: str, extent: Real, net: NetProcess, is_ruin: bool) -> No
 def solve_on(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, steps: int, count: int = 3) -> Result:
     """Only the small kernels that outline and table the claims depend on their law."""
     u = stacked(problem.u)
-    points = (
-        u
-        if problem.is_probability
-        else (jnp if has_tracers((u, problem.level)) else np).where(u < problem.level, u, problem.level)
-    )
+    points = u if problem.is_probability else library_for(u, problem.level).where(u < problem.level, u, problem.level)
     points = points if problem.is_probability else stacked(points, problem.level)
     extent = without_slope(stacked(points, 1e-6 * net.scale).max())
     points = equations.outside_layer(net, points, extent, steps)
-    mesh, samples = equations.meshes(*equations.outline(net, extent), points, extent, steps, count)
-    claims = equations.tabled(net, samples, mesh.x, points)
+    meshes, claims = equations.tabled_on_meshes(net, points, extent, steps, count)
     # A break off the grid, or the boundary layer that follows one, makes the convergence uneven.
     margin = 2 if len(net.breaks()) else 1
     bare = eqx.tree_at(
         lambda one: (one.model, one.reinsurance), problem, (None, None), is_leaf=lambda part: part is None
     )
-    return _march(bare, dataclasses.replace(net, law=None, cap=None), mesh, claims, points, extent, margin, tolerance)  # type: ignore[arg-type]
+    return _march(bare, dataclasses.replace(net, law=None, cap=None), meshes, claims, points, extent, margin, tolerance)  # type: ignore[arg-type]
 
 
 @compiled(brief_below=30_000)

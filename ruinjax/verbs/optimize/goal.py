@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ruinjax.core.errors import InputError
+from ruinjax.core.tracing import library_for
 from ruinjax.core.types import Real, Scalar, Vector
 from ruinjax.problems.problem import Problem
 
@@ -38,7 +39,7 @@ class Gauge(NamedTuple):
 
 def penalty(excess: Vector, multiplier: Real, stiffness: Scalar) -> tuple[Vector, Vector]:
     """The augmented Lagrangian's term for `excess` <= 0, and its derivative, which is also the next multiplier."""
-    pull = jnp.maximum(multiplier + stiffness * excess, 0)
+    pull = library_for(excess, multiplier).maximum(multiplier + stiffness * excess, 0)
     return (pull**2 - multiplier**2) / (2 * stiffness), pull
 
 

@@ -53,9 +53,14 @@ def _with_gradients(
     return jax.vmap(function)(z)[::-1]
 
 
-@compiled("optimizer", brief_below=1000)
-def _default_update(optimizer: Any, gradient: Matrix, state: Any, z: Matrix, loss: Vector) -> tuple[Matrix, Any]:
-    return jax.vmap(lambda g, s, point, value: optimizer.update(g, s, point, value=value))(gradient, state, z, loss)
+@compiled(brief_below=1000)
+def _default_state(z: Matrix) -> Any:
+    return jax.vmap(_DEFAULT.init)(z)
+
+
+@compiled(brief_below=1000)
+def _default_update(gradient: Matrix, state: Any, z: Matrix, loss: Vector) -> tuple[Matrix, Any]:
+    return jax.vmap(lambda g, s, point, value: _DEFAULT.update(g, s, point, value=value))(gradient, state, z, loss)
 
 
 class SolverSearch:
@@ -162,13 +167,14 @@ class SolverSearch:
     def _minimise(
         self, z: np.ndarray, trail: list[Any], report: Callable[[int], None]
     ) -> tuple[np.ndarray, np.ndarray]:
-        optimizer = _DEFAULT if self.optimizer is None else optax.with_extra_args_support(self.optimizer)
-        update = (
-            functools.partial(_default_update, optimizer) if self.optimizer is None else self._update_with(optimizer)
-        )
-        state, best, least = jax.vmap(optimizer.init)(z), z, np.full(len(z), np.inf)
-        if self.optimizer is None and self.state is not None:
-            state = resumed(state, self.state, _STIFFENING)
+        update: Callable[..., Any]
+        if self.optimizer is None:
+            update, state = _default_update, _default_state(z)
+            state = state if self.state is None else resumed(state, self.state, _STIFFENING)
+        else:
+            optimizer = optax.with_extra_args_support(self.optimizer)
+            update, state = self._update_with(optimizer), jax.vmap(optimizer.init)(z)
+        best, least = z, np.full(len(z), np.inf)
         for _ in range(self.steps):
             loss, gradient, logarithm, _ = self._evaluate(z)
             trail.append((z, self.space.gauge.undone(logarithm)))

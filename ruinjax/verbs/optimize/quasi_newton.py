@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from ruinjax.core.types import Scalar, Tensor, Vector
@@ -24,7 +25,8 @@ def box_bfgs() -> optax.GradientTransformationExtraArgs:
     """A trial that is no better, or has no finite loss, shrinks the step, which also closes in on kinks and jumps."""
 
     def init(point: Vector) -> _State:
-        return _State(point, jnp.array(jnp.inf), 0 * point, jnp.zeros((len(point),) * 2), jnp.array(_FIRST_MOVE / 2))
+        loss, radius = jnp.array([jnp.inf, _FIRST_MOVE / 2])
+        return _State(point, loss, 0 * point, jnp.zeros((len(point),) * 2), radius)
 
     def update(
         gradient: Vector, state: _State, params: Any = None, *, value: Scalar, **_: Any
@@ -61,7 +63,7 @@ def box_bfgs() -> optax.GradientTransformationExtraArgs:
 
 def resumed(fresh: _State, last: _State, stiffening: float) -> _State:
     """A `fresh` state for a loss that is stiffer than the `last`, with its curvature. A first step quarters that."""
-    return fresh._replace(hessian=4 * stiffening * last.hessian)
+    return fresh._replace(hessian=4 * stiffening * np.asarray(last.hessian))
 
 
 def _free(point: Vector, gradient: Vector) -> Tensor:

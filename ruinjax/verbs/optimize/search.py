@@ -172,7 +172,7 @@ class _Search:
                 "at_bound",
                 ", ".join(_at_bound(name, end, parameters[name]) for name, end in bounds.items()),
             )
-        if _spends_all(problem) and not bounds:
+        if not bounds and _spends_all(problem):
             status, message = "at_bound", "the cover takes the whole premium, so no more can be bought"
         if not descent.settled:
             status, message = "not_converged", "the search was still moving when it stopped; allow more steps or paths"

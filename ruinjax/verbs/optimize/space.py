@@ -1,15 +1,16 @@
 """The fields under search, mapped to the unit box."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.spec import field_value, instance
+from ruinjax.core.tracing import library_for
 from ruinjax.core.types import Real, Tensor, Vector
 from ruinjax.covers.cover import refuse_quoted
 from ruinjax.problems.problem import Problem
@@ -56,7 +57,8 @@ class Space(eqx.Module):
         return cls(tuple(over), *columns, Gauge.for_problem(problem))  # type: ignore[call-arg]
 
     def values(self, z: Real) -> Vector:
-        return self.low + (self.high - self.low) * jnp.expm1(self.curvature * z) / jnp.expm1(self.curvature)
+        expm1 = library_for(self, z).expm1
+        return self.low + (self.high - self.low) * expm1(self.curvature * z) / expm1(self.curvature)
 
     def slopes(self, z: Real) -> Vector:
         return (self.high - self.low) * self.curvature * np.exp(self.curvature * z) / np.expm1(self.curvature)
@@ -79,11 +81,17 @@ class Space(eqx.Module):
 
     def sample(self, count: int) -> np.ndarray:
         """Evenly spread points, with the highest and the lowest corner among them."""
-        from scipy.stats import qmc
-
-        points = qmc.Halton(len(self.names), scramble=False).random(count)
+        points = _halton(count, len(self.names))
         points[-1] = 1
         return points
+
+
+def _halton(count: int, dimensions: int) -> np.ndarray:
+    """Halton's points: each index with its digits mirrored in a prime base. SciPy's take a second to import."""
+    primes = (n for n in itertools.count(2) if all(n % factor for factor in range(2, n)))
+    bases, places = np.fromiter(primes, float, dimensions)[:, None], np.arange(count.bit_length())
+    digits = np.arange(count)[:, None, None] // bases**places % bases
+    return (digits / bases ** (places + 1)).sum(-1)
 
 
 def best_apart(points: np.ndarray, losses: np.ndarray, count: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ruinjax.claims.sampling import Cells, Sampler, cells
-from ruinjax.core.tracing import in_pieces, to_numpy
+from ruinjax.core.tracing import in_pieces, on_host, to_numpy
 from ruinjax.models.net import NetProcess
 
 # Jumps of a gamma process below this fraction of a typical one are replaced by their mean.
@@ -120,4 +120,4 @@ class Stream:
 def ladder_cells(net: NetProcess, depth: float) -> Cells:
     """The amount by which a claim takes the surplus below its last low."""
     mean = in_pieces(net.stop_loss, 0.0)
-    return cells(lambda y: net.stop_loss(y) / mean, float(net.scale), np.zeros(0), depth=depth)
+    return cells(lambda y: on_host(net.stop_loss(y)) / mean, float(net.scale), np.zeros(0), depth=depth)

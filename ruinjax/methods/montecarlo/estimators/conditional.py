@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ruinjax.claims.sampling import Cells
-from ruinjax.core.tracing import in_pieces
+from ruinjax.core.tracing import in_pieces, on_host
 from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.methods.montecarlo.dynamics.contracts import Terms
 from ruinjax.methods.montecarlo.dynamics.surplus import DROPPED, Move, Path
@@ -112,7 +112,7 @@ class LargestHeight(Score):
     def of(cls, net: NetProcess, heights: Cells, top: float) -> "LargestHeight":
         outflow, drift, mean = float(net.outflow), float(net.drift), float(in_pieces(net.stop_loss, 0.0))
         usual_total = (outflow + drift) / drift * heights.centre[np.searchsorted(np.cumsum(heights.mass), 0.63)]
-        tail = TailTable.of(lambda x: net.stop_loss(x) / mean, float(net.scale), top)
+        tail = TailTable.of(lambda x: on_host(net.stop_loss(x)) / mean, float(net.scale), top)
         creep = 0.0 if net.sigma is None else float(net.sigma) ** 2 / 2
         return cls(tail, (outflow, drift, creep), float(np.clip(top / usual_total / 2, 1, 6)))
 
