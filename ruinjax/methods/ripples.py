@@ -1,7 +1,7 @@
-"""The error that refining cannot see when claims are whole multiples of one amount, or nearly so.
+"""The errors that refining cannot see on a finite horizon, when claims have atoms or are nearly constant.
 
-The rate of ruin then jumps whenever the premium has earned that amount again, so on a finite horizon the answer
-ripples about a smooth curve. Every grid that is too coarse for the ripples finds the same curve.
+With whole multiples of one amount, the rate of ruin jumps whenever the premium has earned that amount again, so the
+answer ripples about a smooth curve. Every grid that is too coarse for the ripples finds the same curve.
 """
 
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ _HARMONICS = np.arange(1, 65)
 _STRAY = 0.25
 # A kink is missed by at most this many steps' worth of ripple.
 _STEPS_MISSED = 6.0
+# A polynomial through a kink strays by about this part of a step times the jump in slope.
+_KINK_STRAY = 0.3
+_KINK_ATOMS, _KINK_REPEATS = 3, np.arange(3.0)
 
 
 def atoms_of(net: NetProcess) -> tuple[Vector, Vector]:
@@ -56,6 +59,24 @@ def ripple(net: NetProcess, horizon: Scalar, step: Scalar, rise: Tensor) -> Tens
     nearly_constant = net.scale * sharpness(noise + jnp.maximum(claims, 1) * deviation**2, net.scale)
     width = jnp.minimum(jnp.maximum(spacing * sharpness(noise, spacing), nearly_constant), missed)
     return _STRAY * rise * jnp.minimum(width / (jnp.abs(net.premium) + 1e-100), horizon)
+
+
+def near_kinks(net: NetProcess, times: Vector, step: Scalar, u: Tensor) -> Tensor:
+    """What a grid may miss, at each time and `u`, beside the kinks that single atoms send along the characteristics.
+
+    At u = k a - c t, ruin by time t just needs k claims of size a and no other, so the slope in u jumps there.
+    """
+    if not len(net.breaks()) or net.law.has_infinite_mass:
+        return np.zeros(())
+    net, times, step, u = lax.stop_gradient((net, times, step, u))
+    sizes, masses = atoms_of(net)
+    heaviest = jnp.argsort(-masses)[:_KINK_ATOMS, None]
+    rates, time = net.rate * masses[heaviest], jnp.reshape(times, (-1, *[1] * (jnp.ndim(u) + 2)))
+    earlier = jnp.exp(-net.rate * time) * (rates * time) ** _KINK_REPEATS / np.maximum(_KINK_REPEATS, 1)
+    stray = _KINK_STRAY * rates * earlier * jnp.minimum(step / (jnp.abs(net.premium) + 1e-100), time)
+    distance = jnp.asarray(u)[..., None, None] - (_KINK_REPEATS + 1) * sizes[heaviest] + net.premium * time
+    blur = 0.0 if net.sigma is None else net.sigma**2 * time / step**2
+    return (stray * jnp.exp(-((distance / (_STEPS_MISSED * step)) ** 2) - blur)).sum((-2, -1))
 
 
 def recent_rise(by_time: Tensor, horizon: Scalar) -> Tensor:

@@ -6,6 +6,8 @@ import numpy as np
 
 # Over twice the lattice: wrap-around is exp(-24), and rounding grows by at most exp(12).
 DAMPING = 24.0
+# For a window that holds nearly all of a law, where little can wrap around and rounding matters more.
+LIGHT_DAMPING = 17.0
 
 
 def cubic_weights(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,10 +54,10 @@ def convolved(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 class Circle:
     """Transforms E z^X on a circle inside the unit one, of twice as many points as the window has nodes."""
 
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.log_z = -(DAMPING + 2j * np.pi * np.arange(size + 1)) / (2 * size)
-        self._damping = np.exp(-DAMPING / (2 * size) * np.r_[0 : 2 * size - 1, -1])
+    def __init__(self, size: int, damping: float = DAMPING) -> None:
+        self.size, self.wrapped = size, np.exp(-damping)
+        self.log_z = -(damping + 2j * np.pi * np.arange(size + 1)) / (2 * size)
+        self._damping = np.exp(-damping / (2 * size) * np.r_[0 : 2 * size - 1, -1])
 
     def transform(self, masses: np.ndarray) -> np.ndarray:
         """Along the last axis. The last of 2 * size entries is node -1."""
@@ -63,6 +65,14 @@ class Circle:
 
     def masses(self, spectrum: np.ndarray) -> np.ndarray:
         return np.fft.irfft(spectrum)[: self.size] / self._damping[: self.size]
+
+    def wrap_around(self, total: float) -> float:
+        """The most that can have come back from beyond a window whose masses add up to `total`."""
+        return float(self.wrapped * np.clip(1 - total, 0, 1))
+
+    def amplification(self, masses: np.ndarray) -> float:
+        """How much undoing the damping magnifies rounding at the top of the window, beside these masses."""
+        return float(np.abs(masses) @ self._damping[: self.size] / self._damping[self.size])
 
     def exponent(self, position: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """The sum of rate (z^position - 1). A claim beyond the window ends the path, so its z is 0."""

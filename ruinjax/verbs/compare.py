@@ -30,6 +30,10 @@ from ruinjax.verbs.solve import answer, applicable, labelled
 _WIDEST = 0.2
 
 
+def _z_text(score: float) -> str:
+    return f"{score:.2f}" if score < 1e4 else f"{score:.1e}"
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison(Presentable):
     """`verdict` is "agree", "disagree" or "inconclusive"; `verdicts` holds one for each point.
@@ -56,7 +60,7 @@ class Comparison(Presentable):
         if len(self.results) == 1:
             return next(iter(self.results.values())).tables()
         columns = [map(measured, np.ravel(r.value), np.ravel(r.error)) for r in self.results.values()]
-        points, scores = (f"{x:.12g}" for x in np.ravel(self.problem.points)), (f"{z:.2f}" for z in self.scores.ravel())
+        points, scores = (f"{x:.12g}" for x in np.ravel(self.problem.points)), map(_z_text, self.scores.ravel())
         rows = zip(points, *columns, scores, self.verdicts.ravel().tolist(), strict=True)
         return [([self.problem.axis, *self.results, "z", "verdict"], list(map(list, rows)))]
 

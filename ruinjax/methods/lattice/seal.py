@@ -11,7 +11,7 @@ from jax import lax
 from ruinjax.core.features import LEVY, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
-from ruinjax.core.tracing import compiled, has_tracers, is_staged, on_host, peek
+from ruinjax.core.tracing import compiled, has_tracers, is_staged, library_for, on_host, peek, without_slope
 from ruinjax.core.types import Flags, Scalar, Tensor
 from ruinjax.methods.grading import MANY_CLAIMS, Grid, graded, rare_tolerance, refine
 from ruinjax.methods.lattice.extrapolation import extrapolate
@@ -57,10 +57,10 @@ class Seal(Method):
     def is_worth_running(self, problem: Problem) -> bool:
         return not known_true(problem.model.parts()[2] * getattr(problem, "horizon", 0) > MANY_CLAIMS)
 
-    def _can_improve(self, result: Result) -> bool:
+    def _can_improve(self, net: NetProcess, result: Result) -> bool:
         """No finer lattice gets below the rounding."""
-        error = peek(result.error)
-        return bool(np.any((error > 4 * ROUNDING) & (error > peek(rare_tolerance(self.tolerance, result.value)))))
+        error, rounding = peek(result.error), ROUNDING + peek(_added_rounding(net, on_host(result.diagnostics.steps)))
+        return bool(np.any((error > 3 * rounding) & (error > peek(rare_tolerance(self.tolerance, result.value)))))
 
     def _ruin(self, problem: RuinProbability) -> Result:
         net = checked_net_process(problem.model, problem.treaty)
@@ -76,7 +76,9 @@ class Seal(Method):
             levels = [level(size // coarser) for coarser in (1, 2, 4)]
             return _judged(net, problem.horizon, levels, self.tolerance, size)
 
-        return refine(on, sizes, _SIZES[1], self._can_improve) if self.steps is None else on(self.steps)
+        if self.steps is not None:
+            return on(self.steps)
+        return refine(on, sizes, _SIZES[1], functools.partial(self._can_improve, net))
 
     routes: ClassVar[tuple[Route, ...]] = (
         Route(RuinProbability, _ruin, frozenset({Has.FINITE_HORIZON}), LEVY - {Has.DIFFUSION}),
@@ -94,6 +96,12 @@ def _sizes_for(net: NetProcess, problem: RuinProbability) -> tuple[int, ...]:
     return tuple(size for size in _SIZES if (size // 4 - 8) * sizes[masses.argmax()] > reach) or _SIZES
 
 
+def _added_rounding(net: NetProcess, size: Scalar) -> Scalar:
+    """The transforms are damped, so their rounding grows with what the surplus gains, as it does with their length."""
+    gain = library_for(net).maximum(net.drift, 0) / (abs(net.premium) + 1e-100)
+    return without_slope(ROUNDING * 16 * gain**2 * (size / 8192) ** 0.5)
+
+
 @compiled(brief_below=10**6)
 def _judged(net: NetProcess, horizon: Scalar, levels: list[_Level], tolerance: Scalar, size: int) -> Result:
     fine = levels[0]
@@ -102,6 +110,7 @@ def _judged(net: NetProcess, horizon: Scalar, levels: list[_Level], tolerance: S
     error = jnp.hypot((2 if len(net.law.breaks()) > 1 else 1) * error, fine.misreading)
     rise = value * (1 - jnp.log(value + 1e-300)) / horizon
     error += jnp.where(fine.holds_atoms, 0, ripple(net, horizon, fine.step / 4, rise / 2))
+    error += _added_rounding(net, size)
     return graded("Seal", net, value, error, rare_tolerance(tolerance, value), Grid(size, fine.step))
 
 

@@ -15,7 +15,7 @@ from ruinjax.methods.collocation.setting import Chain, chain_of
 from ruinjax.methods.collocation.system import USED, judged, system_of
 from ruinjax.methods.grading import graded, rare_tolerance, refine
 from ruinjax.methods.pde.surface import Surface
-from ruinjax.methods.ripples import recent_rise, ripple
+from ruinjax.methods.ripples import near_kinks, recent_rise, ripple
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.numerics.linear import rational_exponential
 from ruinjax.problems.surplus import SurplusProblem
@@ -54,7 +54,9 @@ def _on_blocks(
     value, error = (part.reshape(times + 1, *jnp.shape(problem.u)) for part in (value, error + 2e-13))
     reach = jnp.minimum(jnp.max(problem.u) + net.reach(problem.horizon) + net.scale, problem.level + 1e-9 * net.scale)
     error += ripple(net, problem.horizon, reach / (4 * count), recent_rise(value, problem.horizon)) * (levels > 1)
-    surface = Surface(count, problem.horizon * np.linspace(0, 1, times + 1), value, error)
+    dates, start = problem.horizon * np.linspace(0, 1, times + 1), jnp.minimum(problem.u, problem.level)
+    error += near_kinks(net, dates, reach / (4 * count), start) * jnp.maximum(jnp.abs(value), 1) * (levels > 1)
+    surface = Surface(count, dates, value, error)
     allowed = (
         rare_tolerance(tolerance, value[-1])
         if problem.is_probability

@@ -20,7 +20,7 @@ from ruinjax.methods.pde.generator import transition
 from ruinjax.methods.pde.graded import evolve_graded
 from ruinjax.methods.pde.grid import nodes_for
 from ruinjax.methods.pde.surface import Surface
-from ruinjax.methods.ripples import recent_rise, ripple
+from ruinjax.methods.ripples import near_kinks, recent_rise, ripple
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.ruin import RuinProbability
@@ -122,5 +122,7 @@ def solve_on(
     ruin = jnp.where(at_once, 1, jnp.clip(levels[0, :, 0], 0, 1)) * net.risky
     error = jnp.where(at_once, 0, jnp.maximum(errors[:, 0], errors.max(1) / 2) + 1e-10) * net.risky
     error += ripple(net, problem.horizon, top / steps, recent_rise(ruin, problem.horizon)) * (count > 1)
-    surface = Surface(steps, problem.horizon * np.linspace(0, 1, times + 1), ruin, error)
+    dates = problem.horizon * np.linspace(0, 1, times + 1)
+    error += near_kinks(net, dates, top / steps, u.reshape(jnp.shape(problem.u))) * (count > 1)
+    surface = Surface(steps, dates, ruin, error)
     return graded("PDE", net, ruin[-1], error[-1], rare_tolerance(tolerance, ruin[-1]), surface)

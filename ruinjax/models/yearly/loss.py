@@ -21,7 +21,16 @@ from ruinjax.models.yearly.tower import (
     slope_of,
     with_remainders,
 )
-from ruinjax.numerics.compound import Circle, common_unit, deposited, gamma_nodes, gauss_gamma_nodes, merged
+from ruinjax.numerics.compound import (
+    DAMPING,
+    LIGHT_DAMPING,
+    Circle,
+    common_unit,
+    deposited,
+    gamma_nodes,
+    gauss_gamma_nodes,
+    merged,
+)
 
 _SPREADS = 8.5
 _MOST_EXACT_NODES, _MOST_EXACT_ENTRIES = 2**20, 2**24
@@ -186,7 +195,7 @@ class BookPeriod:
 
     def _on(self, step: float, size: int, fineness: int, units: Mapping[int, float] | None) -> Loss:
         circle, first = (
-            Circle(size),
+            Circle(size, LIGHT_DAMPING if units is None else DAMPING),
             math.floor((self.before_total - _SPREADS * self.book.sigma * math.sqrt(self.length)) / step) - 2,
         )
         factors, weights = self.shocks(fineness)
@@ -202,8 +211,11 @@ class BookPeriod:
             product = functools.reduce(np.multiply, spectra)
             used = slice(len(product) - int(np.argmax(product[::-1] != 0)))
             spectrum[used] += weight * product[used] * np.exp(noise[used] + (sum(starts) - first) * circle.log_z[used])
-        rounding = 3e-12 + 2e-15 * sum(scale for _, scale in parts) + 1e-7 * any(group.tower for group in self.groups)
-        return _covered(Loss(circle.masses(spectrum), first, step, False, rounding), self.on_total)
+        masses = circle.masses(spectrum)
+        per_claim = max(2e-15, 6e-17 * circle.amplification(masses)) if units is None else 2e-15
+        rounding = 3e-12 + per_claim * sum(scale for _, scale in parts) + circle.wrap_around(masses.sum())
+        rounding += 1e-7 * any(group.tower for group in self.groups)
+        return _covered(Loss(masses, first, step, False, rounding), self.on_total)
 
     def shocks(self, fineness: int, always: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Nodes for the common factor, closer than the spread of the loss given that factor."""
@@ -346,11 +358,13 @@ def _with_atoms(
         sums, chances = merged(sums[:, None] + atom * counts, chances[:, None] * law / law.sum(), 1e-9 * step)
         is_kept = (chances > 1e-17) & (sums < (first + size) * step)
         sums, chances = sums[is_kept], chances[is_kept]
-    circle, quiet = Circle(size), math.exp(-rates[sizes > 0].sum())
+    circle, quiet = Circle(size, LIGHT_DAMPING), math.exp(-rates[sizes > 0].sum())
     start = math.floor(min(sums.min(initial=lowest), lowest) / step) - 2
     listed = circle.transform(deposited(sums / step - start, chances, 2 * size - 1))
     masses = circle.masses(
         listed * (np.exp(circle.exponent(sizes / step, rates)) - quiet) * np.exp((start - first) * circle.log_z)
     )
     masses += quiet * deposited(sums[_TRACKED_SUMS:] / step - first, chances[_TRACKED_SUMS:], size)
-    return Loss(masses, first, step, False, 3e-12, sums[:_TRACKED_SUMS], quiet * chances[:_TRACKED_SUMS])
+    tracked = quiet * chances[:_TRACKED_SUMS]
+    rounding = 3e-12 + circle.wrap_around(masses.sum() + tracked.sum())
+    return Loss(masses, first, step, False, rounding, sums[:_TRACKED_SUMS], tracked)

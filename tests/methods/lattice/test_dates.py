@@ -84,3 +84,12 @@ def test_an_estimator_outside_its_range_says_so():
 def test_check_dates_under_a_barrier(sigma):
     model = rj.CramerLundberg(2, rj.Lomax(3, 2), 3, sigma=sigma)
     assert_confirmed(rj.RuinProbability(model, [0, 3, 7], 5, barrier=5, checked_every=1))
+
+
+@pytest.mark.parametrize("rate", [1, 18, 112, 3706])
+def test_rounding_is_covered_where_ruin_is_out_of_reach(rate):
+    model = rj.CramerLundberg(rate, rj.LogNormal(0, 1), loading=0.5)
+    u = (60 + 20 * rate**0.5) * np.array([1, 1.3, 2, 3])
+    treaty = rj.Treaty(retention=3, price=rj.ExpectedValue(0.01))
+    found = rj.solve(rj.RuinProbability(model, u, 1, treaty, checked_every=1), rj.Bellman())
+    assert np.all(found.value <= found.error)

@@ -109,3 +109,21 @@ def test_pde_is_stable_just_below_an_atom_on_a_short_horizon():
     problem = rj.RuinProbability(rj.CramerLundberg(3.6, claims, loading=0.03), [0.83, 4.957, 5.2], 1.24)
     found, sharp = rj.solve(problem, rj.PDE(steps=640)), rj.solve(problem, rj.Seal())
     assert np.abs(found.value - sharp.value).max() < 1e-5
+
+
+@pytest.mark.slow
+def test_pde_error_covers_the_kink_that_a_retention_sends_along_the_characteristic():
+    model = rj.CramerLundberg(0.973, rj.LogNormal(1.892, 1.24), premium=14.967)
+    treaty = rj.Treaty(retention=44.026, price=rj.ExpectedValue(0.0868))
+    for u in np.linspace(19, 21, 9):
+        problem = rj.RuinProbability(model, [0, u, 67.5], 2, treaty)
+        found, sharp = (rj.cross_validate(problem, [m]).results[m.name] for m in (rj.PDE(), rj.Seal()))
+        assert np.all(np.abs(found.value - sharp.value) <= found.error + sharp.error)
+
+
+@pytest.mark.slow
+def test_seal_counts_its_rounding_at_a_high_loading():
+    model = rj.CramerLundberg(87, rj.LogNormal(0, 0.015), loading=3)
+    with pytest.warns(rj.AccuracyWarning):
+        found = rj.solve(rj.RuinProbability(model, [170, 220, 340], 1), rj.Seal(steps=32768))
+    assert np.all(found.value <= found.error)
