@@ -28,6 +28,8 @@ from ruinjax.verbs.solve import answer, applicable, labelled
 
 # Two answers whose joint error is above this part of the value would agree with almost anything.
 _WIDEST = 0.2
+# Two zeros agree if their errors are no more than this.
+_ROUNDED_ZERO = 1e-14
 
 
 def _z_text(score: float) -> str:
@@ -137,7 +139,7 @@ def _judged(problem: Problem, results: dict[str, Result], false_alarm: float) ->
             # A printed cell is right if it is right to its digits, however few.
             is_printed = b.method == "candidate" and not b.statistical
             allowed = np.maximum(_WIDEST * size, 2 * b.error * is_printed)
-            confirmed |= a.error + b.error <= allowed + 1e-200
+            confirmed |= a.error + b.error <= np.where(size == 0, np.maximum(allowed, _ROUNDED_ZERO), allowed + 1e-200)
     verdicts = np.where(scores > threshold, "disagree", np.where(confirmed, "agree", "inconclusive"))
     if (scores > threshold).any():
         verdict, reason = (

@@ -37,3 +37,9 @@ def test_inconclusive():
     far = PROBLEM.replace({"horizon": 5, "u": [0, 1, 2, 80]})
     comparison = rj.cross_validate(far, [rj.Exact(), rj.MonteCarlo(1000, estimator="crude")])
     assert comparison.verdicts.tolist() == ["agree"] * 3 + ["inconclusive"] and comparison.verdict == "inconclusive"
+
+
+@pytest.mark.slow
+def test_a_deficit_of_exactly_zero_is_confirmed():
+    model = rj.CramerLundberg(2, rj.Exponential(2), premium=6, sigma=1)
+    assert rj.cross_validate(rj.RuinPenalty(model, [0, 4], "deficit", discount=0.1)).verdict == "agree"

@@ -51,7 +51,8 @@ def _on_blocks(
         return jnp.pad(lax.scan(advance, np.eye(len(step))[-1], length=times)[1], ((1, 0), (0, 0)))
 
     value, error = judged(problem, net, lax.map(level, jnp.arange(levels)))
-    value, error = (part.reshape(times + 1, *jnp.shape(problem.u)) for part in (value, error + 2e-13))
+    rounding = 2e-13 + 2e-15 * lax.stop_gradient(net.rate * problem.horizon) ** 0.5
+    value, error = (part.reshape(times + 1, *jnp.shape(problem.u)) for part in (value, error + rounding))
     reach = jnp.minimum(jnp.max(problem.u) + net.reach(problem.horizon) + net.scale, problem.level + 1e-9 * net.scale)
     error += ripple(net, problem.horizon, reach / (4 * count), recent_rise(value, problem.horizon)) * (levels > 1)
     dates, start = problem.horizon * np.linspace(0, 1, times + 1), jnp.minimum(problem.u, problem.level)
