@@ -59,8 +59,10 @@ class Seal(Method):
 
     def _can_improve(self, net: NetProcess, result: Result) -> bool:
         """No finer lattice gets below the rounding."""
-        error, rounding = peek(result.error), ROUNDING + peek(_added_rounding(net, on_host(result.diagnostics.steps)))
-        return bool(np.any((error > 3 * rounding) & (error > peek(rare_tolerance(self.tolerance, result.value)))))
+        error, rounding = peek(result.error), peek(_added_rounding(net, on_host(result.diagnostics.steps)))
+        return bool(
+            np.any((error > 4 * ROUNDING + rounding) & (error > peek(rare_tolerance(self.tolerance, result.value))))
+        )
 
     def _ruin(self, problem: RuinProbability) -> Result:
         net = checked_net_process(problem.model, problem.treaty)
@@ -106,6 +108,9 @@ def _added_rounding(net: NetProcess, size: Scalar) -> Scalar:
 def _judged(net: NetProcess, horizon: Scalar, levels: list[_Level], tolerance: Scalar, size: int) -> Result:
     fine = levels[0]
     value, error = extrapolate(*(level.ruin for level in levels))
+    # Extrapolating means little while the coarse lattices are still far apart.
+    is_settled = jnp.abs(levels[1].ruin - levels[2].ruin) < 0.05 * value
+    error = jnp.maximum(error, without_slope(jnp.where(is_settled, 0, jnp.abs(fine.ruin - levels[1].ruin))))
     # The lattice passes through one break only, and the others make the convergence uneven.
     error = jnp.hypot((2 if len(net.law.breaks()) > 1 else 1) * error, fine.misreading)
     rise = value * (1 - jnp.log(value + 1e-300)) / horizon
