@@ -8,7 +8,7 @@ from functools import partial
 import jax
 import peers
 from ceiling import ceiling
-from timing import processor, timed
+from timing import processor, timed, timed_in_turn
 
 import ruinjax as rj
 
@@ -47,9 +47,10 @@ print(f"device: {jax.devices()[0].device_kind}, {processor()}")
 seconds_a_path = {}
 for name, (problem, peer, factor) in WORKLOADS.items():
     paths = int(PATHS * factor)
-    result, ours, compiling = timed(partial(rj.solve, problem, rj.MonteCarlo(paths, estimator="crude")), 2)
-    (mean, variance), theirs, _ = timed(partial(peer, paths), 2)
-    theirs = min(theirs, timed(partial(RIVALS[name], paths), 2)[1]) if name in RIVALS else theirs
+    loops = [partial(loop, paths) for loop in (peer, RIVALS.get(name)) if loop]
+    simulate = partial(rj.solve, problem, rj.MonteCarlo(paths, estimator="crude"))
+    (result, ours, compiling), *others = timed_in_turn([simulate, *loops], 4)
+    (mean, variance), theirs = others[0][0], min(seconds for _, seconds, _ in others)
     seconds_a_path[name] = theirs / paths
     # Counting paths has the same variance in both; discounting does not.
     fairness = variance / paths / result.error**2 if name == "barrier dividends" else 1

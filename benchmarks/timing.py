@@ -7,12 +7,18 @@ from pathlib import Path
 
 def timed(function, repeats=3):
     """The answer, the best time once compiled, and what the first call took beyond that."""
-    times = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        answer = function()
-        times.append(time.perf_counter() - began)
-    return answer, min(times[1:]), max(times[0] - min(times[1:]), 0)
+    return timed_in_turn([function], repeats)[0]
+
+
+def timed_in_turn(functions, rounds=5):
+    """`timed` for each, taking turns so that a slow spell of the machine falls on all alike."""
+    answers, times = [None] * len(functions), [[] for _ in functions]
+    for _ in range(rounds + 1):
+        for index, function in enumerate(functions):
+            began = time.perf_counter()
+            answers[index] = function()
+            times[index].append(time.perf_counter() - began)
+    return [(answer, min(own[1:]), max(own[0] - min(own[1:]), 0)) for answer, own in zip(answers, times, strict=True)]
 
 
 def processor():
