@@ -133,6 +133,9 @@ def ruin_on(net: NetProcess, u: Tensor, horizon: Scalar, coarsest: int, used: in
     position = lax.stop_gradient(u / step)
     below, part = position.astype(int), position % 1
     misreading = lax.stop_gradient(jnp.maximum(bends[below], bends[below + 1])) * part * (1 - part) / 3
+    # A step above most claims hides how the answer falls over the first few nodes.
+    is_hidden = (position > 0) & (position < 4) & (net.tail(step) < 0.5)
+    misreading = jnp.where(is_hidden, lax.stop_gradient(survival[4] - survival[0]), misreading)
     sizes, masses = atoms_of(net)
     is_held = jnp.abs(sizes / step - jnp.round(sizes / step)) < 1e-6
     return _Level(1 - interpolate(survival, u / step), step, misreading, masses @ is_held > 1 - 1e-9)

@@ -127,3 +127,9 @@ def test_seal_counts_its_rounding_at_a_high_loading():
     with pytest.warns(rj.AccuracyWarning):
         found = rj.solve(rj.RuinProbability(model, [170, 220, 340], 1), rj.Seal(steps=32768))
     assert np.all(found.value <= found.error)
+
+
+@pytest.mark.slow
+def test_seal_owns_up_where_the_surplus_is_within_its_first_steps():
+    model = rj.CramerLundberg(10_227, rj.Lomax(1.0766, 4.85), premium=3.76e6)
+    assert rj.cross_validate(rj.RuinProbability(model, [0, 43, 144], 1), [rj.PDE(), rj.Seal()]).verdict != "disagree"
