@@ -18,7 +18,7 @@ test-browser: .venv/installed
 # The lowest version of each dependency that pyproject.toml allows.
 test-oldest:
 	$(PYTHON) -m venv --clear .venv/oldest
-	.venv/oldest/bin/pip install -q -e ".[dev]" $$($(PYTHON) -c "import tomllib; \
+	.venv/oldest/bin/pip install -q -e ".[test]" $$($(PYTHON) -c "import tomllib; \
 		print(*(x.replace('>=', '==') for x in tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies']))")
 	.venv/oldest/bin/pytest tests/cli tests/data tests/report tests/verbs
 
