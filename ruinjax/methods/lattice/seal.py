@@ -100,7 +100,8 @@ def _sizes_for(net: NetProcess, problem: RuinProbability) -> tuple[int, ...]:
 
 def _added_rounding(net: NetProcess, size: Scalar) -> Scalar:
     """The transforms are damped, so their rounding grows with what the surplus gains, as it does with their length."""
-    gain = library_for(net).maximum(net.drift, 0) / (abs(net.premium) + 1e-100)
+    maximum = library_for(net).maximum
+    gain = maximum(net.drift, 0) / maximum(net.premium, 1e-100)
     return without_slope(ROUNDING * 16 * gain**2 * (size / 8192) ** 0.5)
 
 
