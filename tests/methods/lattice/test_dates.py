@@ -86,6 +86,7 @@ def test_check_dates_under_a_barrier(sigma):
     assert_confirmed(rj.RuinProbability(model, [0, 3, 7], 5, barrier=5, checked_every=1))
 
 
+@pytest.mark.filterwarnings("ignore:Bellman ended with status tolerance_not_met")
 @pytest.mark.parametrize("rate", [1, 18, 112, 3706])
 def test_rounding_is_covered_where_ruin_is_out_of_reach(rate):
     model = rj.CramerLundberg(rate, rj.LogNormal(0, 1), loading=0.5)
