@@ -34,6 +34,11 @@ class Route(NamedTuple):
     unless: Callable[[Any, Any], str | None] = lambda method, problem: None
 
 
+def posed(problem: Problem) -> Problem:
+    """What a method must be able to solve: for a capital, the ruin probability behind it."""
+    return problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem
+
+
 def _on_padded_points(solver: Callable[[Any], Result], problem: Any) -> Result:
     count = np.size(problem.u)
     size = 16 if count <= 16 else 64 if count <= 64 else 1 << (count - 1).bit_length()
@@ -104,7 +109,7 @@ class Method(Spec):
 
     def can_trace(self, problem: Problem) -> bool:
         """Whether its answer to `problem` has derivatives by autodiff."""
-        found = self.route(problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem)
+        found = self.route(posed(problem))
         return not isinstance(found, str) and Has.TRACED in found.allows and not problem.features & BY_YEAR
 
     def is_worth_running(self, problem: Problem) -> bool:

@@ -12,7 +12,7 @@ from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import instance, known_true
 from ruinjax.core.tracing import double_precision, on_host
 from ruinjax.methods.grading import closer, warn_if_short
-from ruinjax.methods.method import Method
+from ruinjax.methods.method import Method, posed
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.problems.ruin import RequiredCapital
 
@@ -33,13 +33,13 @@ def default_method(place: str) -> Method:
 
 
 def obstacle(problem: Problem, method: Method) -> str | None:
-    return method.obstacle(problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem)
+    return method.obstacle(posed(problem))
 
 
 def _in_turn(problem: Problem) -> Iterator[Method]:
     """The methods that apply and are worth running, or else any that apply."""
     instance("problem", problem, Problem, "a problem, such as RuinProbability(model, u)")
-    asked = problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem
+    asked = posed(problem)
     reasons, last_resorts, has_found = [], [], False
     for method in map(default_method, METHODS):
         if reason := method.obstacle(asked):
