@@ -1,10 +1,10 @@
 """Claims with no finite mean, cut off where their size no longer matters."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.claims.law import Law
 from ruinjax.claims.sampling import Sampler
+from ruinjax.core.arrays import xp
 from ruinjax.core.features import ANY_LAW, Features
 from ruinjax.core.tracing import stacked
 from ruinjax.core.types import Real, Scalar, Vector
@@ -21,11 +21,11 @@ class Capped(Law):
         self.law, self.cap = law, cap
 
     def _edges(self) -> Vector:
-        inner = jnp.concatenate([self.law.landmarks(), self.law.breaks(), self.cap * 2.0 ** np.arange(-60, 0.1, 0.5)])
-        return jnp.append(0, jnp.sort(jnp.minimum(inner, self.cap)))
+        inner = xp.concatenate([self.law.landmarks(), self.law.breaks(), self.cap * 2.0 ** np.arange(-60, 0.1, 0.5)])
+        return xp.append(0, xp.sort(xp.minimum(inner, self.cap)))
 
     def _tail(self, x: Real) -> Real:
-        return jnp.where(x < self.cap, self.law.tail(x), 0)
+        return xp.where(x < self.cap, self.law.tail(x), 0)
 
     def _stop_loss(self, x: Real) -> Real:
         return integral_above(self.law.tail, self._edges(), x)
@@ -34,7 +34,7 @@ class Capped(Law):
         return self.law.limited_moment(self.cap, order)
 
     def _mgf_limit(self) -> Scalar:
-        return jnp.inf
+        return xp.inf
 
     def breaks(self) -> Vector:
         return stacked(self.law.breaks(), self.cap)

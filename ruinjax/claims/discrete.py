@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ruinjax.claims.law import Law
 from ruinjax.claims.sampling import Cells, Sampler
+from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import array, known_true, probabilities
 from ruinjax.core.types import Real, Vector
@@ -33,7 +33,7 @@ class Discrete(Law):
         self.values, self.weights = sizes[order], chances[order]
 
     def _sum_above(self, terms: Vector, x: Real) -> Array:
-        return jnp.append(jnp.cumsum(terms[::-1])[::-1], 0)[jnp.searchsorted(self.values, x, side="right")]
+        return xp.append(xp.cumsum(terms[::-1])[::-1], 0)[xp.searchsorted(self.values, x, side="right")]
 
     def _tail(self, x: Real) -> Real:
         return self._sum_above(self.weights, x)
@@ -45,13 +45,13 @@ class Discrete(Law):
         return self.weights @ self.values**order
 
     def _mgf_limit(self) -> Real:
-        return jnp.inf
+        return xp.inf
 
     def breaks(self) -> Vector:
         return self.values
 
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
-        return self.weights @ function(jnp.minimum(self.values, limit))
+        return self.weights @ function(xp.minimum(self.values, limit))
 
     def sampler(self) -> Sampler:
         return Cells(np.asarray(self.weights), np.asarray(self.values), np.zeros(len(self.values))).alias_table()

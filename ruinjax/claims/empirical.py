@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-
 from ruinjax.claims.law import Law
 from ruinjax.claims.sampling import Sampler
+from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import array, known_true
 from ruinjax.core.tracing import library_for
@@ -33,23 +32,23 @@ class Empirical(Law):
         self.data = library_for(claims).sort(claims)
 
     def _tail(self, x: Real) -> Real:
-        return (len(self.data) - jnp.searchsorted(self.data, x, side="right")).astype(float) / len(self.data)
+        return (len(self.data) - xp.searchsorted(self.data, x, side="right")).astype(float) / len(self.data)
 
     def _stop_loss(self, x: Real) -> Real:
-        sums = jnp.append(jnp.cumsum(self.data[::-1])[::-1], 0)
-        return sums[jnp.searchsorted(self.data, x, side="right")] / len(self.data) - x * self._tail(x)
+        sums = xp.append(xp.cumsum(self.data[::-1])[::-1], 0)
+        return sums[xp.searchsorted(self.data, x, side="right")] / len(self.data) - x * self._tail(x)
 
     def _moment(self, order: Real) -> Real:
-        return jnp.mean(self.data**order)
+        return xp.mean(self.data**order)
 
     def _mgf_limit(self) -> Scalar:
-        return jnp.inf
+        return xp.inf
 
     def breaks(self) -> Tensor:
         return self.data
 
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
-        return jnp.mean(function(jnp.minimum(self.data, limit)))
+        return xp.mean(function(xp.minimum(self.data, limit)))
 
     def sampler(self) -> Sampler:
         return _Resampling(self.data)
@@ -61,5 +60,5 @@ class _Resampling(Sampler):
     def draw(self, source: Source) -> Lanes:
         # Two uniforms make one of at least 46 bits, so that every claim is equally likely.
         grid = 2.0**23
-        uniform = (jnp.floor(source.coarse().astype(float) * grid) + source.fine()) / grid
-        return jnp.asarray(self.data).at[(uniform * len(self.data)).astype(jnp.int32)].get(mode="clip")
+        uniform = (xp.floor(source.coarse().astype(float) * grid) + source.fine()) / grid
+        return xp.asarray(self.data).at[(uniform * len(self.data)).astype(xp.int32)].get(mode="clip")

@@ -2,12 +2,10 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
-from jax.scipy.special import gammaln
-
 from ruinjax.claims.law import Law
-from ruinjax.core.types import Real, Scalar
-from ruinjax.numerics.special import exponential_integral
+from ruinjax.core.arrays import xp
+from ruinjax.core.types import Real, Scalar, Tensor
+from ruinjax.numerics.special import exponential_integral, gammaln
 
 
 class GammaJumps(Law):
@@ -27,13 +25,17 @@ class GammaJumps(Law):
         return exponential_integral(x / self.scale)
 
     def _stop_loss(self, x: Real) -> Real:
-        return self.scale * jnp.exp(-x / self.scale) - x * self._tail(x)
+        return self.scale * xp.exp(-x / self.scale) - x * self._tail(x)
 
     def _moment(self, order: Real) -> Real:
-        return self.scale**order * jnp.exp(gammaln(order))
+        return self.scale**order * xp.exp(gammaln(order))
 
     def _mgf_limit(self) -> Scalar:
         return 1 / self.scale
 
     def _growth(self, r: Real) -> Real:
-        return -jnp.log1p(-r * self.scale) / r
+        return -xp.log1p(-r * self.scale) / r
+
+    def exponent(self, s: Tensor) -> Tensor:
+        """The integral of exp(-s x) - 1, for complex s."""
+        return -xp.log(1 + self.scale * s)

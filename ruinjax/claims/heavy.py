@@ -2,36 +2,33 @@
 
 import math
 
-import jax.numpy as jnp
-from jax.scipy.special import betaln, gammaincc, gammaln, ndtr
-
 from ruinjax.claims.law import Law
 from ruinjax.claims.light import InvertibleLaw
 from ruinjax.claims.sampling import Sampler
+from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import known_true, number
 from ruinjax.core.tracing import stacked
 from ruinjax.core.types import Lanes, Real, Scalar, Tensor, Vector
 from ruinjax.numerics.random import Source
 from ruinjax.numerics.roots import first_failure
-from ruinjax.numerics.special import incomplete_beta
+from ruinjax.numerics.special import gammaincc, gammaln, incomplete_beta, log_beta, ndtr
 
 
 def _expm1(x: Tensor) -> Tensor:
     """For x >= 0. In single precision this is several times faster than XLA's expm1."""
-    if x.dtype == jnp.float64:
-        return jnp.expm1(x)
-    return jnp.where(x < 0.03, x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24)))), jnp.exp(x) - 1)
+    if x.dtype == xp.float64:
+        return xp.expm1(x)
+    return xp.where(x < 0.03, x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24)))), xp.exp(x) - 1)
 
 
 def _burr_moment(shape: Scalar, ratio: Scalar) -> Scalar:
     exists = ratio < shape
-    return jnp.where(exists, ratio * jnp.exp(_log_beta(jnp.where(exists, shape - ratio, 1.0), ratio)), jnp.inf)
-
-
-def _log_beta(a: Scalar, b: Scalar) -> Scalar:
-    # JAX's betaln keeps only seven digits for arguments above 8, and this form loses its digits above 1e6.
-    return jnp.where(a + b < 1e6, gammaln(a) + gammaln(b) - gammaln(a + b), betaln(a, b))
+    if isinstance(ratio, float) and ratio in (1, 2):
+        # The beta function takes longer to compile than the rest of a solver.
+        safe = xp.where(exists, shape, 3.0)
+        return xp.where(exists, math.prod(k / (safe - k) for k in range(1, int(ratio) + 1)), xp.inf)
+    return xp.where(exists, ratio * xp.exp(log_beta(xp.where(exists, shape - ratio, 1.0), ratio)), xp.inf)
 
 
 class Lomax(InvertibleLaw):
@@ -59,16 +56,16 @@ class Lomax(InvertibleLaw):
         return not known_true(self.shape <= 1)
 
     def _tail(self, x: Real) -> Real:
-        return jnp.exp(-self.shape * jnp.log1p(x / self.scale))
+        return xp.exp(-self.shape * xp.log1p(x / self.scale))
 
     def _stop_loss(self, x: Real) -> Real:
-        return (self.scale + x) * self._tail(x) / jnp.maximum(self.shape - 1, 0)
+        return (self.scale + x) * self._tail(x) / xp.maximum(self.shape - 1, 0)
 
     def _moment(self, order: Real) -> Real:
         return _scaled(self.scale**order, _burr_moment(self.shape, order))
 
     def inverse_tail(self, p: Real) -> Real:
-        return self.scale * _expm1(jnp.log(p) * (-1 / self.shape))
+        return self.scale * _expm1(xp.log(p) * (-1 / self.shape))
 
 
 class Pareto(InvertibleLaw):
@@ -94,21 +91,21 @@ class Pareto(InvertibleLaw):
         return not known_true(self.shape <= 1)
 
     def _tail(self, x: Real) -> Real:
-        return jnp.maximum(x / self.minimum, 1) ** -self.shape
+        return xp.maximum(x / self.minimum, 1) ** -self.shape
 
     def _stop_loss(self, x: Real) -> Real:
-        top = jnp.maximum(x, self.minimum)
-        return top - x + top * self._tail(x) / jnp.maximum(self.shape - 1, 0)
+        top = xp.maximum(x, self.minimum)
+        return top - x + top * self._tail(x) / xp.maximum(self.shape - 1, 0)
 
     def _moment(self, order: Real) -> Real:
         exists = order < self.shape
-        return jnp.where(exists, self.shape * self.minimum**order / jnp.where(exists, self.shape - order, 1), jnp.inf)
+        return xp.where(exists, self.shape * self.minimum**order / xp.where(exists, self.shape - order, 1), xp.inf)
 
     def breaks(self) -> Vector:
         return stacked(self.minimum)
 
     def inverse_tail(self, p: Real) -> Real:
-        return self.minimum * jnp.exp(jnp.log(p) * (-1 / self.shape))
+        return self.minimum * xp.exp(xp.log(p) * (-1 / self.shape))
 
 
 class Burr(InvertibleLaw):
@@ -131,24 +128,24 @@ class Burr(InvertibleLaw):
         return not known_true(self.shape * self.power <= 1)
 
     def _log_base(self, x: Real) -> Tensor:
-        return jnp.logaddexp(0, self.power * jnp.log(x / self.scale))
+        return xp.logaddexp(0, self.power * xp.log(x / self.scale))
 
     def _tail(self, x: Real) -> Real:
-        return jnp.exp(-self.shape * self._log_base(x))
+        return xp.exp(-self.shape * self._log_base(x))
 
     def _stop_loss(self, x: Real) -> Real:
         a, b, log_base = self.shape - 1 / self.power, 1 / self.power, self._log_base(x)
         # Each form keeps its digits on its own side of the scale.
-        near = 1 - incomplete_beta(b, a, -jnp.expm1(-log_base))
-        far = incomplete_beta(a, b, jnp.exp(-log_base))
-        return self._moment(1.0) * jnp.where(a > 0, jnp.where((x < self.scale) & (near > 0.1), near, far), 1)
+        near = 1 - incomplete_beta(b, a, -xp.expm1(-log_base))
+        far = incomplete_beta(a, b, xp.exp(-log_base))
+        return self._moment(1.0) * xp.where(a > 0, xp.where((x < self.scale) & (near > 0.1), near, far), 1)
 
     def _moment(self, order: Real) -> Real:
         return _scaled(self.scale**order, _burr_moment(self.shape, order / self.power))
 
     def inverse_tail(self, p: Real) -> Real:
-        log_base = -jnp.log(p) / self.shape
-        return self.scale * jnp.exp((log_base + jnp.log(-jnp.expm1(-log_base))) / self.power)
+        log_base = -xp.log(p) / self.shape
+        return self.scale * xp.exp((log_base + xp.log(-xp.expm1(-log_base))) / self.power)
 
 
 class Weibull(InvertibleLaw):
@@ -171,23 +168,23 @@ class Weibull(InvertibleLaw):
         return 1 / power, mean / math.gamma(1 + power)
 
     def _hazard(self, x: Real) -> Tensor:
-        return jnp.exp(jnp.clip(self.shape * jnp.log(x / self.scale), -690, 12))
+        return xp.exp(xp.clip(self.shape * xp.log(x / self.scale), -690, 12))
 
     def _tail(self, x: Real) -> Real:
-        return jnp.exp(-self._hazard(x))
+        return xp.exp(-self._hazard(x))
 
     def _stop_loss(self, x: Real) -> Real:
         hazard, mean = self._hazard(x), self._moment(1.0)
-        return jnp.where(hazard < 1e-17, mean - x, mean * gammaincc(1 / self.shape, hazard))
+        return xp.where(hazard < 1e-17, mean - x, mean * gammaincc(1 / self.shape, hazard))
 
     def _moment(self, order: Real) -> Real:
-        return self.scale**order * jnp.exp(gammaln(1 + order / self.shape))
+        return self.scale**order * xp.exp(gammaln(1 + order / self.shape))
 
     def _mgf_limit(self) -> Scalar:
-        return jnp.where(self.shape > 1, jnp.inf, jnp.where(self.shape == 1, 1 / self.scale, 0.0))
+        return xp.where(self.shape > 1, xp.inf, xp.where(self.shape == 1, 1 / self.scale, 0.0))
 
     def inverse_tail(self, p: Real) -> Real:
-        return self.scale * jnp.exp(jnp.log(-jnp.log(p)) / self.shape)
+        return self.scale * xp.exp(xp.log(-xp.log(p)) / self.shape)
 
 
 class LogNormal(Law):
@@ -209,13 +206,13 @@ class LogNormal(Law):
         return math.log(mean) - variance / 2, math.sqrt(variance)
 
     def _tail(self, x: Real) -> Real:
-        return ndtr((self.mu - jnp.log(x)) / self.sigma)
+        return ndtr((self.mu - xp.log(x)) / self.sigma)
 
     def _stop_loss(self, x: Real) -> Real:
-        return self._moment(1.0) * ndtr((self.mu - jnp.log(x)) / self.sigma + self.sigma) - x * self._tail(x)
+        return self._moment(1.0) * ndtr((self.mu - xp.log(x)) / self.sigma + self.sigma) - x * self._tail(x)
 
     def _moment(self, order: Real) -> Real:
-        return jnp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
+        return xp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
 
     def sampler(self) -> Sampler:
         return _BoxMuller(self.mu, self.sigma)
@@ -228,11 +225,11 @@ class _BoxMuller(Sampler):
     sigma: Scalar
 
     def draw(self, source: Source) -> Lanes:
-        normal = jnp.sqrt(-2 * jnp.log(source.fine())) * jnp.cos(math.pi * source.coarse())
-        return jnp.exp(jnp.asarray(self.mu, source.dtype) + jnp.asarray(self.sigma, source.dtype) * normal)
+        normal = xp.sqrt(-2 * xp.log(source.fine())) * xp.cos(math.pi * source.coarse())
+        return xp.exp(xp.asarray(self.mu, source.dtype) + xp.asarray(self.sigma, source.dtype) * normal)
 
 
 def _scaled(factor: Scalar, moment: Scalar) -> Scalar:
     """factor * moment, with no NaN in the derivative where the moment is infinite."""
-    finite = jnp.isfinite(moment)
-    return jnp.where(finite, factor * jnp.where(finite, moment, 0), jnp.inf)
+    finite = xp.isfinite(moment)
+    return xp.where(finite, factor * xp.where(finite, moment, 0), xp.inf)

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ruinjax.claims.law import Law
 from ruinjax.claims.sampling import Sampler
-from ruinjax.core.tracing import stacked
+from ruinjax.core.arrays import xp
+from ruinjax.core.tracing import stacked, without_slope
 from ruinjax.core.types import Lanes, Real, Vector
 from ruinjax.numerics.quadrature import panels
 from ruinjax.numerics.random import Source
@@ -24,27 +24,27 @@ class Kinks(NamedTuple):
 
     @classmethod
     def of(cls, knots: Sequence[Real], slopes: Sequence[Real]) -> "Kinks":
-        return cls(jnp.minimum(jnp.asarray(stacked(*knots)), _ENDLESS), jnp.asarray(stacked(*slopes)))
+        return cls(xp.minimum(xp.asarray(stacked(*knots)), _ENDLESS), xp.asarray(stacked(*slopes)))
 
     @property
     def heights(self) -> Array:
-        return jnp.append(0, jnp.cumsum(self.slopes[:-1] * jnp.diff(self.knots)))
+        return xp.append(0, xp.cumsum(self.slopes[:-1] * xp.diff(self.knots)))
 
     @property
     def last_slope(self) -> Array:
-        return self.slopes[jnp.sum(self.knots < _ENDLESS) - 1]
+        return self.slopes[xp.sum(self.knots < _ENDLESS) - 1]
 
     def at(self, x: Real) -> Array:
-        ends = jnp.append(self.knots[1:], jnp.inf)
+        ends = xp.append(self.knots[1:], xp.inf)
         pieces = zip(self.knots, ends, self.slopes, strict=True)
-        return sum((slope * (jnp.clip(x, low, high) - low) for low, high, slope in pieces), jnp.zeros(()))
+        return sum((slope * (xp.clip(x, low, high) - low) for low, high, slope in pieces), xp.zeros(()))
 
     def inverse(self, y: Real) -> tuple[Array, Array]:
         """The largest claim that leaves at most y, and the piece that it lies on."""
-        piece = jnp.sum(jnp.expand_dims(y, -1) >= self.heights[1:], axis=-1)
+        piece = xp.sum(xp.expand_dims(y, -1) >= self.heights[1:], axis=-1)
         slope = self.slopes[piece]
-        x = self.knots[piece] + (y - self.heights[piece]) / jnp.where(slope > 0, slope, 1)
-        return jnp.where((slope > 0) & (x < _ENDLESS), x, jnp.inf), piece
+        x = self.knots[piece] + (y - self.heights[piece]) / xp.where(slope > 0, slope, 1)
+        return xp.where((slope > 0) & (x < _ENDLESS), x, xp.inf), piece
 
 
 class Kept(Law):
@@ -65,27 +65,27 @@ class Kept(Law):
 
     def _stop_loss(self, x: Real) -> Real:
         knots, slopes = self.kinks
-        at_knots = jnp.append(self.law.stop_loss(jnp.where(knots < _ENDLESS, knots, jnp.inf)), 0)
-        later = jnp.append(jnp.cumsum((slopes * -jnp.diff(at_knots))[::-1])[::-1], 0)
+        at_knots = xp.append(self.law.stop_loss(xp.where(knots < _ENDLESS, knots, xp.inf)), 0)
+        later = xp.append(xp.cumsum((slopes * -xp.diff(at_knots))[::-1])[::-1], 0)
         gross, piece = self.kinks.inverse(x)
         return slopes[piece] * (self.law.stop_loss(gross) - at_knots[piece + 1]) + later[piece + 1]
 
     def _moment(self, order: Real) -> Real:
-        edges = jnp.sort(jnp.concatenate([jnp.zeros(1), self.landmarks(), self.breaks()]))
+        edges = xp.sort(xp.concatenate([xp.zeros(1), self.landmarks(), self.breaks()]))
         body = panels(lambda x: order * (x + 1e-300) ** (order - 1) * self.tail(x), edges, 10).sum()
-        is_infinite = jnp.isinf(self.law.moment(order)) & (self.kinks.last_slope > 0)
-        return jnp.where(order == 1, self._stop_loss(0.0), jnp.where(is_infinite, jnp.inf, body))
+        is_infinite = xp.isinf(self.law.moment(order)) & (self.kinks.last_slope > 0)
+        return xp.where(order == 1, self._stop_loss(0.0), xp.where(is_infinite, xp.inf, body))
 
     def _mgf_limit(self) -> Real:
         slope = self.kinks.last_slope
-        return jnp.where(slope > 0, self.law.mgf_limit / jnp.where(slope > 0, slope, 1), jnp.inf)
+        return xp.where(slope > 0, self.law.mgf_limit / xp.where(slope > 0, slope, 1), xp.inf)
 
     def breaks(self) -> Vector:
-        heights = jnp.where(self.kinks.knots < _ENDLESS, self.kinks.heights, 0)
-        return jnp.concatenate([heights[1:], self.kinks.at(jnp.asarray(self.law.breaks()))])
+        heights = xp.where(self.kinks.knots < _ENDLESS, self.kinks.heights, 0)
+        return xp.concatenate([heights[1:], self.kinks.at(xp.asarray(self.law.breaks()))])
 
     def landmarks(self) -> Vector:
-        return lax.stop_gradient(self.kinks.at(self.law.landmarks()))
+        return without_slope(self.kinks.at(self.law.landmarks()))
 
     def with_gross(self, law: Law) -> Law:
         return Kept(self.law.with_gross(law), self.kinks)

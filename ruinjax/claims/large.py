@@ -2,23 +2,22 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.heavy import Burr
 from ruinjax.claims.law import Law
 from ruinjax.claims.light import InvertibleLaw
 from ruinjax.claims.truncated import Truncated
+from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import known_true, number
 from ruinjax.core.tracing import stacked
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.numerics.quadrature import integral_above, panels
 from ruinjax.numerics.roots import first_failure
-from ruinjax.numerics.special import scaled_erfc
+from ruinjax.numerics.special import ndtr, scaled_erfc
 
 
 class GeneralizedPareto(InvertibleLaw):
@@ -48,37 +47,35 @@ class GeneralizedPareto(InvertibleLaw):
         return not known_true(self.shape >= 1)
 
     def _tail(self, x: Real) -> Real:
-        z = jnp.maximum(x - self.location, 0) / self.scale
+        z = xp.maximum(x - self.location, 0) / self.scale
         bend = self.shape * z
-        safe = jnp.where((jnp.abs(bend) < 1e-8) | (bend <= -1), 1, bend)
-        return jnp.where(
-            bend <= -1, 0, jnp.exp(-z * jnp.where(jnp.abs(bend) < 1e-8, 1 - bend / 2, jnp.log1p(safe) / safe))
-        )
+        safe = xp.where((xp.abs(bend) < 1e-8) | (bend <= -1), 1, bend)
+        return xp.where(bend <= -1, 0, xp.exp(-z * xp.where(xp.abs(bend) < 1e-8, 1 - bend / 2, xp.log1p(safe) / safe)))
 
     def _stop_loss(self, x: Real) -> Real:
-        top = jnp.maximum(x, self.location)
-        excess = (self.scale + self.shape * (top - self.location)) / jnp.maximum(1 - self.shape, 0)
+        top = xp.maximum(x, self.location)
+        excess = (self.scale + self.shape * (top - self.location)) / xp.maximum(1 - self.shape, 0)
         return top - x + excess * self._tail(x)
 
     def _moment(self, order: Real) -> Real:
         # The binomial sum over the moments of the excess, each of which follows from the one before.
         k, exists = np.arange(1.0, 17), self.shape * order < 1
-        ratios = jnp.where(
-            exists & (k <= order), (order - k + 1) * self.scale / jnp.maximum(1 - k * self.shape, 1e-100), 0
+        ratios = xp.where(
+            exists & (k <= order), (order - k + 1) * self.scale / xp.maximum(1 - k * self.shape, 1e-100), 0
         )
-        terms = jnp.append(1, jnp.cumprod(ratios))
-        powers = jnp.maximum(self.location, 1e-100) ** jnp.maximum(order - np.r_[0, k], 0)
-        return jnp.where(exists, jnp.where((order % 1 == 0) & (order <= k[-1]), terms @ powers, jnp.nan), jnp.inf)
+        terms = xp.append(1, xp.cumprod(ratios))
+        powers = xp.maximum(self.location, 1e-100) ** xp.maximum(order - np.r_[0, k], 0)
+        return xp.where(exists, xp.where((order % 1 == 0) & (order <= k[-1]), terms @ powers, xp.nan), xp.inf)
 
     def _mgf_limit(self) -> Real:
-        return jnp.where(self.shape < 0, jnp.inf, jnp.where(self.shape == 0, 1 / self.scale, 0.0))
+        return xp.where(self.shape < 0, xp.inf, xp.where(self.shape == 0, 1 / self.scale, 0.0))
 
     def breaks(self) -> Vector:
         return stacked(self.location, self.location + (self.shape < 0) * self.scale / (abs(self.shape) + 1e-300))  # type: ignore[operator]
 
     def inverse_tail(self, p: Real) -> Real:
-        power = -self.shape * jnp.log(p)
-        return self.location - self.scale * jnp.log(p) * jnp.where(power == 0, 1, jnp.expm1(power) / power)
+        power = -self.shape * xp.log(p)
+        return self.location - self.scale * xp.log(p) * xp.where(power == 0, 1, xp.expm1(power) / power)
 
 
 class LogLogistic(InvertibleLaw):
@@ -146,13 +143,13 @@ class InverseGaussian(Law):
 
     def _terms(self, x: Real) -> tuple[Array, Array]:
         """The chance that the motion is still short of the level, and that it is short but has been there."""
-        root = jnp.sqrt(self.shape / x)
+        root = xp.sqrt(self.shape / x)
         direct, mirrored = root * (x / self.centre - 1), root * (x / self.centre + 1)
-        return ndtr(-direct), jnp.exp(-(direct**2) / 2) * scaled_erfc(mirrored / math.sqrt(2)) / 2
+        return ndtr(-direct), xp.exp(-(direct**2) / 2) * scaled_erfc(mirrored / math.sqrt(2)) / 2
 
     def _tail(self, x: Real) -> Real:
         short, returned = self._terms(x)
-        return jnp.maximum(short - returned, 0)
+        return xp.maximum(short - returned, 0)
 
     def _stop_loss(self, x: Real) -> Real:
         short, returned = self._terms(x)
@@ -160,15 +157,15 @@ class InverseGaussian(Law):
 
     def _moment(self, order: Real) -> Real:
         k = np.arange(1.0, 17)
-        ratios = jnp.where(k < order, (order - 1 + k) * (order - k) / k * self.centre / (2 * self.shape), 0)
-        value = self.centre**order * (1 + jnp.cumprod(ratios).sum())
-        return jnp.where((order % 1 == 0) & (order <= k[-1]), value, jnp.nan)
+        ratios = xp.where(k < order, (order - 1 + k) * (order - k) / k * self.centre / (2 * self.shape), 0)
+        value = self.centre**order * (1 + xp.cumprod(ratios).sum())
+        return xp.where((order % 1 == 0) & (order <= k[-1]), value, xp.nan)
 
     def _mgf_limit(self) -> Real:
         return self.shape / (2 * self.centre**2)
 
     def _growth(self, r: Real) -> Real:
-        return jnp.expm1(2 * self.centre * r / (1 + jnp.sqrt(1 - r / self._mgf_limit()))) / r
+        return xp.expm1(2 * self.centre * r / (1 + xp.sqrt(1 - r / self._mgf_limit()))) / r
 
 
 class Spliced(Law):
@@ -204,15 +201,15 @@ class Spliced(Law):
         return self.weight_above + (1 - self.weight_above) * (self.below.tail(x) - cut) / (1 - cut)
 
     def _edges(self) -> Vector:
-        inner = jnp.concatenate([self.below.landmarks(), self.below.breaks()])
-        return jnp.concatenate([jnp.zeros(1), jnp.sort(jnp.minimum(inner, self.threshold)), jnp.ravel(self.threshold)])
+        inner = xp.concatenate([self.below.landmarks(), self.below.breaks()])
+        return xp.concatenate([xp.zeros(1), xp.sort(xp.minimum(inner, self.threshold)), xp.ravel(self.threshold)])
 
     def _tail(self, x: Real) -> Real:
         far = self.weight_above * self.above.tail(x) / self.above.tail(self.threshold)
-        return jnp.where(x < self.threshold, self._body(x), far)
+        return xp.where(x < self.threshold, self._body(x), far)
 
     def _stop_loss(self, x: Real) -> Real:
-        far = self.above.stop_loss(jnp.maximum(x, self.threshold)) / self.above.tail(self.threshold)
+        far = self.above.stop_loss(xp.maximum(x, self.threshold)) / self.above.tail(self.threshold)
         return integral_above(self._body, self._edges(), x) + self.weight_above * far
 
     def _moment(self, order: Real) -> Real:
@@ -227,7 +224,7 @@ class Spliced(Law):
 
     def breaks(self) -> Vector:
         below, above = (
-            jnp.minimum(self.below.breaks(), self.threshold),
-            jnp.maximum(self.above.breaks(), self.threshold),
+            xp.minimum(self.below.breaks(), self.threshold),
+            xp.maximum(self.above.breaks(), self.threshold),
         )
         return stacked(below, above, self.threshold)

@@ -7,19 +7,21 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.claims.sampling import Sampler, tabulate
 from ruinjax.claims.survey import Survey, surveyed, unsurveyed
+from ruinjax.core.arrays import entrywise, xp
 from ruinjax.core.errors import FieldError, InputError, wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.functions import try_out
+from ruinjax.core.kernels import compiled, costly_formula, formula, in_pieces
 from ruinjax.core.spec import Spec, known_true, number, whole
-from ruinjax.core.tracing import compiled, double_precision, formula, has_hidden_values, in_pieces, peek
+from ruinjax.core.tracing import double_precision, has_hidden_values, peek, without_slope
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.numerics.quadrature import integral_above, panels
 from ruinjax.numerics.random import Source, path_states
+from ruinjax.numerics.roots import slope
 
 # What a subclass may define, and the hook that then stands behind the checked, compiled public member.
 _HOOKS = {"tail": "_tail", "stop_loss": "_stop_loss", "moment": "_moment"}
@@ -93,9 +95,9 @@ class Law(Spec):
     def _stop_loss(self, x: Real) -> Real:
         """E (X - x)+ for finite x > 0."""
         assert self._survey is not None
-        top, index = jnp.maximum(x, self._survey.edges[-1]), self._survey.tail_index
-        beyond = jnp.where(index > 1 + 1e-6, top * self._tail(top) / jnp.maximum(index - 1, 1e-6), jnp.inf)
-        return integral_above(self.tail, self._survey.edges, x) + jnp.nan_to_num(beyond, posinf=jnp.inf)
+        top, index = xp.maximum(x, self._survey.edges[-1]), self._survey.tail_index
+        beyond = xp.where(index > 1 + 1e-6, top * self._tail(top) / xp.maximum(index - 1, 1e-6), xp.inf)
+        return integral_above(self.tail, self._survey.edges, x) + xp.nan_to_num(beyond, posinf=xp.inf)
 
     def _moment(self, order: Real) -> Real:
         """E X^order, infinite where it does not exist."""
@@ -104,17 +106,17 @@ class Law(Spec):
 
         def weighted(x: Tensor, power: Scalar) -> Tensor:
             tail = self.tail(x)
-            return order * jnp.where(tail > 0, jnp.exp(power * jnp.log(x) + jnp.log(jnp.maximum(tail, 1e-300))), 0)
+            return order * xp.where(tail > 0, xp.exp(power * xp.log(x) + xp.log(xp.maximum(tail, 1e-300))), 0)
 
         body = panels(lambda x: weighted(x, order - 1), edges, 8).sum()
-        return jnp.where(room > 1e-6, body + weighted(edges[-1], order) / jnp.maximum(room, 1e-6), jnp.inf)
+        return xp.where(room > 1e-6, body + weighted(edges[-1], order) / xp.maximum(room, 1e-6), xp.inf)
 
     def _mgf_limit(self) -> Scalar:
         return 0.0 if self._survey is None else self._survey.mgf_limit
 
     def _median(self) -> Scalar:
         """Stands in for an infinite mean as the law's unit of size."""
-        return 1.0 if self._survey is None else self._survey.edges[jnp.argmax(self.tail(self._survey.edges) < 0.5)]
+        return 1.0 if self._survey is None else self._survey.edges[xp.argmax(self.tail(self._survey.edges) < 0.5)]
 
     def _growth(self, r: Real) -> Real | None:
         """(E exp(r X) - 1) / r for r below the limit, if there is a closed form."""
@@ -165,7 +167,7 @@ class Law(Spec):
     def unit(self) -> Real:
         """The mean, or if that is infinite the median."""
         mean = self._moment(1.0)
-        return jnp.where(jnp.isfinite(mean), mean, self._median())
+        return xp.where(xp.isfinite(mean), mean, self._median())
 
     def phases(self) -> tuple[Vector, Matrix]:
         """The start vector and sub-generator of a law that `is_phase_type`."""
@@ -180,54 +182,54 @@ class Law(Spec):
     @formula
     def mgf_limit(self) -> Real:
         """The mgf is finite below this point. It is 0 for a heavy tail."""
-        return jnp.asarray(self._mgf_limit(), float)
+        return xp.asarray(self._mgf_limit(), float)
 
     @formula
     def tail(self, x: Real) -> Real:
         """P(X > x)."""
-        return jnp.where(x < 0, 1.0, _at_positive(self._tail, x))
+        return xp.where(x < 0, 1.0, _at_positive(self._tail, x))
 
     @formula
     def stop_loss(self, x: Real) -> Real:
         """E (X - x)+."""
-        return jnp.maximum(_at_positive(self._stop_loss, x), 0) + jnp.where(x < 0, -x, 0)
+        return xp.maximum(_at_positive(self._stop_loss, x), 0) + xp.where(x < 0, -x, 0)
 
     @formula
     def moment(self, order: Real) -> Real:
         """E X^order for a whole order, infinite where it does not exist."""
         return self._moment(order)
 
-    @formula
+    @costly_formula
     def limited_moment(self, limit: Real, order: Real = 1.0) -> Real:
         """E min(X, limit)^order."""
 
         def one(limit: Scalar) -> Scalar:
-            capped = self.expect(lambda x: x**order, jnp.where(jnp.isfinite(limit), limit, self.unit))
-            return jnp.where(jnp.isfinite(limit), capped, self._moment(order))
+            capped = self.expect(lambda x: x**order, xp.where(xp.isfinite(limit), limit, self.unit))
+            return xp.where(xp.isfinite(limit), capped, self._moment(order))
 
-        return jnp.vectorize(one)(limit)
+        return entrywise(one)(limit)
 
-    @formula
+    @costly_formula
     def growth(self, r: Real, limit: Real = math.inf) -> Real:
         """(E exp(r min(X, limit)) - 1) / r, which is free of cancellation near r = 0; infinite without an mgf."""
 
-        def one(r: Scalar) -> Scalar:
-            capped = jnp.isfinite(limit)
+        def one(r: Scalar, limit: Scalar) -> Scalar:
+            capped = xp.isfinite(limit)
             exists = capped | (r <= 0) | (r < self._mgf_limit())
-            r = jnp.where(exists & (r != 0), r, -1e-60)
-            whole_law = self._growth(jnp.where(capped, -1 / self.mean, r))
-            top = jnp.where(capped, limit, self.mean * (2.0**60 if whole_law is None else 1))
+            r = xp.where(exists & (r != 0), r, -1e-60)
+            whole_law = self._growth(xp.where(capped, -1 / self.mean, r))
+            top = xp.where(capped, limit, self.mean * (2.0**60 if whole_law is None else 1))
             # The exponent is held where floats end: beyond, the tail has underflowed or the answer is vast.
-            value = self.expect(lambda x: jnp.expm1(jnp.minimum(r * x, 650)) / r, top)
-            return jnp.where(exists, value if whole_law is None else jnp.where(capped, value, whole_law), jnp.inf)
+            value = self.expect(lambda x: xp.expm1(xp.minimum(r * x, 650)) / r, top)
+            return xp.where(exists, value if whole_law is None else xp.where(capped, value, whole_law), xp.inf)
 
-        return jnp.vectorize(one)(r)
+        return entrywise(one)(r, limit)
 
     @double_precision
     def mgf(self, r: Scalar) -> Scalar:
         """E exp(r X). Raises where there is none; under `jit` that case is infinite."""
-        value = 1 + jnp.asarray(r, float) * self.growth(r)
-        if known_true(jnp.isinf(value)):
+        value = 1 + xp.asarray(r, float) * self.growth(r)
+        if known_true(xp.isinf(value)):
             limit = float(peek(self.mgf_limit))
             where = f"from r = {limit:g} on" if limit else "at any r > 0, as its tail is heavy"
             raise wrong("r", r, f"{type(self).__name__} has no moment generating function {where}")
@@ -236,17 +238,17 @@ class Law(Spec):
     def landmarks(self) -> Vector:
         """A fixed number of points between which the tail varies gently, apart from its breaks."""
         mean, second = self.unit, self._moment(2.0)
-        spread = jnp.sqrt(jnp.clip(second - mean**2, 0, mean**2))
+        spread = xp.sqrt(xp.clip(second - mean**2, 0, mean**2))
         ladder = 2.0 ** np.r_[-40:-4, -4:12:0.25, 12:61]
-        return jax.lax.stop_gradient(jnp.concatenate([mean * ladder, jnp.abs(mean + spread * np.arange(-8.0, 9))]))
+        return without_slope(xp.concatenate([mean * ladder, xp.abs(mean + spread * np.arange(-8.0, 9))]))
 
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
         """E function(min(X, limit)) for a finite limit and a smooth function that vanishes at 0."""
-        inner = jnp.concatenate([self.landmarks(), self.breaks(), limit * (1 - 2.0 ** -np.arange(8))])
-        edges = jnp.append(jnp.sort(jnp.where(inner < limit, inner, limit)), limit)
+        inner = xp.concatenate([self.landmarks(), self.breaks(), limit * (1 - 2.0 ** -np.arange(8))])
+        edges = xp.append(xp.sort(xp.where(inner < limit, inner, limit)), limit)
 
         def integrand(x: Matrix) -> Matrix:
-            return jax.jvp(function, (jnp.maximum(x, 1e-100),), (jnp.ones_like(x),))[1] * self.tail(x)
+            return slope(function, xp.maximum(x, 1e-100)) * self.tail(x)
 
         return panels(integrand, edges, 12).sum()
 
@@ -266,10 +268,10 @@ class Law(Spec):
 
 def _at_positive(function: Callable[[Real], Real], x: Real) -> Tensor:
     """Keeps 0 and infinity, where formulas and their derivatives turn to NaN, out of `function`."""
-    finite = x < jnp.inf
-    return jnp.where(finite, function(jnp.where(finite, jnp.maximum(x, 1e-100), 1.0)), 0.0)
+    finite = x < xp.inf
+    return xp.where(finite, function(xp.where(finite, xp.maximum(x, 1e-100), 1.0)), 0.0)
 
 
 @compiled("count")
 def _sample(sampler: Sampler, seed: Scalar, count: int) -> Vector:
-    return sampler.draw(Source(path_states(seed, jnp.arange(count)), 1, double=True))[0]
+    return sampler.draw(Source(path_states(seed, xp.arange(count)), 1, double=True))[0]

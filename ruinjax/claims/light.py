@@ -3,17 +3,17 @@
 import abc
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaincc, gammaln
 
 from ruinjax.claims.law import Law
-from ruinjax.claims.sampling import Fixed, Inversion, Sampler, tabulate
+from ruinjax.claims.sampling import Fixed, Inversion, Sampler
+from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has
 from ruinjax.core.spec import known_true, number
 from ruinjax.core.tracing import has_tracers, stacked
 from ruinjax.core.types import Matrix, Real, Scalar, Vector
+from ruinjax.numerics.special import gammaincc, gammaln
 
 _MAX_ERLANG_PHASES = 30
 
@@ -28,7 +28,7 @@ class InvertibleLaw(Law):
     def inverse_tail(self, p: Real) -> Real: ...
 
     def _median(self) -> Scalar:
-        return self.inverse_tail(jnp.asarray(0.5))
+        return self.inverse_tail(xp.asarray(0.5))
 
 
 class Exponential(InvertibleLaw):
@@ -48,13 +48,13 @@ class Exponential(InvertibleLaw):
         return self.scale
 
     def _tail(self, x: Real) -> Real:
-        return jnp.exp(-x / self.scale)
+        return xp.exp(-x / self.scale)
 
     def _stop_loss(self, x: Real) -> Real:
         return self.scale * self._tail(x)
 
     def _moment(self, order: Real) -> Real:
-        return self.scale**order * jnp.round(jnp.exp(gammaln(order + 1)), 10)
+        return self.scale**order * xp.round(xp.exp(gammaln(order + 1)), 10)
 
     def _mgf_limit(self) -> Scalar:
         return 1 / self.scale
@@ -74,7 +74,7 @@ class Exponential(InvertibleLaw):
         return np.ones(1), -np.ones((1, 1)) / self.scale
 
     def inverse_tail(self, p: Real) -> Real:
-        return -self.scale * jnp.log(p)
+        return -self.scale * xp.log(p)
 
 
 class Gamma(Law):
@@ -93,27 +93,20 @@ class Gamma(Law):
     def _tail(self, x: Real) -> Real:
         return gammaincc(self.shape, x / self.scale)
 
-    def sampler(self) -> Sampler:
-        from scipy import special
-
-        # SciPy's tail makes the table quicker than JAX's can even be compiled.
-        shape, scale = float(self.shape), float(self.scale)
-        return tabulate(lambda x: special.gammaincc(shape, x / scale), shape * scale, np.zeros(0))
-
     def _stop_loss(self, x: Real) -> Real:
         z = x / self.scale
         return self.scale * (
-            (self.shape - z) * self._tail(x) + jnp.exp(self.shape * jnp.log(z) - z - gammaln(self.shape))
+            (self.shape - z) * self._tail(x) + xp.exp(self.shape * xp.log(z) - z - gammaln(self.shape))
         )
 
     def _moment(self, order: Real) -> Real:
-        return self.scale**order * self.shape * jnp.exp(gammaln(self.shape + order) - gammaln(self.shape + 1))
+        return self.scale**order * self.shape * xp.exp(gammaln(self.shape + order) - gammaln(self.shape + 1))
 
     def _mgf_limit(self) -> Scalar:
         return 1 / self.scale
 
     def _growth(self, r: Real) -> Real:
-        return jnp.expm1(-self.shape * jnp.log1p(-r * self.scale)) / r
+        return xp.expm1(-self.shape * xp.log1p(-r * self.scale)) / r
 
     @staticmethod
     def matching_moments(mean: float, ratio: float) -> tuple[float, float]:
@@ -150,16 +143,16 @@ class Uniform(InvertibleLaw):
         return mean * (1 - math.sqrt(3) * ratio), mean * (1 + math.sqrt(3) * ratio)
 
     def _tail(self, x: Real) -> Real:
-        return jnp.clip((self.high - x) / (self.high - self.low), 0, 1)
+        return xp.clip((self.high - x) / (self.high - self.low), 0, 1)
 
     def _stop_loss(self, x: Real) -> Real:
-        return jnp.maximum(self.low - x, 0) + self._tail(x) ** 2 * (self.high - self.low) / 2
+        return xp.maximum(self.low - x, 0) + self._tail(x) ** 2 * (self.high - self.low) / 2
 
     def _moment(self, order: Real) -> Real:
         return (self.high ** (order + 1) - self.low ** (order + 1)) / ((order + 1) * (self.high - self.low))
 
     def _mgf_limit(self) -> Scalar:
-        return jnp.inf
+        return xp.inf
 
     def breaks(self) -> Vector:
         return stacked(self.low, self.high)
@@ -181,19 +174,19 @@ class Constant(Law):
         self.size = number("size", size, above=0)
 
     def _tail(self, x: Real) -> Real:
-        return jnp.where(x < self.size, 1.0, 0.0)
+        return xp.where(x < self.size, 1.0, 0.0)
 
     def _stop_loss(self, x: Real) -> Real:
-        return jnp.maximum(self.size - x, 0)
+        return xp.maximum(self.size - x, 0)
 
     def _moment(self, order: Real) -> Real:
         return self.size**order
 
     def _mgf_limit(self) -> Scalar:
-        return jnp.inf
+        return xp.inf
 
     def _growth(self, r: Real) -> Real:
-        return jnp.expm1(r * self.size) / r
+        return xp.expm1(r * self.size) / r
 
     def breaks(self) -> Vector:
         return stacked(self.size)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
+from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import instance, known_true, probabilities
 from ruinjax.core.tracing import stacked
@@ -34,9 +34,9 @@ class Mixture(Law):
         total, infinite = 0.0, False
         for weight, law in zip(self.weights, self.laws, strict=True):
             part = quantity(law)
-            total += weight * jnp.where(jnp.isinf(part), 0, part)
-            infinite |= jnp.isinf(part) & (weight > 0)
-        return jnp.where(infinite, jnp.inf, total)
+            total = total + weight * xp.where(xp.isinf(part), 0, part)
+            infinite = infinite | (xp.isinf(part) & (weight > 0))
+        return xp.where(infinite, xp.inf, total)
 
     def _tail(self, x: Real) -> Real:
         return self._average(lambda law: law.tail(x))
@@ -48,7 +48,7 @@ class Mixture(Law):
         return self._average(lambda law: law.moment(order))
 
     def _mgf_limit(self) -> Scalar:
-        return jnp.min(jnp.where(self.weights > 0, jnp.array([law.mgf_limit for law in self.laws]), jnp.inf))
+        return xp.min(xp.where(self.weights > 0, xp.array([law.mgf_limit for law in self.laws]), xp.inf))
 
     def _growth(self, r: Real) -> Real:
         return self._average(lambda law: law.growth(r))
@@ -57,7 +57,7 @@ class Mixture(Law):
         return stacked(*(law.breaks() for law in self.laws))
 
     def landmarks(self) -> Vector:
-        return jnp.concatenate([law.landmarks() for law in self.laws])
+        return xp.concatenate([law.landmarks() for law in self.laws])
 
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
         return self._average(lambda law: law.expect(function, limit))
@@ -75,5 +75,5 @@ class Mixture(Law):
 
     def phases(self) -> tuple[Vector, Matrix]:
         parts = [law.phases() for law in self.laws]
-        start = jnp.concatenate([weight * part[0] for weight, part in zip(self.weights, parts, strict=True)])
+        start = xp.concatenate([weight * part[0] for weight, part in zip(self.weights, parts, strict=True)])
         return start, block_diag(*(part[1] for part in parts))

@@ -1,5 +1,7 @@
 """The time to absorption of a Markov chain."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,6 +24,7 @@ class PhaseType(Law):
     1.5000
     """
 
+    needs_jax: ClassVar[bool] = True
     start: Vector
     generator: Matrix
 

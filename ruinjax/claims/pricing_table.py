@@ -1,12 +1,13 @@
 """A law whose limited second moment is looked up, for pricing another retention on every path."""
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.claims.law import Law
-from ruinjax.core.tracing import compiled
+from ruinjax.core.kernels import compiled
 from ruinjax.core.types import Real, Scalar, Vector
 from ruinjax.numerics.quadrature import panels
 
@@ -16,6 +17,7 @@ _NODES = 4096
 class PricingTable(Law):
     """`law` in all else. The table is cubic in the logarithm of the limit."""
 
+    needs_jax: ClassVar[bool] = True
     law: Law
     first: Scalar
     spacing: Scalar

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ruinjax.core.tracing import in_pieces
+from ruinjax.core.kernels import in_pieces
 from ruinjax.core.types import Lanes, Matrix, Real, Scalar
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.numerics.random import Source

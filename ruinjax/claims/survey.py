@@ -11,7 +11,7 @@ from jax import lax
 
 from ruinjax.claims.decay import Decay, decay_of
 from ruinjax.core.errors import InputError
-from ruinjax.core.tracing import in_pieces
+from ruinjax.core.kernels import in_pieces
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.numerics.quadrature import gauss, lobatto, panels
 

@@ -1,9 +1,8 @@
 """Claims that are recorded only above a threshold."""
 
-import jax.numpy as jnp
-
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
+from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import known_true, number
 from ruinjax.core.types import Real, Scalar, Vector
@@ -26,20 +25,20 @@ class Truncated(Law):
             raise wrong("threshold", threshold, "leaves no claims of this law above it")
 
     def _tail(self, x: Real) -> Real:
-        return self.law.tail(jnp.maximum(x, self.threshold)) / self.law.tail(self.threshold)
+        return self.law.tail(xp.maximum(x, self.threshold)) / self.law.tail(self.threshold)
 
     def _stop_loss(self, x: Real) -> Real:
-        top = jnp.maximum(x, self.threshold)
+        top = xp.maximum(x, self.threshold)
         return top - x + self.law.stop_loss(top) / self.law.tail(self.threshold)
 
     def _moment(self, order: Real) -> Real:
         # Subtracting the part below the threshold keeps its digits only while a fair share of the law lies above.
         kept, mean = self.law.tail(self.threshold), self._stop_loss(0.0)
         above = (self.law.moment(order) - self.law.limited_moment(self.threshold, order)) / kept
-        edges = self.threshold + (mean - self.threshold) * jnp.append(0, 2 ** jnp.arange(-12, 60, 0.5))
+        edges = self.threshold + (mean - self.threshold) * xp.append(0, 2 ** xp.arange(-12, 60, 0.5))
         summed = panels(lambda x: order * x ** (order - 1) * self._tail(x), edges, 8).sum()
-        higher = self.threshold**order + jnp.where((kept > 1e-4) | jnp.isinf(above), above, summed)
-        return jnp.where((order == 1) | jnp.isinf(mean), mean, higher)
+        higher = self.threshold**order + xp.where((kept > 1e-4) | xp.isinf(above), above, summed)
+        return xp.where((order == 1) | xp.isinf(mean), mean, higher)
 
     def _mgf_limit(self) -> Scalar:
         return self.law.mgf_limit
@@ -52,4 +51,4 @@ class Truncated(Law):
         return self.law.has_mean
 
     def breaks(self) -> Vector:
-        return jnp.append(jnp.maximum(self.law.breaks(), self.threshold), self.threshold)
+        return xp.append(xp.maximum(self.law.breaks(), self.threshold), self.threshold)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ruinjax.core.presentable import Presentable
+from ruinjax.core.spec import Node
 from ruinjax.core.text import measured, table
 from ruinjax.core.tracing import has_tracers, on_host
 from ruinjax.core.types import Truth
@@ -27,7 +28,7 @@ class Status(enum.StrEnum):
         return list(Status).index(self)
 
 
-class Result(eqx.Module, Presentable):
+class Result(Node, Presentable):
     """An answer in the shape of `u`.
 
     `error` is one standard error where `statistical` is true, and otherwise an estimate meant to exceed the true

@@ -19,7 +19,13 @@ from ruinjax.core.types import Tensor, Truth, Vector
 T = TypeVar("T")
 
 
-class Spec(eqx.Module):
+class Node(eqx.Module):
+    """A module with Python's own methods. Equinox would build a module for each, which takes longer than most run."""
+
+    __getattribute__ = object.__getattribute__
+
+
+class Spec(Node):
     """An object that can be rebuilt from its constructor's arguments."""
 
     is_plain_data: ClassVar[bool] = True
@@ -27,8 +33,12 @@ class Spec(eqx.Module):
     stored_if_set: ClassVar[tuple[str, ...]] = ()
     """Arguments newer than format 1. Files leave them out at their defaults, so that older studies stay the same."""
 
+    needs_jax: ClassVar[bool] = False
+    """True if its formulas cannot run in NumPy, as a user's need not."""
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        cls.needs_jax = cls.needs_jax or not cls.__module__.startswith("ruinjax.")
         if "__init__" in vars(cls):
             cls.__init__ = _naming_fields(vars(cls)["__init__"])  # type: ignore[method-assign]
 
@@ -214,3 +224,10 @@ def known_true(condition: Truth) -> bool:
 def unless(value: T, absent: float) -> T | None:
     """None in place of the value that switches a feature off, so that the pytree's structure shows the choice."""
     return None if not has_tracers(value) and value == absent else value
+
+
+def swapped(module: T, **fields: object) -> T:
+    """A copy with other fields and no checks, for values that are known to be sound."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
+    return copy

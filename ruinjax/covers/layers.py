@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ruinjax.claims.kept import Kept, Kinks
 from ruinjax.claims.law import Law
+from ruinjax.core.arrays import either, xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import known_true, number, unless
@@ -165,6 +166,9 @@ class StopLoss(Single):
         )
 
 
+_running_maximum = either(lax.cummax, np.maximum.accumulate)
+
+
 class _InLayer(NamedTuple):
     """The recoveries of a year: Poisson claims at `rate`, each from `law`."""
 
@@ -184,12 +188,12 @@ class _InLayer(NamedTuple):
 def tower_retained(layers: Sequence[Layer], rate: Scalar, law: Law) -> Retained:
     """For layers on the same claim that do not overlap."""
     lows, widths, placed = (
-        jnp.asarray(stacked(*(getattr(layer, name) for layer in layers))) for name in ("attachment", "limit", "placed")
+        xp.asarray(stacked(*(getattr(layer, name) for layer in layers))) for name in ("attachment", "limit", "placed")
     )
-    order = jnp.argsort(lows)
-    knots, slopes = (jnp.column_stack(pair)[order] for pair in ((lows, lows + widths), (1 - placed, 1 + 0 * placed)))
-    kept = Kept(law, Kinks.of([0.0, lax.cummax(knots.ravel())], [1.0, slopes]))
+    order = xp.argsort(lows)
+    knots, slopes = (xp.column_stack(pair)[order] for pair in ((lows, lows + widths), (1 - placed, 1 + 0 * placed)))
+    kept = Kept(law, Kinks.of([0.0, _running_maximum(knots.ravel())], [1.0, slopes]))
     parts = (Kinks.of([0.0, one.attachment, one.attachment + one.limit], [0.0, one.placed, 0.0]) for one in layers)
     cost = sum(layer.price.premium(_InLayer(rate, Kept(law, part))) for layer, part in zip(layers, parts, strict=True))
-    overlaps = jnp.any(knots[1:, 0] < knots[:-1, 1] * (1 - 1e-12))
-    return Retained(kept, 1.0, None, kept.mean, jnp.where(overlaps, jnp.inf, cost))
+    overlaps = xp.any(knots[1:, 0] < knots[:-1, 1] * (1 - 1e-12))
+    return Retained(kept, 1.0, None, kept.mean, xp.where(overlaps, xp.inf, cost))

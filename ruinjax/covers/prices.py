@@ -3,9 +3,8 @@
 import abc
 from typing import ClassVar, NamedTuple, Protocol
 
-import jax.numpy as jnp
-
 from ruinjax.claims.law import Law
+from ruinjax.core.arrays import xp
 from ruinjax.core.spec import Spec, number
 from ruinjax.core.types import Real, Scalar, Truth, present
 
@@ -20,29 +19,29 @@ class Ceded(NamedTuple):
 
     def _layer(self) -> tuple[Truth, Scalar, Scalar]:
         """Whether the cap can bind, the claim size d at which it starts to, and the cap, both kept finite."""
-        binds = jnp.isfinite(present(self.retention)) & (self.share > 0)
-        cap = jnp.where(binds, present(self.retention), self.law.mean)
-        return binds, cap / jnp.where(binds, self.share, 1), cap
+        binds = xp.isfinite(present(self.retention)) & (self.share > 0)
+        cap = xp.where(binds, present(self.retention), self.law.mean)
+        return binds, cap / xp.where(binds, self.share, 1), cap
 
     def mean(self) -> Scalar:
         quota = (1 - self.share) * self.law.mean
         if self.retention is None:
             return self.rate * quota
         binds, start, _ = self._layer()
-        return self.rate * (quota + jnp.where(binds, self.share * self.law.stop_loss(start), 0))
+        return self.rate * (quota + xp.where(binds, self.share * self.law.stop_loss(start), 0))
 
     def variance(self) -> Scalar:
         second = self.law.moment(2)
-        finite = jnp.isfinite(second)
-        second = jnp.where(finite, second, 0)
+        finite = xp.isfinite(second)
+        second = xp.where(finite, second, 0)
         square, cedes = (1 - self.share) ** 2 * second, self.share < 1
         if self.retention is not None:
             binds, start, cap = self._layer()
             below, excess = self.law.limited_moment(start, 2), self.law.stop_loss(start)
-            excess_square = jnp.maximum(second - below - 2 * start * excess, 0)
+            excess_square = xp.maximum(second - below - 2 * start * excess, 0)
             layered = (1 - self.share) ** 2 * below + 2 * (start - cap) * excess + excess_square
-            square, cedes = jnp.where(binds, layered, square), cedes | binds
-        return jnp.where(finite | ~cedes, self.rate * square, jnp.inf)
+            square, cedes = xp.where(binds, layered, square), cedes | binds
+        return xp.where(finite | ~cedes, self.rate * square, xp.inf)
 
     def growth(self, r: Real) -> Real:
         """log E exp(r S) / r."""
@@ -50,10 +49,10 @@ class Ceded(NamedTuple):
         if self.retention is None:
             return self.rate * ceded * self.law.growth(r * ceded)
         binds, start, cap = self._layer()
-        below = ceded * self.law.growth(r * ceded, jnp.where(binds, start, jnp.inf))
-        gross = jnp.where(binds, r, 0)
+        below = ceded * self.law.growth(r * ceded, xp.where(binds, start, xp.inf))
+        gross = xp.where(binds, r, 0)
         above = self.law.growth(gross) - self.law.growth(gross, start)
-        return self.rate * (below + jnp.where(binds, jnp.exp(-gross * cap) * jnp.maximum(above, 0), 0))
+        return self.rate * (below + xp.where(binds, xp.exp(-gross * cap) * xp.maximum(above, 0), 0))
 
 
 class Recoveries(Protocol):
@@ -115,7 +114,7 @@ class StandardDeviation(_Loaded):
     """
 
     def premium(self, ceded: Recoveries) -> Real:
-        return ceded.mean() + self.loading * jnp.sqrt(jnp.maximum(ceded.variance(), 1e-200))
+        return ceded.mean() + self.loading * xp.sqrt(xp.maximum(ceded.variance(), 1e-200))
 
 
 class ModifiedVariance(_Loaded):
@@ -128,7 +127,7 @@ class ModifiedVariance(_Loaded):
 
     def premium(self, ceded: Recoveries) -> Real:
         mean = ceded.mean()
-        return mean + jnp.where(mean > 0, self.loading * ceded.variance() / jnp.where(mean > 0, mean, 1), 0)
+        return mean + xp.where(mean > 0, self.loading * ceded.variance() / xp.where(mean > 0, mean, 1), 0)
 
 
 class ExponentialPremium(Price):

@@ -2,10 +2,9 @@
 
 import math
 
-import jax.numpy as jnp
-
 from ruinjax.claims.kept import Kinks
 from ruinjax.claims.law import Law
+from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import instance, known_true, number, unless
@@ -44,7 +43,7 @@ class Treaty(Single):
 
     def retained(self, rate: Scalar, law: Law) -> Retained:
         ceded = Ceded(rate, law, self.share, self.cap)
-        mean = jnp.where((self.share > 0) & (self.retention > 0), law.mean - ceded.mean() / rate, 0)
+        mean = xp.where((self.share > 0) & (self.retention > 0), law.mean - ceded.mean() / rate, 0)
         return Retained(law, self.share, self.cap, mean, self.price.premium(ceded))
 
     @property
@@ -66,10 +65,10 @@ class Treaty(Single):
         return ", ".join(parts) or "no cover"
 
     def kinks(self) -> Kinks:
-        start = math.inf if self.cap is None else self.cap / jnp.maximum(self.share, 1e-30)
+        start = math.inf if self.cap is None else self.cap / xp.maximum(self.share, 1e-30)
         return Kinks.of([0.0, start], [self.share, 0.0])
 
     def beyond_reach(self) -> tuple[Scalar, Scalar]:
         if self.price.follows_terms and (self.cap is not None or known_true(self.share < 1)):
             raise wrong("reinsurance.price", self.price, "is infinite for claims with an infinite mean; use a Quote")
-        return 0.0 if self.cap is None else self.cap, jnp.maximum(self.share, 1e-6)
+        return 0.0 if self.cap is None else self.cap, xp.maximum(self.share, 1e-6)

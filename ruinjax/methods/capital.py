@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.errors import wrong
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import compiled, has_hidden_values, has_tracers, peek
+from ruinjax.core.tracing import has_hidden_values, has_tracers, peek
 from ruinjax.core.types import Flags, Matrix, Tensor, Vector
 from ruinjax.methods.grading import graded
 from ruinjax.models.net import NetProcess, checked_net_process

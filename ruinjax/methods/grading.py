@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array
 
 from ruinjax.claims.law import Law
+from ruinjax.core.arrays import xp
 from ruinjax.core.errors import AccuracyWarning
+from ruinjax.core.kernels import set_up
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import compiled, has_tracers, peek
+from ruinjax.core.tracing import has_tracers, peek, without_slope
 from ruinjax.core.types import Scalar, Tensor
 from ruinjax.models.net import NetProcess, net_process
 from ruinjax.problems.problem import Problem
@@ -72,10 +74,10 @@ def closer(first: Result, second: Result) -> Result:
     )
 
 
-@compiled(brief_below=1000)
+@set_up()
 def rare_tolerance(tolerance: Scalar, probability: Tensor) -> Array:
     """An absolute tolerance, tightened to 1% of a probability down to 1e-9."""
-    return jnp.minimum(tolerance, 0.01 * jnp.maximum(jnp.abs(probability), RAREST))
+    return xp.minimum(tolerance, 0.01 * xp.maximum(xp.abs(probability), RAREST))
 
 
 def with_table_error(result: Result, problem: Problem, tolerance: Scalar) -> Result:
@@ -97,18 +99,18 @@ def with_table_error(result: Result, problem: Problem, tolerance: Scalar) -> Res
     return dataclasses.replace(result, error=result.error + added, code=code)
 
 
-@compiled(brief_below=1000)
+@set_up()
 def status_code(error: Tensor, allowed: Tensor) -> Scalar:
-    return jnp.where(jnp.all(error <= allowed), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
+    return xp.where(xp.all(error <= allowed), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
 
 
-@compiled("method", brief_below=1000)
+@set_up("method")
 def graded(
     method: str, net: NetProcess, value: Tensor, error: Tensor, allowed: Tensor, diagnostics: Any = None
 ) -> Result:
     """A result whose status says whether `error` is within `allowed`."""
-    code = jnp.where(net.admissible, status_code(error, allowed), Status.INADMISSIBLE.code)
-    return Result(jnp.where(net.admissible, value, jnp.nan), jax.lax.stop_gradient(error), code, method, diagnostics)
+    code = xp.where(net.admissible, status_code(error, allowed), Status.INADMISSIBLE.code)
+    return Result(xp.where(net.admissible, value, xp.nan), without_slope(error), code, method, diagnostics)
 
 
 def warn_if_short(result: Result) -> Result:

@@ -1,12 +1,10 @@
 """What every method offers."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -14,7 +12,7 @@ from jax import Array
 from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.features import BY_YEAR, NONE, Features, Has, in_words
 from ruinjax.core.results import Result
-from ruinjax.core.spec import Spec
+from ruinjax.core.spec import Spec, swapped
 from ruinjax.core.types import Tensor
 from ruinjax.methods.capital import required_capital
 from ruinjax.methods.grading import with_table_error
@@ -42,7 +40,7 @@ def posed(problem: Problem) -> Problem:
 def _on_padded_points(solver: Callable[[Any], Result], problem: Any) -> Result:
     count = np.size(problem.u)
     size = 16 if count <= 16 else 64 if count <= 64 else 1 << (count - 1).bit_length()
-    result = solver(eqx.tree_at(lambda one: one.u, problem, np.resize(problem.u, size)))
+    result = solver(swapped(problem, u=np.resize(problem.u, size)))
 
     def trimmed(values: Tensor) -> Array:
         return jax.device_put(np.asarray(values)[..., :count].reshape((*np.shape(values)[:-1], *np.shape(problem.u))))
@@ -50,7 +48,7 @@ def _on_padded_points(solver: Callable[[Any], Result], problem: Any) -> Result:
     details = (
         result.diagnostics.with_points(trimmed) if hasattr(result.diagnostics, "with_points") else result.diagnostics
     )
-    return dataclasses.replace(result, value=trimmed(result.value), error=trimmed(result.error), diagnostics=details)
+    return swapped(result, value=trimmed(result.value), error=trimmed(result.error), diagnostics=details)
 
 
 class Method(Spec):

@@ -4,10 +4,10 @@ With whole multiples of one amount, the rate of ruin jumps whenever the premium 
 answer ripples about a smooth curve. Every grid that is too coarse for the ripples finds the same curve.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from ruinjax.core.arrays import xp
+from ruinjax.core.tracing import without_slope
 from ruinjax.core.types import Scalar, Tensor, Vector
 from ruinjax.models.net import NetProcess
 
@@ -23,12 +23,12 @@ _KINK_ATOMS, _KINK_REPEATS = 3, np.arange(3.0)
 
 def atoms_of(net: NetProcess) -> tuple[Vector, Vector]:
     """The breaks of the retained claims, and the probability that each one holds."""
-    sizes = jnp.asarray(net.breaks())
-    sizes = jnp.where(jnp.isfinite(sizes), sizes, 0)
+    sizes = xp.asarray(net.breaks())
+    sizes = xp.where(xp.isfinite(sizes), sizes, 0)
     masses = net.tail(sizes * (1 - 1e-12)) - net.tail(sizes * (1 + 1e-12))
-    ordered = jnp.argsort(sizes)
+    ordered = xp.argsort(sizes)
     sizes, masses = sizes[ordered], masses[ordered]
-    return sizes, jnp.where(jnp.diff(sizes, prepend=0) > 1e-12 * sizes, masses, 0)
+    return sizes, xp.where(xp.diff(sizes, prepend=0) > 1e-12 * sizes, masses, 0)
 
 
 def _lattice_spacing(net: NetProcess, claims: Scalar) -> Scalar:
@@ -36,29 +36,29 @@ def _lattice_spacing(net: NetProcess, claims: Scalar) -> Scalar:
     if not len(net.breaks()):
         return 0.0
     sizes, masses = atoms_of(net)
-    spacings = jnp.maximum(sizes[jnp.argmax(masses)], 1e-100) / _HARMONICS
-    in_phase = jnp.cos(2 * np.pi * sizes / spacings[:, None]) @ masses
-    stays = (jnp.exp(claims * (in_phase - 1)) - jnp.exp(-claims)) / -jnp.expm1(-claims)
+    spacings = xp.maximum(sizes[xp.argmax(masses)], 1e-100) / _HARMONICS
+    in_phase = xp.cos(2 * np.pi * sizes / spacings[:, None]) @ masses
+    stays = (xp.exp(claims * (in_phase - 1)) - xp.exp(-claims)) / -xp.expm1(-claims)
     # The kinks of a light atom are few and far apart, and there the levels do differ.
-    return (spacings * stays).max() * jnp.clip(2 * masses.sum() - 0.6, 0, 1)
+    return (spacings * stays).max() * xp.clip(2 * masses.sum() - 0.6, 0, 1)
 
 
 def ripple(net: NetProcess, horizon: Scalar, step: Scalar, rise: Tensor) -> Tensor:
     """What a grid of this `step` may miss, where the answer grows with the horizon at the rate `rise`."""
-    net, horizon, step, rise = lax.stop_gradient((net, horizon, step, rise))
+    net, horizon, step, rise = without_slope((net, horizon, step, rise))
     claims, missed = net.rate * horizon + 1e-100, _STEPS_MISSED * step
     noise = 0.0 if net.sigma is None else net.sigma**2 * horizon
 
     def sharpness(variance: Scalar, spacing: Scalar) -> Scalar:
         """Blurred kinks flatten out, or else the grid resolves them."""
-        return jnp.exp(-variance * (2 * np.pi**2 / (spacing**2 + 1e-200) + 1 / missed**2))
+        return xp.exp(-variance * (2 * np.pi**2 / (spacing**2 + 1e-200) + 1 / missed**2))
 
     spacing = _lattice_spacing(net, claims)
     # The deviation of nearly constant claims, from their mean excess over the mean.
     deviation = np.sqrt(2 * np.pi) * net.stop_loss(net.scale)
-    nearly_constant = net.scale * sharpness(noise + jnp.maximum(claims, 1) * deviation**2, net.scale)
-    width = jnp.minimum(jnp.maximum(spacing * sharpness(noise, spacing), nearly_constant), missed)
-    return _STRAY * rise * jnp.minimum(width / (jnp.abs(net.premium) + 1e-100), horizon)
+    nearly_constant = net.scale * sharpness(noise + xp.maximum(claims, 1) * deviation**2, net.scale)
+    width = xp.minimum(xp.maximum(spacing * sharpness(noise, spacing), nearly_constant), missed)
+    return _STRAY * rise * xp.minimum(width / (xp.abs(net.premium) + 1e-100), horizon)
 
 
 def near_kinks(net: NetProcess, times: Vector, step: Scalar, u: Tensor) -> Tensor:
@@ -68,19 +68,19 @@ def near_kinks(net: NetProcess, times: Vector, step: Scalar, u: Tensor) -> Tenso
     """
     if not len(net.breaks()) or net.law.has_infinite_mass:
         return np.zeros(())
-    net, times, step, u = lax.stop_gradient((net, times, step, u))
+    net, times, step, u = without_slope((net, times, step, u))
     sizes, masses = atoms_of(net)
-    heaviest = jnp.argsort(-masses)[:_KINK_ATOMS, None]
-    rates, time = net.rate * masses[heaviest], jnp.reshape(times, (-1, *[1] * (jnp.ndim(u) + 2)))
-    earlier = jnp.exp(-net.rate * time) * (rates * time) ** _KINK_REPEATS / np.maximum(_KINK_REPEATS, 1)
-    stray = _KINK_STRAY * rates * earlier * jnp.minimum(step / (jnp.abs(net.premium) + 1e-100), time)
-    distance = jnp.asarray(u)[..., None, None] - (_KINK_REPEATS + 1) * sizes[heaviest] + net.premium * time
+    heaviest = xp.argsort(-masses)[:_KINK_ATOMS, None]
+    rates, time = net.rate * masses[heaviest], xp.reshape(times, (-1, *[1] * (xp.ndim(u) + 2)))
+    earlier = xp.exp(-net.rate * time) * (rates * time) ** _KINK_REPEATS / np.maximum(_KINK_REPEATS, 1)
+    stray = _KINK_STRAY * rates * earlier * xp.minimum(step / (xp.abs(net.premium) + 1e-100), time)
+    distance = xp.asarray(u)[..., None, None] - (_KINK_REPEATS + 1) * sizes[heaviest] + net.premium * time
     blur = 0.0 if net.sigma is None else net.sigma**2 * time / step**2
-    return (stray * jnp.exp(-((distance / (_STEPS_MISSED * step)) ** 2) - blur)).sum((-2, -1))
+    return (stray * xp.exp(-((distance / (_STEPS_MISSED * step)) ** 2) - blur)).sum((-2, -1))
 
 
 def recent_rise(by_time: Tensor, horizon: Scalar) -> Tensor:
     """For values at equal steps from time 0, the steepest slope over the last four steps before each."""
-    slopes = jnp.abs(jnp.diff(by_time, axis=0, prepend=by_time[:1])) * (len(by_time) - 1) / horizon
+    slopes = xp.abs(xp.diff(by_time, axis=0, prepend=by_time[:1])) * (len(by_time) - 1) / horizon
     earlier = [slopes[np.maximum(np.arange(len(slopes)) - lag, 0)] for lag in range(4)]
-    return jnp.stack(earlier).max(0)
+    return xp.stack(earlier).max(0)

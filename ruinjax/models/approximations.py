@@ -10,8 +10,9 @@ from jax import Array
 from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import RETURNS
+from ruinjax.core.kernels import compiled
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import compiled, double_precision, on_host
+from ruinjax.core.tracing import double_precision, on_host
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty

@@ -5,16 +5,17 @@ Cover is priced as for Poisson claims of the same long-run rate and law.
 
 from collections.abc import Callable, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
 from ruinjax.claims.mixture import Mixture
+from ruinjax.core.arrays import either, xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has
+from ruinjax.core.kernels import set_up
 from ruinjax.core.spec import array, number, probabilities
-from ruinjax.core.tracing import formula, peek
+from ruinjax.core.tracing import double_precision, peek
 from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.models.levy import Model
 from ruinjax.numerics.linear import solve_linear
@@ -90,10 +91,9 @@ class MarkovModulated(Model):
                 raise wrong("generator", generator, "must let every state reach every other")
 
     @property
-    @formula
+    @double_precision
     def stationary(self) -> Vector:
-        count = len(self.rates)
-        return solve_linear(jnp.asarray(self.generator).at[:, 0].set(1).T, jnp.eye(count)[0])
+        return _stationary(self.generator)
 
     @property
     def features(self) -> Features:
@@ -109,3 +109,9 @@ class MarkovModulated(Model):
     def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
         flows = self.stationary * self.rates
         return self.premium, None, flows.sum(), Mixture(self.claims, flows / flows.sum())
+
+
+@set_up()
+def _stationary(generator: Matrix) -> Vector:
+    first = np.eye(len(generator))[0]
+    return either(solve_linear, np.linalg.solve)(xp.where(first, 1, generator).T, first)

@@ -2,16 +2,16 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.claims.law import Law
+from ruinjax.core.arrays import is_numpy, xp
 from ruinjax.core.errors import NotApplicableError, wrong
 from ruinjax.core.features import BY_YEAR, NONE, Has
-from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import compiled, formula, has_tracers, on_host, peek, stacked
+from ruinjax.core.kernels import costly_formula, formula, set_up
+from ruinjax.core.spec import Node, known_true, swapped
+from ruinjax.core.tracing import has_tracers, on_host, peek, stacked
 from ruinjax.core.types import Flags, Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover, Retained
 from ruinjax.covers.prices import Price
@@ -23,7 +23,7 @@ from ruinjax.models.yearly.pricing import net_premium, yearly_terms
 _LEAST_SHARE = 1e-30
 
 
-class NetProcess(eqx.Module):
+class NetProcess(Node):
     """Income at `premium`, noise `sigma` and, at `rate`, claims Y = min(share X, cap). Absent features are None."""
 
     premium: Tensor
@@ -63,7 +63,7 @@ class NetProcess(eqx.Module):
         gains = self.drift > 4e-15 * self.outflow
         if self.interest is not None:
             variance = 0.0 if self.volatility is None else self.volatility**2
-            gains = jnp.where(self.interest + variance > 0, 2 * self.interest > variance * (1 + 1e-14), gains)
+            gains = xp.where(self.interest + variance > 0, 2 * self.interest > variance * (1 + 1e-14), gains)
         return gains | ~self.risky
 
     def doomed(self, u: Real, barrier: Scalar) -> Flags:
@@ -74,27 +74,27 @@ class NetProcess(eqx.Module):
     @formula
     def tail(self, y: Real) -> Real:
         """P(Y > y)."""
-        return jnp.where(y < self.ceiling, self.law.tail(y / self.share), 0)
+        return xp.where(y < self.ceiling, self.law.tail(y / self.share), 0)
 
     @formula
     def stop_loss(self, y: Real) -> Real:
         """E (Y - y)+."""
         excess = self.law.stop_loss(y / self.share)
         if self.cap is not None:
-            excess = jnp.where(y < self.cap, excess - self.law.stop_loss(self._gross_cap()), 0)
+            excess = xp.where(y < self.cap, excess - self.law.stop_loss(self._gross_cap()), 0)
         return self.share * excess
 
-    @formula
+    @costly_formula
     def cumulant(self, order: Real) -> Real:
         """rate * E Y^order: for orders above 1, that cumulant of the claims of one unit of time."""
         gross = self.law.moment(order) if self.cap is None else self.law.limited_moment(self._gross_cap(), order)
         return self.rate * self.share**order * gross
 
-    @formula
+    @costly_formula
     def growth(self, r: Real) -> Real:
         """(E exp(r Y) - 1) / r, infinite where there is no mgf."""
         gross = self.law.growth(r * self.share, np.inf if self.cap is None else self._gross_cap())
-        return jnp.where(self.outflow > 0, self.share * gross, 0)
+        return xp.where(self.outflow > 0, self.share * gross, 0)
 
     def breaks(self) -> Vector:
         """Where the tail of Y jumps or has a kink; the cap is last."""
@@ -103,9 +103,11 @@ class NetProcess(eqx.Module):
     def main_break(self, below: Scalar) -> Scalar:
         """The break that a grid on [0, below] should pass through; 0 if there is none."""
         points = self.breaks()
-        points = jnp.where((points < below) & (points <= self.ceiling), points, 0)
+        if not len(points):
+            return 0.0
+        points = xp.where((points < below) & (points <= self.ceiling), points, 0)
         drops = self.tail(points * (1 - 1e-9)) - self.tail(points * (1 + 1e-9))
-        return jnp.append(points, 0)[jnp.argmax(jnp.append(jnp.where(points > 0, drops, 0), 1e-300))]
+        return xp.append(points, 0)[xp.argmax(xp.append(xp.where(points > 0, drops, 0), 1e-300))]
 
     def of_part(self, law: Law) -> "NetProcess":
         """The same terms on claims from another gross law, such as that of one state of a chain."""
@@ -114,11 +116,11 @@ class NetProcess(eqx.Module):
     @formula
     def reach(self, time: Real) -> Real:
         """How far the surplus can rise in `time`, but for a Brownian chance of 1e-15."""
-        return jnp.maximum(self.premium, 0) * time + (0 if self.sigma is None else 8 * self.sigma * jnp.sqrt(time))
+        return xp.maximum(self.premium, 0) * time + (0 if self.sigma is None else 8 * self.sigma * xp.sqrt(time))
 
     def _gross_cap(self) -> Scalar:
-        finite = jnp.isfinite(self.ceiling)
-        return jnp.where(finite, jnp.where(finite, self.ceiling, 1) / self.share, jnp.inf)
+        finite = xp.isfinite(self.ceiling)
+        return xp.where(finite, xp.where(finite, self.ceiling, 1) / self.share, xp.inf)
 
 
 def net_process(model: Model, cover: Cover | None) -> NetProcess:
@@ -135,28 +137,30 @@ def net_process(model: Model, cover: Cover | None) -> NetProcess:
     return dataclasses.replace(gross, premium=np.asarray(net_premium(book, terms) + gain)[()])
 
 
-@compiled(brief_below=1000)
+@set_up()
 def _claim_by_claim(model: Model, cover: Cover | None) -> NetProcess:
     premium, sigma, rate, law = model.parts()
     kept = Retained(law, 1.0, None, law.mean, 0.0) if cover is None else cover.retained(rate, law)
     # Ceding everything at the insurer's own loading leaves exactly nothing, but for rounding.
     admissible = (premium - kept.cost >= -1e-12 * premium) | (Has.CLAIMS not in model.features)
-    premium = jnp.where(admissible & (premium < kept.cost) & (kept.cost > 0), 0, premium - kept.cost)
-    rate, scale = jnp.where(kept.mean > 0, rate, 0), jnp.where(kept.mean > 0, kept.mean, law.mean)
-    share = jnp.maximum(kept.share, _LEAST_SHARE)
-    cap = None if kept.cap is None else jnp.asarray(kept.cap)
+    premium = xp.where(admissible & (premium < kept.cost) & (kept.cost > 0), 0, premium - kept.cost)
+    rate, scale = xp.where(kept.mean > 0, rate, 0), xp.where(kept.mean > 0, kept.mean, law.mean)
+    share = xp.maximum(kept.share, _LEAST_SHARE)
+    cap = None if kept.cap is None else xp.asarray(kept.cap)
     net = NetProcess(
-        premium, sigma, rate, kept.law, share, cap, rate * kept.mean, scale, jnp.zeros(()), *model.returns()
+        premium, sigma, rate, kept.law, share, cap, rate * kept.mean, scale, xp.zeros(()), *model.returns()
     )
-    return dataclasses.replace(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), net), admissible=admissible)
+    return swapped(jax.tree.map(lambda leaf: xp.asarray(leaf, float)[()], net), admissible=admissible)
 
 
-@compiled(brief_below=1000)
+@set_up()
 def net_processes(model: Model, shares: Vector, retentions: Vector, price: Price) -> NetProcess:
     """A batch of net processes, one for each pair of share and retention."""
-    return jax.vmap(lambda share, retention: net_process(model, Treaty(share, retention, price=price)))(
-        shares, retentions
-    )
+    if not is_numpy():
+        return jax.vmap(lambda *terms: _claim_by_claim(model, Treaty(*terms, price=price)))(shares, retentions)
+    net = _claim_by_claim(model, swapped(Treaty(price=price), share=shares, cap=retentions))
+    laws = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(shares), *leaf.shape)), net.law)
+    return swapped(jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(shares)), swapped(net, law=None)), law=laws)
 
 
 def checked_net_process(model: Model, treaty: Cover | None) -> NetProcess:

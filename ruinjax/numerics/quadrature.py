@@ -3,9 +3,9 @@
 import functools
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 
+from ruinjax.core.arrays import xp
 from ruinjax.core.types import Real, Tensor, Vector
 
 
@@ -19,8 +19,8 @@ def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 def panels(function: Callable[[Tensor], Real], edges: Tensor, count: int) -> Tensor:
     """The integral of `function` over each interval between sorted `edges`."""
     nodes, weights = gauss(count)
-    widths = jnp.diff(edges)
-    return jnp.asarray(function(edges[..., :-1, None] + widths[..., None] * nodes)) @ weights * widths
+    widths = xp.diff(edges)
+    return xp.asarray(function(edges[..., :-1, None] + widths[..., None] * nodes)) @ weights * widths
 
 
 @functools.cache
@@ -33,7 +33,7 @@ def lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def integral_above(function: Callable[[Tensor], Real], edges: Vector, x: Real) -> Tensor:
     """The integral from each x up to the last of the sorted `edges`, between which `function` is smooth."""
-    above = jnp.append(jnp.cumsum(panels(function, edges, 8)[::-1])[::-1], 0)
-    index = jnp.minimum(jnp.searchsorted(edges, x), len(edges) - 1)
-    end = jnp.asarray(edges)[index]
-    return above[index] + panels(function, jnp.stack([jnp.minimum(x, end), end], -1), 8)[..., 0]
+    above = xp.append(xp.cumsum(panels(function, edges, 8)[::-1])[::-1], 0)
+    index = xp.minimum(xp.searchsorted(edges, x), len(edges) - 1)
+    end = xp.asarray(edges)[index]
+    return above[index] + panels(function, xp.stack([xp.minimum(x, end), end], -1), 8)[..., 0]

@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from ruinjax.core.arrays import is_numpy
 from ruinjax.core.types import Real, Scalar
 
 
@@ -25,7 +27,11 @@ def positive_root(function: Callable[[Real], Real], scale: Scalar) -> Scalar:
     return lax.custom_root(function, lax.stop_gradient(scale), bisect, lambda linear, y: y / linear(jnp.ones_like(y)))
 
 
-def slope(function: Callable[[Real], Real], x: Scalar) -> Scalar:
+def slope(function: Callable[[Real], Real], x: Real) -> Real:
+    """The derivative of an entrywise function. NumPy takes a complex step, which is as exact (Squire and Trapp, 1998)."""
+    if is_numpy():
+        step = 1e-20 * np.abs(x) + 1e-200
+        return np.imag(function(x + 1j * step)) / step
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 

@@ -1,18 +1,48 @@
 """Special functions that JAX lacks, or offers without the derivatives or the speed needed here."""
 
+import importlib
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import betainc
+from jax.scipy import special
 
+from ruinjax.core.arrays import either, entrywise_in_numpy, is_numpy, xp
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 
 
-def _scaled_far_integral(t: Any) -> Any:
+def _in_scipy(name: str) -> Callable[..., Array]:
+    """SciPy's functions take a while to load, so that waits until one is called."""
+    return lambda *args: getattr(importlib.import_module("scipy.special"), name)(*args)
+
+
+def _log_gamma(x: Scalar) -> Scalar:
+    return np.float64(math.lgamma(x) if 0 < x < 1e300 else math.inf)
+
+
+def gammaln(x: Real) -> Real:
+    """For x >= 0."""
+    is_known = is_numpy() or isinstance(x, float)
+    return entrywise_in_numpy(_log_gamma)(x)[()] if is_known else special.gammaln(x)
+
+
+gammaincc = either(special.gammaincc, _in_scipy("gammaincc"))
+ndtr = either(special.ndtr, _in_scipy("ndtr"))
+_erfc = either(lax.erfc, _in_scipy("erfc"))
+
+
+def log_beta(a: Scalar, b: Scalar) -> Scalar:
+    # JAX's betaln keeps only seven digits for arguments above 8, and this form loses its digits above 1e6.
+    plain = gammaln(a) + gammaln(b) - gammaln(a + b)
+    if is_numpy():
+        return plain if a + b < 1e6 else _in_scipy("betaln")(a, b)
+    return jnp.where(a + b < 1e6, plain, special.betaln(a, b))
+
+
+def _scaled_far_integral(t: np.ndarray) -> np.ndarray:
     """x exp(x) E1(x) at x = 4 / (1 + t), by its continued fraction."""
     x, rest = 4 / (1 + t), 0.0 * t
     for k in range(80, 0, -1):
@@ -25,7 +55,7 @@ _FAR_SERIES = np.polynomial.chebyshev.chebinterpolate(_scaled_far_integral, 31)
 
 
 @jax.custom_jvp
-def exponential_integral(x: Tensor) -> Tensor:
+def _exponential_integral(x: Tensor) -> Tensor:
     """E1(x) for x > 0, without a loop: a power series below 2, and Chebyshev's in 4 / x - 1 above."""
     near, far = jnp.minimum(x, 2.0), jnp.maximum(x, 2.0)
     twice = 8 / far - 2
@@ -37,20 +67,22 @@ def exponential_integral(x: Tensor) -> Tensor:
     return jnp.where(x < 2, series, jnp.exp(-x) * scaled / far)
 
 
-exponential_integral.defjvps(lambda tangent, _, x: -tangent * jnp.exp(-x) / x)
+_exponential_integral.defjvps(lambda tangent, _, x: -tangent * jnp.exp(-x) / x)
+exponential_integral = either(_exponential_integral, _in_scipy("exp1"))
 
 
 @jax.custom_jvp
-def incomplete_beta(a: Scalar, b: Scalar, x: Tensor) -> Tensor:
+def _incomplete_beta(a: Scalar, b: Scalar, x: Tensor) -> Tensor:
     """The regularised incomplete beta function, with derivatives in `a` and `b` by central differences."""
-    return betainc(a, b, x)
+    return special.betainc(a, b, x)
 
 
-incomplete_beta.defjvps(
-    lambda da, _, a, b, x: da * (betainc(a * 1.00001, b, x) - betainc(a * 0.99999, b, x)) / (2e-5 * a),
-    lambda db, _, a, b, x: db * (betainc(a, b * 1.00001, x) - betainc(a, b * 0.99999, x)) / (2e-5 * b),
+_incomplete_beta.defjvps(
+    lambda da, _, a, b, x: da * (special.betainc(a * 1.00001, b, x) - special.betainc(a * 0.99999, b, x)) / (2e-5 * a),
+    lambda db, _, a, b, x: db * (special.betainc(a, b * 1.00001, x) - special.betainc(a, b * 0.99999, x)) / (2e-5 * b),
     lambda dx, _, a, b, x: dx * jax.scipy.stats.beta.pdf(jnp.clip(x, 1e-100, 1 - 1e-16), a, b),
 )
+incomplete_beta = either(_incomplete_beta, _in_scipy("betainc"))
 
 
 def phi_functions(z: Vector, highest: int) -> list[Real]:
@@ -89,8 +121,6 @@ def propagate(start: Vector, generator: Matrix, x: Real) -> Tensor:
 
 def scaled_erfc(x: Tensor) -> Array:
     """exp(x^2) erfc(x) for x >= 0. It turns to the asymptotic series well before erfc underflows."""
-    near, far = jnp.minimum(x, 12.0), jnp.maximum(x, 12.0)
+    near, far = xp.minimum(x, 12.0), xp.maximum(x, 12.0)
     series = np.cumprod(np.r_[1, -np.arange(1, 28, 2) / 2])[::-1]
-    return jnp.where(
-        x < 12, jnp.exp(near**2) * lax.erfc(near), jnp.polyval(series, 1 / far**2) / (far * math.sqrt(math.pi))
-    )
+    return xp.where(x < 12, xp.exp(near**2) * _erfc(near), xp.polyval(series, 1 / far**2) / (far * math.sqrt(math.pi)))

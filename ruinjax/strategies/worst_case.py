@@ -6,7 +6,7 @@ p^n(t) = P(K < n) for K Poisson with mean alpha (T - t), where alpha = premium (
 
 import dataclasses
 from collections.abc import Callable
-from typing import cast
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,11 @@ from jax.scipy.special import gammaincc, gammaln
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has
+from ruinjax.core.kernels import compiled, formula
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import Spec, array, known_true, number, whole
 from ruinjax.core.text import table
-from ruinjax.core.tracing import compiled, double_precision, formula, has_tracers
+from ruinjax.core.tracing import double_precision, has_tracers
 from ruinjax.core.types import Matrix, Real, Scalar, Truth, Vector
 from ruinjax.strategies.strategy import Strategy
 
@@ -71,6 +72,8 @@ class Replay:
 
 class WorstCasePolicy(WorstCaseTerms, Strategy, Presentable):
     """Wherever a method takes n, it is the number of claims still possible, by default all of them."""
+
+    needs_jax: ClassVar[bool] = True
 
     @property
     def features(self) -> Features:

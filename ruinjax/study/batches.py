@@ -12,9 +12,9 @@ import numpy as np
 import ruinjax
 from ruinjax.core.devices import in_threads
 from ruinjax.core.features import RETURNS, Has
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import Spec
-from ruinjax.core.tracing import compiled
 from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.batch import simulate_together
 from ruinjax.numerics.random import child_seed

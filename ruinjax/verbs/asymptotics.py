@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ruinjax.core.errors import wrong
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import choice, instance, known_true
-from ruinjax.core.tracing import compiled, double_precision
+from ruinjax.core.tracing import double_precision
 from ruinjax.core.types import Real, Scalar
 from ruinjax.covers.prices import ExpectedValue, Variance
 from ruinjax.covers.treaty import Treaty

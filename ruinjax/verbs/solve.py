@@ -1,6 +1,5 @@
 """`solve`: one problem, one method."""
 
-import dataclasses
 import pkgutil
 from collections.abc import Iterator
 
@@ -9,7 +8,7 @@ import jax
 from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.progress import activity
 from ruinjax.core.results import Result, Status
-from ruinjax.core.spec import instance, known_true
+from ruinjax.core.spec import instance, known_true, swapped
 from ruinjax.core.tracing import double_precision, on_host
 from ruinjax.methods.grading import closer, warn_if_short
 from ruinjax.methods.method import Method, posed
@@ -80,7 +79,7 @@ def answer(problem: Problem, method: Method | None) -> Result:
 
 
 def labelled(result: Result, problem: Problem) -> Result:
-    return dataclasses.replace(result, points=problem.points, axis=problem.axis, quantity=problem.quantity)
+    return swapped(result, points=problem.points, axis=problem.axis, quantity=problem.quantity)
 
 
 @double_precision

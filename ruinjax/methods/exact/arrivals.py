@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import PyTree
 
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Matrix, Scalar, Vector
 from ruinjax.methods.grading import graded
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen

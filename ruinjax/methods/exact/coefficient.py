@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ruinjax.core.errors import wrong
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import compiled, peek
+from ruinjax.core.tracing import peek
 from ruinjax.core.types import Real, Scalar
 from ruinjax.methods.grading import graded
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.core.features import BY_YEAR, FIXED_COVER, NONE, OTHER_ARRIVALS, Has
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import number
-from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Real, Scalar, Tensor, present
 from ruinjax.methods.exact import arrivals, finite, phase_type
 from ruinjax.methods.exact.coefficient import adjustment_coefficient

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jax.scipy.stats import poisson
 
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Scalar, Tensor, Vector
 from ruinjax.methods.grading import status_code
 from ruinjax.problems.worst_case import WorstCase, WorstCaseRuin

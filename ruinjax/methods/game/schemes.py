@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from ruinjax.core.errors import wrong
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Real, Scalar, Vector
 from ruinjax.methods.grading import Grid, level_error, refine, status_code
 from ruinjax.problems.worst_case import WorstCase

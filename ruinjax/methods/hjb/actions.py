@@ -6,7 +6,9 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from ruinjax.core.tracing import compiled
+from ruinjax.core.arrays import xp
+from ruinjax.core.kernels import MOST_IN_NUMPY, set_up
+from ruinjax.core.spec import swapped
 from ruinjax.core.types import Matrix, Tensor
 from ruinjax.models.levy import Model
 from ruinjax.models.net import NetProcess, net_processes
@@ -53,12 +55,12 @@ def not_by_surplus(method: object, problem: RuinProbability) -> str | None:
     return None
 
 
-@compiled()
+@set_up(is_small=lambda nets, y: len(nets.premium) * y.shape[-1] <= MOST_IN_NUMPY)
 def stop_losses(nets: NetProcess, y: Tensor) -> Matrix:
-    """rate E (Y - y)+ for a batch of processes, with a row of y for each or one for all; y below 0 counts as 0."""
-    return jax.vmap(lambda net, y: net.rate * net.stop_loss(jax.numpy.maximum(y, 0)), (0, 0 if y.ndim > 1 else None))(
-        nets, y
-    )
+    """rate E (Y - y)+ for a batch of treaties on one law, with a row of y for each or one for all; y below 0 is 0."""
+    columns = jax.tree.map(lambda leaf: leaf[:, None], swapped(nets, law=None))
+    net = swapped(columns, law=jax.tree.map(lambda leaf: leaf[0], nets.law))
+    return net.rate * net.stop_loss(xp.maximum(y, 0))
 
 
 class Escape(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ruinjax.core.tracing import compiled
+from ruinjax.core.kernels import compiled
 from ruinjax.core.types import Matrix, Scalar, Vector
 from ruinjax.methods.hjb.scheme import Rows
 
@@ -39,7 +39,7 @@ def best_targets(value: Vector, step: Scalar) -> Array:
     return jnp.append(0, lax.cummax(jnp.where(kept >= lax.cummax(jnp.asarray(kept)), node, 0))[:-1])
 
 
-@compiled("noisy", "is_capped")
+@compiled("noisy", "is_capped", brief_below=50_000)
 def best_bands(rows: Rows, step: Scalar, owners: Owners, guess: Array, noisy: bool, is_capped: bool) -> Iterate:
     """If the rate `is_capped`, dividends are rows of their own, and only the top node takes -1, for a level value."""
     size, discount = rows.claims.shape[1], owners.discount

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.tracing import compiled
+from ruinjax.core.kernels import compiled
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector, present
 from ruinjax.methods.hjb.actions import stop_losses
 from ruinjax.models.net import NetProcess

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ruinjax.core.tracing import compiled
+from ruinjax.core.arrays import xp
+from ruinjax.core.kernels import MOST_IN_NUMPY, compiled, set_up
 from ruinjax.core.types import Matrix, Scalar, Vector, present
 from ruinjax.methods.hjb.actions import stop_losses
 from ruinjax.models.net import NetProcess
@@ -29,23 +30,23 @@ class Rows(NamedTuple):
     """The part of the first rise that is a jump at 0."""
 
 
-@compiled("size", brief_below=300)
+@set_up("size", is_small=lambda nets, step, size: len(nets.premium) * (size + 1) <= MOST_IN_NUMPY)
 def rows_of(nets: NetProcess, step: Scalar, size: int) -> Rows:
-    premium = jnp.maximum(nets.premium, 1e-12 * nets.premium.max()) if nets.sigma is None else nets.premium
-    behind, lean = jnp.zeros_like(premium), jnp.full_like(premium, 0.5)
+    premium = xp.maximum(nets.premium, 1e-12 * nets.premium.max()) if nets.sigma is None else nets.premium
+    behind, lean = xp.zeros_like(premium), xp.full_like(premium, 0.5)
     if nets.sigma is not None:
         diffusion = nets.sigma**2 / 2
-        z = jnp.clip(premium * step / diffusion, -600, None)
-        z = jnp.where(jnp.abs(z) < 1e-4, 1e-4, z)
-        behind, lean = diffusion / step**2 * z / jnp.expm1(z), 0.5 / jnp.tanh(z / 2) - 1 / z
-    position = (jnp.arange(size + 1) + lean[:, None]) * step
-    claims = -jnp.diff(stop_losses(nets, position - step)) / step
-    left, right = jnp.maximum(position[:, :-1] - step / 2, 0), position[:, :-1] + step / 2
-    fatal = -jnp.diff(stop_losses(nets, position - step / 2)) / jnp.maximum(right - left, 1e-9 * step)
+        z = xp.clip(premium * step / diffusion, -600, None)
+        z = xp.where(xp.abs(z) < 1e-4, 1e-4, z)
+        behind, lean = diffusion / step**2 * z / xp.expm1(z), 0.5 / xp.tanh(z / 2) - 1 / z
+    position = (xp.arange(size + 1) + lean[:, None]) * step
+    claims = -xp.diff(stop_losses(nets, position - step)) / step
+    left, right = xp.maximum(position[:, :-1] - step / 2, 0), position[:, :-1] + step / 2
+    fatal = -xp.diff(stop_losses(nets, position - step / 2)) / xp.maximum(right - left, 1e-9 * step)
     if nets.sigma is None:
         # A retention at this very point stands for the surplus itself, and then no claim is fatal.
-        fatal = jnp.where(jnp.abs(present(nets.cap)[:, None] - position[:, :-1]) < 1e-9 * step, 0, fatal)
-    layer = 0.0 if nets.sigma is None else 2 * jnp.maximum(lean[jnp.argmax(premium)], 0)
+        fatal = xp.where(xp.abs(present(nets.cap)[:, None] - position[:, :-1]) < 1e-9 * step, 0, fatal)
+    layer = 0.0 if nets.sigma is None else 2 * xp.maximum(lean[xp.argmax(premium)], 0)
     return Rows(premium / step + behind, behind, lean, claims, fatal, layer)
 
 

@@ -1,13 +1,15 @@
 """One period on the lattice j * step: from the survival probability at its end to that at its start."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc
 
+from ruinjax.claims.gamma_jumps import GammaJumps
+from ruinjax.core.arrays import using_numpy
 from ruinjax.core.tracing import library_for
 from ruinjax.core.types import Real, Scalar, Tensor, Vector, present
 from ruinjax.models.net import NetProcess
@@ -18,6 +20,7 @@ _DAMPING = 23.0
 ROUNDING = 5e-10
 _CUBIC = np.linalg.inv(np.vander(np.arange(4.0)))
 _CLIP_BINS = 8
+_NEGLIGIBLE_EXPONENT = -40.0
 
 
 def interpolate(values: Tensor, position: Real) -> Tensor:
@@ -84,15 +87,33 @@ class Period(NamedTuple):
     clip: Tensor | None = None
 
 
+def are_smooth(nets: NetProcess, length: Scalar, step: Scalar) -> bool:
+    """Whether the claims of these gamma processes over `length` have nothing that is too fine for the lattice."""
+    with using_numpy():
+        fastest = nets.rate * length * cast(GammaJumps, nets.law).exponent(np.pi * 1j / np.asarray(step))
+    return bool(np.all(fastest.real < _NEGLIGIBLE_EXPONENT))
+
+
 def period_of(
-    net: NetProcess, length: Scalar, step: Scalar, size: int, ticks: int | None, floor: Scalar | None = None
+    net: NetProcess,
+    length: Scalar,
+    step: Scalar,
+    size: int,
+    ticks: int | None,
+    floor: Scalar | None = None,
+    is_smooth: bool = False,
 ) -> Period:
     """`ticks` bounds the steps of premium in a period, and is None if ruin counts at its end only.
 
-    With `floor`, `net` is a translated gamma process whose claims up to t are held at or above floor * t.
+    With `floor`, `net` is a translated gamma process whose claims up to t are held at or above floor * t. If it
+    `is_smooth`, the lattice holds the density of a period's claims, and not compounded claims of whole steps.
     """
-    rates = claim_rates(net, step, size)
-    exponent, z = _transform(rates), np.exp(-(_DAMPING + 2j * np.pi * np.arange(size + 1)) / (2 * size))
+    frequency = (_DAMPING + 2j * np.pi * np.arange(size + 1)) / (2 * size)
+    z = np.exp(-frequency)
+    if is_smooth:
+        exponent, rates = net.rate * cast(GammaJumps, net.law).exponent(frequency / step), np.array([-np.inf])
+    else:
+        exponent = _transform(rates := claim_rates(net, step, size))
     if net.sigma is not None:
         exponent += net.sigma**2 / (2 * step**2) * (z + 1 / z - 2)
     income = net.premium * length / step
@@ -110,7 +131,7 @@ def period_of(
     if floor is None:
         return period
     times = pace * (jnp.arange(ticks) + fraction)[:, None] + 1e-100
-    levels = floor * times * (np.arange(_CLIP_BINS) + 0.5) / _CLIP_BINS / net.law.scale  # type: ignore[attr-defined]
+    levels = floor * times * (np.arange(_CLIP_BINS) + 0.5) / _CLIP_BINS / cast(GammaJumps, net.law).scale
     return period._replace(clipped=gammainc(net.rate * times + 1e-12, levels), clip=floor * pace / step)
 
 

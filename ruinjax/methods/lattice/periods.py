@@ -27,6 +27,7 @@ from ruinjax.core.tracing import (
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, present
 from ruinjax.methods.grading import Grid, graded, refine, status_code
 from ruinjax.methods.lattice.extrapolation import extrapolate
+from ruinjax.methods.lattice.period import are_smooth
 from ruinjax.methods.lattice.recursion import Level, Setting, on_lattice, on_pde_grid
 from ruinjax.models.approximations import as_gamma_processes
 from ruinjax.models.net import NetProcess, checked_net_process
@@ -119,7 +120,7 @@ def _recursion(
         nets, shifts = as_gamma_processes(nets)
         floors = -shifts * (shifts < 0) if method.approximation == "distribution" else None
     setting = Setting(nets, floors, stacked(problem.u), length, None, method.truncation, forced, spacing)
-    solve, sizes = _solver(nets, length, periods, checks)
+    solve, sizes = _solver(method, nets, length, periods, checks)
     extent, pilot = _extent(method, setting, solve, problem.horizon, sizes[0] // 4)
     setting, cut = setting._replace(extent=extent), pilot is not None
 
@@ -199,7 +200,7 @@ def schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:
 
 
 def _solver(
-    nets: NetProcess, length: Scalar, periods: int, checks: int
+    method: Lattice, nets: NetProcess, length: Scalar, periods: int, checks: int
 ) -> tuple[Callable[[Setting, int], Level], list[int]]:
     """The recursion as a function of a grid size, and the sizes that fit in memory and time."""
     count = len(nets.premium)
@@ -215,7 +216,9 @@ def _solver(
         unit = 10 ** library.floor(library.log10(span / 30))
         span = _FIRST_SIZE * unit / library.floor(_FIRST_SIZE * unit / span)
         ticks = None if checks else min(size, 1 << int(size * float(reach / span) + 2).bit_length())
-        return on_host(on_lattice(setting, periods, max(checks, 1), size, ticks, span))
+        is_plain_gamma = method.approximation != "exact" and checks > 0 and not has_tracers((setting, span))
+        is_smooth = is_plain_gamma and are_smooth(nets, length, 4 * span / (method.steps or _FIRST_SIZE))
+        return on_host(on_lattice(setting, periods, max(checks, 1), size, ticks, span, is_smooth))
 
     largest = min(_MAX_ENTRIES // count, MAX_STEPS if checks else 2**14)
     return solve, [_FIRST_SIZE << k for k in range(8) if k == 0 or _FIRST_SIZE << k <= largest]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ruinjax.core.tracing import compiled
+from ruinjax.core.kernels import compiled
 from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
 from ruinjax.methods.lattice.period import interpolate, jump_at, period_of, survive
 from ruinjax.methods.pde.generator import transition
@@ -47,13 +47,15 @@ class Level(NamedTuple):
     """How far the answer is from smooth at each u, as it is where atoms tie."""
 
 
-@compiled("periods", "checks", "size", "ticks", brief_below=600)
-def on_lattice(setting: Setting, periods: int, checks: int, size: int, ticks: int | None, span: Scalar) -> Level:
+@compiled("periods", "checks", "size", "ticks", "is_smooth", brief_below=600)
+def on_lattice(
+    setting: Setting, periods: int, checks: int, size: int, ticks: int | None, span: Scalar, is_smooth: bool
+) -> Level:
     """The lattice covers `span`: the extent and what one period can add to it."""
     step = span / size
     x = step * jnp.arange(size)
     batch = (setting.nets, setting.floors)
-    operators = lax.map(lambda one: period_of(one[0], setting.length, step, size, ticks, one[1]), batch)
+    operators = lax.map(lambda one: period_of(one[0], setting.length, step, size, ticks, one[1], is_smooth), batch)
 
     def apply(period: Any, survival: Vector) -> Vector:
         def check(now: Vector, _: None) -> tuple[Vector, None]:

@@ -8,8 +8,9 @@ from typing import cast
 import numpy as np
 
 from ruinjax.claims.law import Law
+from ruinjax.core.kernels import in_pieces
 from ruinjax.core.results import Result, Status
-from ruinjax.core.tracing import in_pieces, to_numpy
+from ruinjax.core.tracing import to_numpy
 from ruinjax.core.types import Real
 from ruinjax.methods.grading import Grid, rare_tolerance, refine, status_code
 from ruinjax.models.arrivals import SparreAndersen

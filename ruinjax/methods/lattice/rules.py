@@ -16,8 +16,9 @@ from ruinjax.claims.law import Law
 from ruinjax.claims.pricing_table import PricingTable
 from ruinjax.core.errors import InputError
 from ruinjax.core.features import Has
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import compiled, to_numpy
+from ruinjax.core.tracing import to_numpy
 from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
 from ruinjax.covers.prices import Ceded
 from ruinjax.methods.grading import Grid, rare_tolerance, refine, status_code

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ruinjax.core.arrays import xp
 from ruinjax.core.features import LEVY, Has
+from ruinjax.core.kernels import compiled, set_up
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
-from ruinjax.core.tracing import compiled, has_tracers, is_staged, library_for, on_host, peek, without_slope
+from ruinjax.core.tracing import has_tracers, is_staged, library_for, on_host, peek, without_slope
 from ruinjax.core.types import Flags, Scalar, Tensor
 from ruinjax.methods.grading import MANY_CLAIMS, Grid, graded, rare_tolerance, refine
 from ruinjax.methods.lattice.extrapolation import extrapolate
@@ -25,7 +27,7 @@ from ruinjax.problems.ruin import RuinProbability
 _SIZES = (2048, 4096, 8192, 16384, 32768)
 
 
-_atoms = compiled(brief_below=1000)(atoms_of)
+_atoms = set_up()(atoms_of)
 
 
 class _Level(NamedTuple):
@@ -105,17 +107,17 @@ def _added_rounding(net: NetProcess, size: Scalar) -> Scalar:
     return without_slope(ROUNDING * 16 * gain**2 * (size / 8192) ** 0.5)
 
 
-@compiled(brief_below=10**6)
+@set_up()
 def _judged(net: NetProcess, horizon: Scalar, levels: list[_Level], tolerance: Scalar, size: int) -> Result:
     fine = levels[0]
     value, error = extrapolate(*(level.ruin for level in levels))
     # Extrapolating means little while the coarse lattices are still far apart.
-    is_settled = jnp.abs(levels[1].ruin - levels[2].ruin) < 0.05 * value
-    error = jnp.maximum(error, without_slope(jnp.where(is_settled, 0, jnp.abs(fine.ruin - levels[1].ruin))))
+    is_settled = xp.abs(levels[1].ruin - levels[2].ruin) < 0.05 * value
+    error = xp.maximum(error, without_slope(xp.where(is_settled, 0, xp.abs(fine.ruin - levels[1].ruin))))
     # The lattice passes through one break only, and the others make the convergence uneven.
-    error = jnp.hypot((2 if len(net.law.breaks()) > 1 else 1) * error, fine.misreading)
-    rise = value * (1 - jnp.log(value + 1e-300)) / horizon
-    error += jnp.where(fine.holds_atoms, 0, ripple(net, horizon, fine.step / 4, rise / 2))
+    error = xp.hypot((2 if len(net.law.breaks()) > 1 else 1) * error, fine.misreading)
+    rise = value * (1 - xp.log(value + 1e-300)) / horizon
+    error += xp.where(fine.holds_atoms, 0, ripple(net, horizon, fine.step / 4, rise / 2))
     error += _added_rounding(net, size)
     return graded("Seal", net, value, error, rare_tolerance(tolerance, value), Grid(size, fine.step))
 

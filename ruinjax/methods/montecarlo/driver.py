@@ -15,8 +15,9 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from ruinjax.core.devices import core_count, in_threads, local_devices
+from ruinjax.core.kernels import compiled
 from ruinjax.core.progress import progress_bar
-from ruinjax.core.tracing import chosen, compiled
+from ruinjax.core.tracing import chosen
 from ruinjax.core.types import Tensor
 from ruinjax.methods.montecarlo.tally import Tally, tally_of
 from ruinjax.methods.montecarlo.walker import Walker

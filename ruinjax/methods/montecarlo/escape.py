@@ -8,7 +8,8 @@ import numpy as np
 
 from ruinjax.core.errors import NotApplicableError, wrong
 from ruinjax.core.features import REVIEWS_OF_ANY_KIND, Has
-from ruinjax.core.tracing import in_pieces, to_numpy
+from ruinjax.core.kernels import in_pieces
+from ruinjax.core.tracing import to_numpy
 from ruinjax.covers.treaty import Treaty
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics

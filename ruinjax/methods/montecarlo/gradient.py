@@ -13,9 +13,10 @@ import numpy as np
 from ruinjax.claims.sampling import cells
 from ruinjax.core.errors import InputError, NotApplicableError, wrong
 from ruinjax.core.features import FIXED_COVER, OTHER_ARRIVALS, Has
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import field_value, instance
-from ruinjax.core.tracing import compiled, double_precision
+from ruinjax.core.tracing import double_precision
 from ruinjax.covers.treaty import Treaty
 from ruinjax.methods.capital import capital_process
 from ruinjax.methods.montecarlo.dynamics.arrivals import Poisson

@@ -11,7 +11,7 @@ from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.claims.sampling import Cells
 from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.features import BY_YEAR, Has
-from ruinjax.core.tracing import in_pieces
+from ruinjax.core.kernels import in_pieces
 from ruinjax.methods.montecarlo.dynamics.arrivals import Ladder, Poisson
 from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, ladder_of
 from ruinjax.methods.montecarlo.dynamics.contracts import FixedTerms, Terms

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Scalar
 from ruinjax.methods.collocation.setting import Chain, chain_of
 from ruinjax.methods.collocation.system import USED, judged, system_of

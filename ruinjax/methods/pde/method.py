@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.features import LEVY, Has
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
-from ruinjax.core.tracing import compiled, peek
+from ruinjax.core.tracing import peek
 from ruinjax.core.types import Scalar, Tensor
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
 from ruinjax.methods.grading import MANY_CLAIMS, closer, graded, level_error, rare_tolerance

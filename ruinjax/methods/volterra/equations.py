@@ -5,14 +5,16 @@ exp(-c y / D) / D, where D = sigma^2 / 2. The first terms of g's Neumann series 
 They are known exactly and taken out, so that the blocks interpolate only a smooth remainder.
 """
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.tracing import compiled, has_tracers, library_for, on_host, stacked
+from ruinjax.core.arrays import xp
+from ruinjax.core.kernels import set_up
+from ruinjax.core.tracing import has_tracers, library_for, on_host, stacked, without_slope
 from ruinjax.core.types import Matrix, Scalar, Tensor, Vector, present
 from ruinjax.methods.volterra.blocks import solve_blocks
 from ruinjax.methods.volterra.mesh import Mesh, Profile
@@ -38,17 +40,20 @@ class Tabled(NamedTuple):
     excess_beyond: Scalar
 
 
-@compiled("count", brief_below=10**7)
+@set_up("count")
 def _outline(net: NetProcess, extent: Scalar, steps: int, count: int) -> tuple[Vector, Vector, Vector]:
     """Each level's step, the points that its mesh must hold, and the mean excess of a claim over its end.
 
     The steps cover `extent`, and move with the main break so that it stays on a block's edge.
     """
-    anchor, least = net.main_break(extent), lax.stop_gradient(extent) / steps * (1 + 1e-9)
-    blocks = jnp.floor(lax.stop_gradient(anchor) / (16 * least))
-    widths = jnp.where(blocks > 0, anchor / (16 * jnp.maximum(blocks, 1)), least) * 2.0 ** np.arange(count)
-    breaks = jnp.concatenate([net.breaks(), net.share * net.law.landmarks()])
-    return widths, jnp.pad(breaks, (0, -len(breaks) % 64)), net.stop_loss(widths * steps)
+    anchor, least = net.main_break(extent), without_slope(extent) / steps * (1 + 1e-9)
+    blocks = xp.floor(without_slope(anchor) / (16 * least))
+    widths = xp.where(blocks > 0, anchor / (16 * xp.maximum(blocks, 1)), least) * 2.0 ** np.arange(count)
+    breaks = xp.concatenate([net.breaks(), net.share * net.law.landmarks()])
+    return widths, xp.append(breaks, np.zeros(-len(breaks) % 64)), net.stop_loss(widths * steps)
+
+
+_tail = set_up()(NetProcess.tail)
 
 
 def tabled_on_meshes(net: NetProcess, points: Vector, extent: Scalar, steps: int, count: int) -> tuple[Mesh, Tabled]:
@@ -59,14 +64,11 @@ def tabled_on_meshes(net: NetProcess, points: Vector, extent: Scalar, steps: int
     widths, breaks, excess = on_host(_outline(net, extent, steps, count))
     library = library_for(widths, breaks, points)
 
-    def level(step: Scalar) -> tuple[Mesh, Matrix]:
-        mesh = Mesh(step, steps, points, breaks)
-        return mesh, mesh.samples
-
-    meshes, samples = (
-        jax.tree.map(lambda *leaves: np.stack(leaves), *map(level, widths)) if library is np else lax.map(level, widths)
-    )
-    at_samples, at_points = library.split(on_host(net.tail(stacked(samples, points))), [samples.size])
+    mesh = functools.partial(Mesh.of, steps=steps, points=points, breaks=breaks)
+    meshes = Mesh(*map(np.array, zip(*map(mesh, widths), strict=True))) if library is np else lax.map(mesh, widths)
+    samples = meshes.samples
+    tail = on_host(_tail(net, stacked(samples, points)))
+    at_samples, at_points = tail[: samples.size], tail[samples.size :]
     return meshes, Tabled(at_samples.reshape(samples.shape), library.tile(at_points, (count, 1)), excess)
 
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import array, number, whole
-from ruinjax.core.tracing import compiled, double_precision
+from ruinjax.core.tracing import double_precision
 from ruinjax.core.types import Real, Scalar, Tensor
 from ruinjax.methods.grading import Grid, level_error, refine, status_code, warn_if_short
 from ruinjax.methods.volterra.blocks import Nodal

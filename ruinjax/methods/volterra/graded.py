@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 
 from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import compiled
 from ruinjax.core.types import Scalar, Tensor
 from ruinjax.methods.collocation.blocks import ORDER
 from ruinjax.methods.collocation.setting import Chain, chain_of, far_from_payouts

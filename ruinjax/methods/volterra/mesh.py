@@ -3,13 +3,12 @@
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.tracing import has_tracers, library_for, without_slope
+from ruinjax.core.tracing import library_for, without_slope
 from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.numerics.special import phi_functions
@@ -34,33 +33,34 @@ class Profile(NamedTuple):
         return Profile(present(self.values) * factor, self.moments * factor)
 
 
-class Mesh(eqx.Module):
-    """The nodes j * step, merged with `points` and `breaks`. Within a piece, s runs from 0 to 1."""
+class Mesh(NamedTuple):
+    """The nodes j * step, merged with some points and breaks. Within a piece, s runs from 0 to 1."""
 
     step: Scalar
-    steps: int = eqx.field(static=True)
     x: Array
     widths: Array
     at_nodes: Vector
     at_points: Vector
     cell: Array
 
-    def __init__(self, step: Scalar, steps: int, points: Vector, breaks: Vector) -> None:
-        self.step, self.steps = step, steps
+    @classmethod
+    def of(cls, step: Scalar, steps: int, points: Vector, breaks: Vector) -> "Mesh":
         library = library_for(step, points, breaks)
         nodes = step * library.arange(steps + 1)
         unsorted = library.concatenate([nodes, points, library.where(breaks < nodes[-1], breaks, nodes[-1])])
         order = library.argsort(without_slope(unsorted), stable=True)
-        place = _inverse(order)
-        self.x = unsorted[order]
-        self.widths = library.diff(self.x)
-        self.at_nodes, self.at_points = place[: steps + 1], place[steps + 1 : steps + 1 + len(points)]
-        self.cell = library.minimum(library.cumsum(order <= steps)[:-1] - 1, steps - 1)
+        place, x = _inverse(order), unsorted[order]
+        cell = library.minimum((order <= steps).cumsum()[:-1] - 1, steps - 1)
+        return cls(step, x, x[1:] - x[:-1], place[: steps + 1], place[steps + 1 : steps + 1 + len(points)], cell)
+
+    @property
+    def steps(self) -> int:
+        return self.at_nodes.shape[-1] - 1
 
     @property
     def samples(self) -> Array:
         """The Gauss points of each piece."""
-        return self.x[:-1, None] + self.widths[:, None] * _NODES
+        return self.x[..., :-1, None] + self.widths[..., None] * _NODES
 
     def fit(self, values: Matrix) -> Array:
         """The coefficients in s, on each piece, of the polynomial through these values at the `samples`."""
@@ -109,7 +109,7 @@ class Mesh(eqx.Module):
 
 
 def _inverse(permutation: Vector) -> Vector:
-    if not has_tracers(permutation):
+    if isinstance(permutation, np.ndarray):
         return np.argsort(permutation, stable=True)
     return jnp.zeros_like(permutation).at[permutation].set(jnp.arange(len(permutation)), unique_indices=True)
 

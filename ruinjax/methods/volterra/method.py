@@ -1,6 +1,5 @@
 """The `BlockByBlock` method: grids from a tolerance, and an error."""
 
-import dataclasses
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,9 +10,10 @@ from jax import Array, lax
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import LEVY, NONE, Has
+from ruinjax.core.kernels import compiled, set_up
 from ruinjax.core.results import Result
-from ruinjax.core.spec import known_true, number, whole
-from ruinjax.core.tracing import chosen, compiled, library_for, peek, stacked, without_slope
+from ruinjax.core.spec import known_true, number, swapped, whole
+from ruinjax.core.tracing import chosen, library_for, peek, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Truth, Vector
 from ruinjax.methods.barrier import barrier_answer
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
@@ -93,7 +93,7 @@ class BlockByBlock(Method):
             if rung == len(sizes):
                 break
             extent = u[short].max()
-            nearer = eqx.tree_at(lambda p: p.u, problem, problem.u * (u <= extent))
+            nearer = swapped(problem, u=problem.u * (u <= extent))
             again = solve_on(nearer, net, self.tolerance, sizes[rung])
             best = _joined(short, again, best, self.tolerance)
         return best
@@ -110,10 +110,10 @@ class BlockByBlock(Method):
     )
 
 
-@compiled(brief_below=1000)
+@set_up()
 def _joined(is_new: Truth, new: Result, old: Result, tolerance: Scalar) -> Result:
     value, error = chosen(is_new, (new.value, new.error), (old.value, old.error))
-    return Result(value, error, status_code(error, tolerance * jnp.abs(value) + _SMALLEST), new.method, new.diagnostics)
+    return Result(value, error, status_code(error, tolerance * abs(value) + _SMALLEST), new.method, new.diagnostics)
 
 
 class _OneLevel(BlockByBlock):
@@ -139,10 +139,8 @@ def solve_on(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, steps:
     meshes, claims = equations.tabled_on_meshes(net, points, extent, steps, count)
     # A break off the grid, or the boundary layer that follows one, makes the convergence uneven.
     margin = 2 if len(net.breaks()) else 1
-    bare = eqx.tree_at(
-        lambda one: (one.model, one.reinsurance), problem, (None, None), is_leaf=lambda part: part is None
-    )
-    return _march(bare, dataclasses.replace(net, law=None, cap=None), meshes, claims, points, extent, margin, tolerance)  # type: ignore[arg-type]
+    lawless = swapped(problem, model=None, reinsurance=None), swapped(net, law=None, cap=None)
+    return _march(*lawless, meshes, claims, points, extent, margin, tolerance)
 
 
 @compiled(brief_below=30_000)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ruinjax.claims.law import Law
-from ruinjax.core.tracing import in_pieces, peek
+from ruinjax.core.kernels import in_pieces
+from ruinjax.core.tracing import peek
 from ruinjax.models.yearly.book import Business
 from ruinjax.numerics.quadrature import gauss
 

@@ -1,24 +1,25 @@
-"""Descent with gradients by autodiff through a solver, from several starts in one vmap."""
+"""Descent with gradients by autodiff through a solver, from several starts in one kernel."""
 
 import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
+from ruinjax.core.devices import local_devices
 from ruinjax.core.errors import InputError
+from ruinjax.core.kernels import compiled
 from ruinjax.core.progress import progress_bar
-from ruinjax.core.tracing import compiled
+from ruinjax.core.spec import swapped
 from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.methods.method import Method
 from ruinjax.problems.ruin import RequiredCapital
 from ruinjax.verbs.optimize.goal import Descent, Gauge, penalty, require_some, sign
-from ruinjax.verbs.optimize.quasi_newton import box_bfgs, resumed
+from ruinjax.verbs.optimize.quasi_newton import State, box_bfgs, resumed
 from ruinjax.verbs.optimize.space import Space, best_apart
 from ruinjax.verbs.optimize.targets import RuinTarget
 
@@ -41,26 +42,37 @@ def _logarithm(problem: Any, space: Space, method: Method, target: RuinTarget | 
     return (space.gauge if target is None else Gauge(None)).of(value)
 
 
-@compiled("dates")
+@compiled("dates", "at_once")
 def _with_gradients(
-    problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Matrix, dates: tuple[float, float] | None
+    problem: Any,
+    space: Space,
+    method: Method,
+    target: RuinTarget | None,
+    z: Matrix,
+    dates: tuple[float, float] | None,
+    at_once: bool,
 ) -> tuple[Vector, Matrix]:
-    """`dates` repeats a horizon and its check period, which fix the number of periods and so must be known."""
+    """`dates` repeats a horizon and its check period, which fix the number of periods and so must be known.
+
+    A GPU takes the starts `at_once`. A CPU compiles and runs them faster one after another.
+    """
     if dates is not None:
-        problem = eqx.tree_at(lambda p: (p.finite_horizon, p.check_period), problem, dates)
-    # Forward mode: there are few fields, and it compiles faster and passes through while loops.
-    function = jax.jacfwd(lambda point: (_logarithm(problem, space, method, target, point),) * 2, has_aux=True)
-    return jax.vmap(function)(z)[::-1]
+        problem = swapped(problem, finite_horizon=dates[0], check_period=dates[1])
+    measure = functools.partial(_logarithm, problem, space, method, target)
+    starts, fields = z.shape
+
+    def along(pair: tuple[Vector, Vector]) -> tuple[Scalar, Scalar]:
+        # Forward mode: there are few fields, and it compiles faster and passes through while loops.
+        return jax.jvp(measure, pair[:1], pair[1:])
+
+    pairs = jnp.repeat(z, fields, axis=0), np.tile(np.eye(fields), (starts, 1))
+    values, slopes = jax.vmap(along)(pairs) if at_once else jax.lax.map(along, pairs)
+    return values[::fields], slopes.reshape(z.shape)
 
 
-@compiled(brief_below=1000)
-def _default_state(z: Matrix) -> Any:
-    return jax.vmap(_DEFAULT.init)(z)
-
-
-@compiled(brief_below=1000)
-def _default_update(gradient: Matrix, state: Any, z: Matrix, loss: Vector) -> tuple[Matrix, Any]:
-    return jax.vmap(lambda g, s, point, value: _DEFAULT.update(g, s, point, value=value))(gradient, state, z, loss)
+def _default_update(gradient: Matrix, states: list[State], z: Matrix, loss: Vector) -> tuple[Matrix, list[State]]:
+    steps = [_DEFAULT.update(*row, value=value) for *row, value in zip(gradient, states, z, loss, strict=True)]
+    return np.array([move for move, _ in steps]), [state for _, state in steps]
 
 
 class SolverSearch:
@@ -118,7 +130,8 @@ class SolverSearch:
     def _logarithms(self, method: Method, target: RuinTarget | None, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self.is_traced[target is not None]:
             return self._differenced(method, target, z)
-        values, gradients = _with_gradients(self.problem, self.space, method, target, z, self.dates)
+        at_once = local_devices()[0].platform != "cpu"
+        values, gradients = _with_gradients(self.problem, self.space, method, target, z, self.dates, at_once)
         return np.asarray(values), np.asarray(gradients)
 
     @property
@@ -169,8 +182,9 @@ class SolverSearch:
     ) -> tuple[np.ndarray, np.ndarray]:
         update: Callable[..., Any]
         if self.optimizer is None:
-            update, state = _default_update, _default_state(z)
-            state = state if self.state is None else resumed(state, self.state, _STIFFENING)
+            update, state = _default_update, [_DEFAULT.init(point) for point in z]
+            if self.state is not None:
+                state = [resumed(*pair, _STIFFENING) for pair in zip(state, self.state, strict=True)]
         else:
             optimizer = optax.with_extra_args_support(self.optimizer)
             update, state = self._update_with(optimizer), jax.vmap(optimizer.init)(z)

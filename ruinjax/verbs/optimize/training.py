@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array
 
 from ruinjax.core.errors import wrong
+from ruinjax.core.kernels import compiled
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.results import Result
 from ruinjax.core.spec import instance, whole
-from ruinjax.core.tracing import compiled, double_precision
+from ruinjax.core.tracing import double_precision
 from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.plan import plan_ruin

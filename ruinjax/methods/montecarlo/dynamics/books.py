@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from ruinjax.claims.light import Gamma
 from ruinjax.claims.sampling import Sampler, cells
 from ruinjax.core.errors import wrong
-from ruinjax.core.tracing import in_pieces
+from ruinjax.core.kernels import in_pieces
 from ruinjax.core.types import Flags, Lanes, Matrix, Scalar, Tensor, Vector, present
 from ruinjax.covers.cover import Single
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals, exponential_wait

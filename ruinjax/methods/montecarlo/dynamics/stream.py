@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from ruinjax.claims.sampling import Cells, Sampler, cells
-from ruinjax.core.tracing import in_pieces, on_host, to_numpy
+from ruinjax.core.kernels import in_pieces
+from ruinjax.core.tracing import on_host, to_numpy
 from ruinjax.models.net import NetProcess
 
 # Jumps of a gamma process below this fraction of a typical one are replaced by their mean.

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from ruinjax.claims.sampling import Cells
-from ruinjax.core.tracing import in_pieces, on_host
+from ruinjax.core.kernels import in_pieces
+from ruinjax.core.tracing import on_host
 from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.methods.montecarlo.dynamics.contracts import Terms
 from ruinjax.methods.montecarlo.dynamics.surplus import DROPPED, Move, Path

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ruinjax.core.features import FIXED_COVER, Has
-from ruinjax.core.tracing import in_pieces
+from ruinjax.core.kernels import in_pieces
 from ruinjax.core.types import Scalar
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.dynamics.surplus import Move

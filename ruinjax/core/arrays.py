@@ -1,0 +1,62 @@
+"""`xp`, for formulas that serve both JAX's kernels and the small set-up work that a plain call does in NumPy."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_is_numpy = contextvars.ContextVar("is_numpy", default=False)
+is_numpy = _is_numpy.get
+
+
+class _InForce:
+    """`jax.numpy`, or NumPy while `using_numpy`."""
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(np if is_numpy() else jnp, name)
+
+
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _InForce()
+
+
+@contextlib.contextmanager
+def using_numpy(is_on: bool = True) -> Iterator[None]:
+    """The formulas compute both sides of a `where`, so NumPy is as silent about infinities as JAX is."""
+    token = _is_numpy.set(is_on)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _is_numpy.reset(token)
+
+
+def either(in_jax: Callable[P, T], in_numpy: Callable[..., T]) -> Callable[P, T]:
+    """A function that the two libraries spell differently."""
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (in_numpy if is_numpy() else in_jax)(*args, **kwargs)
+
+    return call
+
+
+def entrywise_in_numpy(function: Callable[..., object]) -> Callable[..., np.ndarray]:
+    """`np.vectorize` would pass Python's floats, which raise where NumPy's turn infinite."""
+
+    def call(*args: ArrayLike) -> np.ndarray:
+        entries = np.broadcast(*args)
+        return np.reshape([function(*entry) for entry in entries], entries.shape)
+
+    return call
+
+
+entrywise = either(jnp.vectorize, entrywise_in_numpy)

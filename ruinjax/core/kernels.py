@@ -1,0 +1,133 @@
+"""Compiling: kernels, and the set-up work that is too small to be worth a compilation."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar, cast
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ruinjax.core.arrays import is_numpy, using_numpy
+from ruinjax.core.tracing import double_precision, has_tracers, is_staged, library_for, to_numpy
+from ruinjax.core.types import Real, Tensor
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+MOST_IN_NUMPY = 300_000
+
+
+@functools.cache
+def _quick_compilation(is_brief: bool) -> dict[str, bool | int] | None:
+    """XLA's plain CPU code generator compiles the solvers in half the time, and they run as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False, **({"xla_backend_optimization_level": 0} if is_brief else {})}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
+def compiled(*static: str, brief_below: int = 0) -> Callable[[Callable[P, T]], Callable[..., T]]:
+    """`jax.jit` with these arguments static. Only an outermost jit may have compiler options.
+
+    A call whose largest array or count is below `brief_below` is over too soon to repay optimised machine code.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[..., T]:
+        @functools.cache
+        def jitted(is_nested: bool, is_brief: bool) -> Callable[..., T]:
+            options = None if is_nested else _quick_compilation(is_brief)
+            return jax.jit(function, static_argnames=static, compiler_options=options)
+
+        @functools.wraps(function)
+        def call(*args: object, **kwargs: object) -> T:
+            if is_numpy():
+                with using_numpy(False):
+                    return to_numpy(call(*args, **kwargs))
+            leaves = jax.tree.leaves((args, kwargs))
+            is_brief = brief_below > 0 and all(
+                (leaf if type(leaf) is int else getattr(leaf, "size", 1)) < brief_below for leaf in leaves
+            )
+            return jitted(has_tracers(leaves) or is_staged(), is_brief)(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def _for_numpy(tree: T) -> T | None:
+    """With NumPy's numbers as leaves; None if it is traced, large, or has a part that `needs_jax`."""
+    leaves, structure = jax.tree.flatten(tree, lambda part: getattr(type(part), "needs_jax", False))
+    for index, leaf in enumerate(leaves):
+        if isinstance(leaf, jax.core.Tracer) or getattr(leaf, "needs_jax", False):
+            return None
+        if isinstance(leaf, float | jax.Array):
+            leaves[index] = np.asarray(leaf)[()]
+        if getattr(leaf, "size", 1) > MOST_IN_NUMPY:
+            return None
+    return structure.unflatten(leaves)
+
+
+def set_up(
+    *static: str, is_small: Callable[..., bool] = lambda *_, **__: True
+) -> Callable[[Callable[P, T]], Callable[..., T]]:
+    """For a function written with `xp`. A plain call runs in NumPy where it can, and otherwise it is `compiled`.
+
+    `is_small` takes the same arguments, and says whether the work is little enough for NumPy.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[..., T]:
+        kernel = compiled(*static, brief_below=1000)(function)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if not is_small(*args, **kwargs):
+                return kernel(*args, **kwargs)
+            if is_numpy():
+                return function(*args, **kwargs)
+            if is_staged() or (plain := _for_numpy((args, kwargs))) is None:
+                return kernel(*args, **kwargs)
+            with using_numpy():
+                return function(*plain[0], **plain[1])
+
+        return call
+
+    return decorate
+
+
+def formula(function: Callable[..., PyTree], most: int = MOST_IN_NUMPY) -> Callable[..., Tensor]:
+    """A float64 method of a pytree, written with `xp`, whose other arguments are numbers or lists of numbers.
+
+    Arguments with more than `most` entries go to a kernel. With x64 on it returns JAX's arrays in any case.
+    """
+    run = set_up(is_small=lambda _, *args, **kwargs: all(x.size <= most for x in (*args, *kwargs.values())))(function)
+
+    def evaluated(self: object, args: tuple[Real, ...], kwargs: dict[str, Real]) -> Tensor:
+        floats = [library_for(value).asarray(value, float) for value in (*args, *kwargs.values())]
+        return run(self, *floats[: len(args)], **dict(zip(kwargs, floats[len(args) :], strict=True)))
+
+    @functools.wraps(function)
+    def wrapped(self: object, *args: Real, **kwargs: Real) -> Real:
+        if is_numpy():
+            return evaluated(self, args, kwargs)
+        found = double_precision(evaluated)(self, args, kwargs)
+        if not jax.enable_x64.value:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
+        return found if has_tracers(found) else jax.device_put(found)
+
+    return cast(Callable[..., Tensor], wrapped)
+
+
+def costly_formula(function: Callable[..., PyTree]) -> Callable[..., Tensor]:
+    """A `formula` that takes a quadrature for each entry."""
+    return formula(function, most=16)
+
+
+def in_pieces(function: Callable[..., Real], x: Real) -> np.ndarray:
+    """An entrywise `formula` on any array, in pieces of two sizes only. The smaller one is quick to compile."""
+    flat = np.ravel(x)
+    size = 992 if flat.size < 20_000 else 16_384
+    padded = np.pad(flat, (0, -flat.size % size), mode="edge").reshape(-1, size) if flat.size else flat
+    return np.concatenate([np.zeros(0), *(function(piece) for piece in padded)])[: flat.size].reshape(np.shape(x))
