@@ -25,6 +25,7 @@ from ruinjax.numerics.roots import slope
 
 # What a subclass may define, and the hook that then stands behind the checked, compiled public member.
 _HOOKS = {"tail": "_tail", "stop_loss": "_stop_loss", "moment": "_moment"}
+_LADDER = 2.0 ** np.r_[-40:-4, -4:12:0.25, 12:61]
 
 
 class Law(Spec):
@@ -239,8 +240,7 @@ class Law(Spec):
         """A fixed number of points between which the tail varies gently, apart from its breaks."""
         mean, second = self.unit, self._moment(2.0)
         spread = xp.sqrt(xp.clip(second - mean**2, 0, mean**2))
-        ladder = 2.0 ** np.r_[-40:-4, -4:12:0.25, 12:61]
-        return without_slope(xp.concatenate([mean * ladder, xp.abs(mean + spread * np.arange(-8.0, 9))]))
+        return without_slope(xp.concatenate([mean * _LADDER, xp.abs(mean + spread * np.arange(-8.0, 9))]))
 
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
         """E function(min(X, limit)) for a finite limit and a smooth function that vanishes at 0."""

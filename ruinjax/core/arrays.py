@@ -2,11 +2,14 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.typing import ArrayLike
 
 P = ParamSpec("P")
@@ -60,3 +63,15 @@ def entrywise_in_numpy(function: Callable[..., object]) -> Callable[..., np.ndar
 
 
 entrywise = either(jnp.vectorize, entrywise_in_numpy)
+
+
+def _map_in_numpy(function: Callable[..., T], batch: np.ndarray) -> T:
+    return jax.tree.map(lambda *leaves: np.array(leaves), *map(function, batch))
+
+
+def _loop_in_numpy(first: int, end: int, body: Callable[[int, T], T], state: T) -> T:
+    return functools.reduce(lambda now, step: body(step, now), range(first, end), state)
+
+
+mapped = either(lax.map, _map_in_numpy)
+repeated = either(lax.fori_loop, _loop_in_numpy)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ruinjax.core.arrays import is_numpy, using_numpy
-from ruinjax.core.tracing import double_precision, has_tracers, is_staged, library_for, to_numpy
+from ruinjax.core.tracing import double_precision, has_tracers, is_staged, library_for, on_device, to_numpy
 from ruinjax.core.types import Real, Tensor
 
 P = ParamSpec("P")
@@ -61,6 +61,8 @@ def _for_numpy(tree: T) -> T | None:
     """With NumPy's numbers as leaves; None if it is traced, large, or has a part that `needs_jax`."""
     leaves, structure = jax.tree.flatten(tree, lambda part: getattr(type(part), "needs_jax", False))
     for index, leaf in enumerate(leaves):
+        if type(leaf) is np.float64:
+            continue
         if isinstance(leaf, jax.core.Tracer) or getattr(leaf, "needs_jax", False):
             return None
         if isinstance(leaf, float | jax.Array):
@@ -108,14 +110,14 @@ def formula(function: Callable[..., PyTree], most: int = MOST_IN_NUMPY) -> Calla
         floats = [library_for(value).asarray(value, float) for value in (*args, *kwargs.values())]
         return run(self, *floats[: len(args)], **dict(zip(kwargs, floats[len(args) :], strict=True)))
 
+    precise = double_precision(evaluated)
+
     @functools.wraps(function)
     def wrapped(self: object, *args: Real, **kwargs: Real) -> Real:
         if is_numpy():
-            return evaluated(self, args, kwargs)
-        found = double_precision(evaluated)(self, args, kwargs)
-        if not jax.enable_x64.value:
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
-        return found if has_tracers(found) else jax.device_put(found)
+            return evaluated(self, args, kwargs) if args or kwargs else function(self)
+        found = precise(self, args, kwargs)
+        return on_device(found) if jax.enable_x64.value else jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
 
     return cast(Callable[..., Tensor], wrapped)
 

@@ -1,6 +1,7 @@
 """What a method returns."""
 
 import enum
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +24,7 @@ class Status(enum.StrEnum):
     STEP_LIMIT = "step_limit"
     INADMISSIBLE = "inadmissible"
 
-    @property
+    @functools.cached_property
     def code(self) -> int:
         return list(Status).index(self)
 

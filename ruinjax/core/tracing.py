@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from ruinjax.core.arrays import xp
+from ruinjax.core.arrays import is_numpy, xp
 from ruinjax.core.errors import InputError
 from ruinjax.core.types import Real, Truth, Vector
 
@@ -20,8 +20,11 @@ with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
 
+_PLAIN = (float, np.ndarray, np.generic)
+
+
 def has_tracers(tree: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not isinstance(tree, _PLAIN) and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_staged() -> bool:
@@ -31,7 +34,7 @@ def is_staged() -> bool:
 
 def peek(value: Real) -> Any:
     """The NumPy value if it is known, as it is under a plain `grad`; None under `jit` or `vmap`."""
-    if isinstance(value, float | np.ndarray | np.generic):
+    if isinstance(value, _PLAIN):
         return np.asarray(value)
     try:
         return np.asarray(jax.lax.stop_gradient(value) if has_tracers(value) else value)
@@ -44,17 +47,29 @@ def has_hidden_values(tree: object) -> bool:
     return is_staged() or any(peek(leaf) is None for leaf in jax.tree.leaves(tree))
 
 
+def _as_numpy(leaf: object) -> object:
+    return np.asarray(leaf)[()] if not isinstance(leaf, _PLAIN) and isinstance(leaf, jax.Array) else leaf
+
+
 def to_numpy(tree: T) -> T:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
+    return jax.tree.map(_as_numpy, tree)
 
 
 def on_host(tree: T) -> T:
     """As NumPy unless a trace is in force, so that small steps on it compile nothing."""
-    return tree if has_tracers(tree) else to_numpy(tree)
+    leaves, structure = jax.tree.flatten(tree)
+    if all(isinstance(leaf, _PLAIN) for leaf in leaves) or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return tree
+    return structure.unflatten(map(_as_numpy, leaves))
+
+
+def on_device(tree: T) -> T:
+    """NumPy's arrays as JAX's, which a caller who has switched x64 on expects."""
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree)
 
 
 def without_slope(value: T) -> T:
-    return jax.lax.stop_gradient(value) if has_tracers(value) else value
+    return jax.lax.stop_gradient(value) if not is_numpy() and has_tracers(value) else value
 
 
 def double_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -77,13 +92,13 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
 
 def library_for(*values: object) -> Any:
     """NumPy unless a value is traced, so that set-up work in a plain call compiles nothing."""
-    return jnp if has_tracers(values) else np
+    return jnp if not is_numpy() and any(map(has_tracers, values)) else np
 
 
 def stacked(*values: Real) -> Vector:
     """One flat array of these."""
-    library = library_for(values)
-    return library.concatenate([library.ravel(library.asarray(value, float)) for value in values])
+    library = library_for(*values)
+    return library.concatenate([library.asarray(value, float).ravel() for value in values])
 
 
 def chosen(condition: Truth, new: T, old: T) -> T:

@@ -44,9 +44,9 @@ def level_error(levels: Tensor, order: int) -> Tensor:
     against two levels that agree by chance.
     """
     if len(levels) == 1:
-        return jnp.zeros_like(levels[0])
-    fine, middle, coarse = jax.lax.stop_gradient(levels)
-    return jnp.maximum(jnp.abs(fine - middle), jnp.abs(middle - coarse) / 2**order)
+        return xp.zeros_like(levels[0])
+    fine, middle, coarse = without_slope(levels)
+    return xp.maximum(xp.abs(fine - middle), xp.abs(middle - coarse) / 2**order)
 
 
 def refine(
@@ -120,5 +120,5 @@ def warn_if_short(result: Result) -> Result:
             f"{result.method} ended with status {result.status}; its error is up to "
             f"{max(np.max(peek(part)) for part in jax.tree.leaves(result.error)):.2g}"
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
     return result

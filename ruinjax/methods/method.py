@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.features import BY_YEAR, NONE, Features, Has, in_words
@@ -32,6 +31,12 @@ class Route(NamedTuple):
     unless: Callable[[Any, Any], str | None] = lambda method, problem: None
 
 
+@functools.cache
+def _mismatch(missing: Features, extra: Features) -> str:
+    lacks, has = f"needs {in_words(missing)}", f"cannot work with {in_words(extra, 'or')}"
+    return f"it {', and '.join([lacks] * bool(missing) + [has] * bool(extra))} here"
+
+
 def posed(problem: Problem) -> Problem:
     """What a method must be able to solve: for a capital, the ruin probability behind it."""
     return problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem
@@ -42,8 +47,8 @@ def _on_padded_points(solver: Callable[[Any], Result], problem: Any) -> Result:
     size = 16 if count <= 16 else 64 if count <= 64 else 1 << (count - 1).bit_length()
     result = solver(swapped(problem, u=np.resize(problem.u, size)))
 
-    def trimmed(values: Tensor) -> Array:
-        return jax.device_put(np.asarray(values)[..., :count].reshape((*np.shape(values)[:-1], *np.shape(problem.u))))
+    def trimmed(values: Tensor) -> Tensor:
+        return np.asarray(values)[..., :count].reshape((*np.shape(values)[:-1], *np.shape(problem.u)))[()]
 
     details = (
         result.diagnostics.with_points(trimmed) if hasattr(result.diagnostics, "with_points") else result.diagnostics
@@ -73,10 +78,7 @@ class Method(Spec):
             if not isinstance(problem, route.kind):
                 continue
             missing, extra = route.needs - features, features - route.needs - route.allows
-            reasons = [f"needs {in_words(missing)}"] * bool(missing) + [
-                f"cannot work with {in_words(extra, 'or')}"
-            ] * bool(extra)
-            reason = f"it {', and '.join(reasons)} here" if reasons else route.unless(self, problem)
+            reason = _mismatch(missing, extra) if missing or extra else route.unless(self, problem)
             if reason is None:
                 return route
             misses.append((len(missing | extra), reason))

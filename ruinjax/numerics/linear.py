@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from ruinjax.core.arrays import xp
 from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
 
 _TAYLOR_TERMS = 18
@@ -91,9 +92,9 @@ def matrix_exponential(matrix: Matrix) -> Matrix:
 def lagrange_coefficients(nodes: Matrix) -> Tensor:
     """The inverses of the Vandermonde matrices of the rows of `nodes`: entry (q, k) is t^q's in node k's polynomial."""
     count = nodes.shape[-1]
-    coefficients = jnp.zeros((len(nodes), count, count)).at[:, 0].set(1)
+    coefficients = xp.zeros((len(nodes), count, count)) + (np.arange(count) == 0)[:, None]
     for j in range(count):
-        is_own, root = jnp.arange(count) == j, nodes[:, j, None, None]
-        raised = jnp.pad(coefficients[:, :-1], ((0, 0), (1, 0), (0, 0))) - root * coefficients
-        coefficients = jnp.where(is_own, coefficients, raised / jnp.where(is_own, 1, nodes[:, None] - root))
+        is_own, root = xp.arange(count) == j, nodes[:, j, None, None]
+        raised = xp.pad(coefficients[:, :-1], ((0, 0), (1, 0), (0, 0))) - root * coefficients
+        coefficients = xp.where(is_own, coefficients, raised / xp.where(is_own, 1, nodes[:, None] - root))
     return coefficients

@@ -9,7 +9,7 @@ from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.progress import activity
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import instance, known_true, swapped
-from ruinjax.core.tracing import double_precision, on_host
+from ruinjax.core.tracing import double_precision, on_device, on_host
 from ruinjax.methods.grading import closer, warn_if_short
 from ruinjax.methods.method import Method, posed
 from ruinjax.problems.problem import ControlProblem, Problem
@@ -25,6 +25,9 @@ METHODS = (
     "hjb.method:HJB",
     "montecarlo.method:MonteCarlo",
 )
+
+
+_COMPUTED = ("value", "error", "code", "diagnostics")
 
 
 def default_method(place: str) -> Method:
@@ -78,11 +81,13 @@ def answer(problem: Problem, method: Method | None) -> Result:
     return method.capital(problem) if isinstance(problem, RequiredCapital) else method.run(problem)
 
 
+_precise_answer = double_precision(answer)
+
+
 def labelled(result: Result, problem: Problem) -> Result:
     return swapped(result, points=problem.points, axis=problem.axis, quantity=problem.quantity)
 
 
-@double_precision
 def solve(problem: Problem, method: Method | None = None) -> Result:
     """Answer `problem` by `method`, or by the best deterministic method that applies, or else by simulation.
 
@@ -94,5 +99,6 @@ def solve(problem: Problem, method: Method | None = None) -> Result:
     0.01804371
     """
     with activity("solving"):
-        result = answer(problem, method)
-    return labelled(warn_if_short(result), problem)
+        result = labelled(warn_if_short(_precise_answer(problem, method)), problem)
+    is_for_jax = jax.enable_x64.value and not result.statistical and result.policy is None
+    return swapped(result, **on_device({name: getattr(result, name) for name in _COMPUTED})) if is_for_jax else result

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ruinjax.core.kernels import compiled
 from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
 from ruinjax.methods.lattice.period import interpolate, jump_at, period_of, survive
-from ruinjax.methods.pde.generator import transition
+from ruinjax.methods.pde.generator import Claims, transition
 from ruinjax.methods.pde.grid import nodes_for
 from ruinjax.models.net import NetProcess
 
@@ -78,7 +78,9 @@ def on_pde_grid(setting: Setting, periods: int, size: int) -> Level:
     top = present(setting.extent) + widest.reach(setting.length)
     nodes = nodes_for(widest, setting.length, present(setting.extent) / 4, top, 0.0, size, size, at_barrier=False)
     halvings = size.bit_length() - 2
-    operators = lax.map(lambda net: transition(net, nodes, setting.length, halvings, halvings), setting.nets)
+    operators = lax.map(
+        lambda net: transition(net, nodes, Claims.on(nodes, net), setting.length, halvings, halvings), setting.nets
+    )
     dynamic, static, choice, _ = _recur(setting, operators, jnp.matmul, nodes.interpolate, nodes.x, periods)
     step = present(setting.extent) / (4 * size)
     nearest = jnp.searchsorted((nodes.x[:-1] + nodes.x[1:]) / 2, step * jnp.arange(4 * size))

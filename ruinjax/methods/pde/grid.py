@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ruinjax.core.arrays import repeated, xp
+from ruinjax.core.tracing import without_slope
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.linear import lagrange_coefficients
@@ -24,12 +25,16 @@ class Nodes(NamedTuple):
     polynomials: Tensor
     """For each cell, from the values at its stencil to the coefficients in t, which runs from 0 to 1 across it."""
 
-    def interpolate(self, values: Tensor, at: Vector) -> Tensor:
-        """`values` has the nodes on its last axis."""
-        cell = jnp.clip(jnp.searchsorted(self.x, at, side="right") - 1, 0, self.active - 1)
-        t = (at - self.x[cell]) / jnp.diff(self.x)[cell]
-        powers = jnp.stack([t ** int(power) for power in POWERS], axis=1)
-        return jnp.einsum("pq,pqk,...pk->...p", powers, self.polynomials[cell], values[..., self.stencils[cell]])
+    def reading(self, at: Vector) -> tuple[Matrix, Matrix]:
+        """For each point, the nodes that give the value there and their weights."""
+        cell = xp.clip(xp.searchsorted(self.x, at, side="right") - 1, 0, self.active - 1)
+        t = (at - self.x[cell]) / xp.diff(self.x)[cell]
+        powers = xp.stack([t ** int(power) for power in POWERS], axis=1)
+        return self.stencils[cell], xp.einsum("pq,pqk->pk", powers, self.polynomials[cell])
+
+    def interpolate(self, values: Vector, at: Vector) -> Vector:
+        stencils, weights = self.reading(at)
+        return (values[stencils] * weights).sum(-1)
 
 
 def nodes_for(
@@ -46,43 +51,43 @@ def nodes_for(
 
     The solution has a kink at the anchor, so no stencil crosses it.
     """
-    finest = jnp.minimum(net.scale, top) * (1e-6 if net.law.has_infinite_mass else 0.03)
+    finest = xp.minimum(net.scale, top) * (1e-6 if net.law.has_infinite_mass else 0.03)
     echo: Real = 0.0
     if net.sigma is not None:
-        layer = jnp.minimum(net.sigma**2 / (2 * jnp.abs(net.premium) + 1e-100), net.sigma * jnp.sqrt(horizon) / 4)
+        layer = xp.minimum(net.sigma**2 / (2 * xp.abs(net.premium) + 1e-100), net.sigma * xp.sqrt(horizon) / 4)
         # An atom repeats the boundary layer at its own size. A small grid has no nodes to spare for that.
         is_thin = (anchor > 0) & (layer > 0) & (layer < net.scale) & (size >= 512)
-        echo = lax.stop_gradient(jnp.where(is_thin, 1 / jnp.maximum(layer, 1e-5 * net.scale), 0))
-        finest = jnp.where(layer > 0, jnp.clip(layer, 1e-7 * finest, finest), finest)
-    near_top = jnp.minimum(net.scale, top) / 2
-    finest, near_top, focus, end, pivot = lax.stop_gradient((finest, near_top, focus + near_top, top, anchor))
+        echo = without_slope(xp.where(is_thin, 1 / xp.maximum(layer, 1e-5 * net.scale), 0))
+        finest = xp.where(layer > 0, xp.clip(layer, 1e-7 * finest, finest), finest)
+    near_top = xp.minimum(net.scale, top) / 2
+    finest, near_top, focus, end, pivot = without_slope((finest, near_top, focus + near_top, top, anchor))
 
     def stretch(x: Real) -> Tensor:
-        barrier = jnp.log(end + near_top) - jnp.log(end - x + near_top) if at_barrier else 0
-        layers = jnp.log1p(x / finest) + (jnp.arcsinh((x - pivot) * echo) + jnp.arcsinh(pivot * echo)) / 4
-        return layers + _UNIFORM_WEIGHT * jnp.arcsinh(x / focus) + barrier
+        barrier = xp.log(end + near_top) - xp.log(end - x + near_top) if at_barrier else 0
+        layers = xp.log1p(x / finest) + (xp.arcsinh((x - pivot) * echo) + xp.arcsinh(pivot * echo)) / 4
+        return layers + _UNIFORM_WEIGHT * xp.arcsinh(x / focus) + barrier
 
-    index = jnp.arange(size + 1)
-    split = jnp.round(active * stretch(pivot) / stretch(end)).astype(int)
+    index = xp.arange(size + 1)
+    split = xp.round(active * stretch(pivot) / stretch(end)).astype(int)
     aligned = (split >= 5) & (split <= active - 5)
-    split, anchor, pivot = jnp.where(aligned, split, 0), jnp.where(aligned, anchor, 0), jnp.where(aligned, pivot, 0)
-    goal = jnp.interp(index, jnp.array([0, split, active]), jnp.array([0, stretch(pivot), stretch(end)]))
+    split, anchor, pivot = xp.where(aligned, split, 0), xp.where(aligned, anchor, 0), xp.where(aligned, pivot, 0)
+    goal = xp.interp(index, xp.array([0, split, active]), xp.array([0, stretch(pivot), stretch(end)]))
 
     def halve(step: Scalar, low: Vector) -> Vector:
-        trial = low + jnp.log1p(end / finest) * 0.5 ** (step + 1)
-        return jnp.where(stretch(finest * jnp.expm1(trial)) <= goal, trial, low)
+        trial = low + xp.log1p(end / finest) * 0.5 ** (step + 1)
+        return xp.where(stretch(finest * xp.expm1(trial)) <= goal, trial, low)
 
-    x = finest * jnp.expm1(lax.fori_loop(0, 50, halve, jnp.zeros(size + 1)))
+    x = finest * xp.expm1(repeated(0, 50, halve, xp.zeros(size + 1)))
     # The nodes move with the anchor and the top, which carries the derivatives in a retention and a barrier.
-    x = jnp.where(
-        index < split, x * anchor / jnp.where(aligned, pivot, 1), anchor + (x - pivot) * (top - anchor) / (end - pivot)
+    x = xp.where(
+        index < split, x * anchor / xp.where(aligned, pivot, 1), anchor + (x - pivot) * (top - anchor) / (end - pivot)
     )
-    x = jnp.where(index == split, anchor, jnp.where(index >= active, top * (1 + index - active), x))
+    x = xp.where(index == split, anchor, xp.where(index >= active, top * (1 + index - active), x))
     cell = index[:-1]
-    first = jnp.clip(cell - 2, jnp.where(cell < split, 0, split), jnp.where(cell < split, split, active) - 5)
+    first = xp.clip(cell - 2, xp.where(cell < split, 0, split), xp.where(cell < split, split, active) - 5)
     stencils = first[:, None] + POWERS
-    t = jnp.where((cell < active)[:, None], (x[stencils] - x[:-1, None]) / jnp.diff(x)[:, None], POWERS)
+    t = xp.where((cell < active)[:, None], (x[stencils] - x[:-1, None]) / xp.diff(x)[:, None], POWERS)
     # With quintics right up to the anchor or the top, the drift has a growing mode there. One quartic removes it.
-    quartics = jnp.pad(lagrange_coefficients(t[:, 1:]), ((0, 0), (0, 1), (1, 0)))
+    quartics = xp.pad(lagrange_coefficients(t[:, 1:]), ((0, 0), (0, 1), (1, 0)))
     is_quartic = (cell == split - 2) | (cell == active - 2)
-    return Nodes(x, active, stencils, jnp.where(is_quartic[:, None, None], quartics, lagrange_coefficients(t)))
+    return Nodes(x, active, stencils, xp.where(is_quartic[:, None, None], quartics, lagrange_coefficients(t)))

@@ -4,32 +4,23 @@ from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
 
 from ruinjax.core.features import LEVY, Has
-from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
 from ruinjax.core.tracing import peek
-from ruinjax.core.types import Scalar, Tensor
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
-from ruinjax.methods.grading import MANY_CLAIMS, closer, graded, level_error, rare_tolerance
+from ruinjax.methods.grading import MANY_CLAIMS, closer
 from ruinjax.methods.method import Method, Route
-from ruinjax.methods.pde.generator import transition
+from ruinjax.methods.pde.differences import solve_on
 from ruinjax.methods.pde.graded import evolve_graded
-from ruinjax.methods.pde.grid import nodes_for
-from ruinjax.methods.pde.surface import Surface
-from ruinjax.methods.ripples import near_kinks, recent_rise, ripple
-from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.models.net import checked_net_process
 from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 
 MAX_STEPS = 2048
 _MOST_CLAIMS = 1500
-_AROUND = np.array([1, 0.95, 0.98, 1.02, 1.05])[:, None]
 _SIZES = (256, 640, 1536)
 
 
@@ -90,40 +81,3 @@ class PDE(Method):
 
 class _OneLevel(PDE):
     _levels: ClassVar[int] = 1
-
-
-@compiled("times", "steps", "count", brief_below=300)
-def solve_on(
-    problem: RuinProbability, net: NetProcess, tolerance: Scalar, times: int, steps: int, count: int = 3
-) -> Result:
-    u = jnp.ravel(jnp.where(problem.u < problem.level, problem.u, problem.level))
-    # No path from u gets as high as this, so a barrier there changes nothing.
-    highest = lax.stop_gradient(1.1 * u.max() + net.reach(problem.horizon) + net.scale)
-    top = jnp.where(problem.level < highest, jnp.maximum(problem.level, 1e-9 * net.scale), highest)
-    # Two grids can agree at one point by chance, so the error looks at its neighbours too.
-    points = jnp.where(u * _AROUND <= top, u * _AROUND, top).ravel()
-    halvings = max(int(np.ceil(np.log2(steps / times))), 2)
-
-    def level(coarser: Array) -> Tensor:
-        has_barrier = problem.finite_barrier is not None
-        nodes = nodes_for(net, problem.horizon, u.max(), top, net.main_break(top), steps, steps >> coarser, has_barrier)
-        matrix = transition(net, nodes, problem.horizon / times, halvings - coarser, halvings)
-        survival = lax.scan(lambda now, _: (jnp.matmul(matrix, now),) * 2, jnp.ones(steps + 1), length=times)[1]
-        values = nodes.interpolate(survival, points)
-        if net.sigma is None:
-            # The kinks are those of the stop-loss function, once the premium has carried the surplus across them.
-            missed = nodes.interpolate(net.stop_loss(nodes.x), points) - net.stop_loss(points)
-            carried = net.premium * problem.horizon > net.scale
-            values += survival[:, :1] * jnp.where(carried, missed * net.rate / jnp.where(carried, net.premium, 1), 0)
-        return jnp.pad(1 - values, ((1, 0), (0, 0))).reshape(times + 1, len(_AROUND), *jnp.shape(problem.u))
-
-    levels = lax.map(level, jnp.arange(count))
-    errors = level_error(levels, 2 if len(net.law.breaks()) else 5) if net.cap is None else 2 * level_error(levels, 2)
-    at_once = ((problem.u == 0) | (problem.level == 0)) & (False if net.sigma is None else net.sigma > 0)
-    ruin = jnp.where(at_once, 1, jnp.clip(levels[0, :, 0], 0, 1)) * net.risky
-    error = jnp.where(at_once, 0, jnp.maximum(errors[:, 0], errors.max(1) / 2) + 1e-10) * net.risky
-    error += ripple(net, problem.horizon, top / steps, recent_rise(ruin, problem.horizon)) * (count > 1)
-    dates = problem.horizon * np.linspace(0, 1, times + 1)
-    error += near_kinks(net, dates, top / steps, u.reshape(jnp.shape(problem.u))) * (count > 1)
-    surface = Surface(steps, dates, ruin, error)
-    return graded("PDE", net, ruin[-1], error[-1], rare_tolerance(tolerance, ruin[-1]), surface)

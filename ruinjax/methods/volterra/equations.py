@@ -5,7 +5,6 @@ exp(-c y / D) / D, where D = sigma^2 / 2. The first terms of g's Neumann series 
 They are known exactly and taken out, so that the blocks interpolate only a smooth remainder.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax import Array, lax
 
 from ruinjax.core.arrays import xp
 from ruinjax.core.kernels import set_up
-from ruinjax.core.tracing import has_tracers, library_for, on_host, stacked, without_slope
+from ruinjax.core.tracing import has_tracers, on_host, stacked, without_slope
 from ruinjax.core.types import Matrix, Scalar, Tensor, Vector, present
 from ruinjax.methods.volterra.blocks import solve_blocks
 from ruinjax.methods.volterra.mesh import Mesh, Profile
@@ -62,14 +61,11 @@ def tabled_on_meshes(net: NetProcess, points: Vector, extent: Scalar, steps: int
     The coarser levels keep the array sizes and leave the excess unused, so that one compiled body serves all three.
     """
     widths, breaks, excess = on_host(_outline(net, extent, steps, count))
-    library = library_for(widths, breaks, points)
-
-    mesh = functools.partial(Mesh.of, steps=steps, points=points, breaks=breaks)
-    meshes = Mesh(*map(np.array, zip(*map(mesh, widths), strict=True))) if library is np else lax.map(mesh, widths)
+    meshes = Mesh.batch(widths, steps, points, breaks)
     samples = meshes.samples
     tail = on_host(_tail(net, stacked(samples, points)))
     at_samples, at_points = tail[: samples.size], tail[samples.size :]
-    return meshes, Tabled(at_samples.reshape(samples.shape), library.tile(at_points, (count, 1)), excess)
+    return meshes, Tabled(at_samples.reshape(samples.shape), at_points + np.zeros((count, 1)), excess)
 
 
 def _diffusion(net: NetProcess, premium: Scalar, step: Scalar) -> Array:

@@ -44,14 +44,17 @@ class Mesh(NamedTuple):
     cell: Array
 
     @classmethod
-    def of(cls, step: Scalar, steps: int, points: Vector, breaks: Vector) -> "Mesh":
-        library = library_for(step, points, breaks)
-        nodes = step * library.arange(steps + 1)
-        unsorted = library.concatenate([nodes, points, library.where(breaks < nodes[-1], breaks, nodes[-1])])
-        order = library.argsort(without_slope(unsorted), stable=True)
-        place, x = _inverse(order), unsorted[order]
-        cell = library.minimum((order <= steps).cumsum()[:-1] - 1, steps - 1)
-        return cls(step, x, x[1:] - x[:-1], place[: steps + 1], place[steps + 1 : steps + 1 + len(points)], cell)
+    def batch(cls, step: Vector, steps: int, points: Vector, breaks: Vector) -> "Mesh":
+        """One for each `step`."""
+        library, rows = library_for(step, points, breaks), np.arange(len(step))[:, None]
+        nodes = step[:, None] * np.arange(steps + 1)
+        inside = library.where(breaks < nodes[:, -1:], breaks, nodes[:, -1:])
+        unsorted = library.concatenate([nodes, points + 0 * rows, inside], axis=1)
+        order = without_slope(unsorted).argsort(axis=1, stable=True)
+        place, x = _inverse(order), unsorted[rows, order]
+        cell = library.minimum((order <= steps).cumsum(1)[:, :-1] - 1, steps - 1)
+        at_nodes, at_points = place[:, : steps + 1], place[:, steps + 1 : steps + 1 + len(points)]
+        return cls(step, x, x[:, 1:] - x[:, :-1], at_nodes, at_points, cell)
 
     @property
     def steps(self) -> int:
@@ -108,10 +111,11 @@ class Mesh(NamedTuple):
         return plain, weighted
 
 
-def _inverse(permutation: Vector) -> Vector:
-    if isinstance(permutation, np.ndarray):
-        return np.argsort(permutation, stable=True)
-    return jnp.zeros_like(permutation).at[permutation].set(jnp.arange(len(permutation)), unique_indices=True)
+def _inverse(permutations: Matrix) -> Matrix:
+    if isinstance(permutations, np.ndarray):
+        return permutations.argsort(axis=1, stable=True)
+    rows, columns = np.indices(permutations.shape, sparse=True)
+    return jnp.zeros_like(permutations).at[rows, permutations].set(columns, unique_indices=True)
 
 
 def _linear_recurrence(factor: Vector, term: Vector) -> Vector:

@@ -13,7 +13,7 @@ from ruinjax.core.features import LEVY, NONE, Has
 from ruinjax.core.kernels import compiled, set_up
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, swapped, whole
-from ruinjax.core.tracing import chosen, library_for, peek, stacked, without_slope
+from ruinjax.core.tracing import chosen, library_for, on_host, peek, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Truth, Vector
 from ruinjax.methods.barrier import barrier_answer
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
@@ -140,7 +140,7 @@ def solve_on(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, steps:
     # A break off the grid, or the boundary layer that follows one, makes the convergence uneven.
     margin = 2 if len(net.breaks()) else 1
     lawless = swapped(problem, model=None, reinsurance=None), swapped(net, law=None, cap=None)
-    return _march(*lawless, meshes, claims, points, extent, margin, tolerance)
+    return on_host(_march(*lawless, meshes, claims, points, extent, margin, tolerance))
 
 
 @compiled(brief_below=30_000)
