@@ -15,9 +15,9 @@ TURNS = 2000
 
 
 @partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
-def drawn(walker):
+def drawn(walker, wall):
     def turn(_, carried):
-        source = Source(carried[0], walker.stride, False)
+        source = Source(carried[0], walker.stride, False, wall)
         return carried[0] + advance(64 * walker.stride), jax.lax.optimization_barrier(walker.dynamics.draw(source))
 
     states = path_states(1, jnp.arange(CPU.lanes))
@@ -28,5 +28,5 @@ def ceiling(problem, result):
     """For as many steps as `result` took."""
     with jax.enable_x64(True):
         walker = jax.device_put(rj.MonteCarlo(estimator="crude").planned(problem).runs[0].walker)
-        seconds = timed(partial(in_threads, [lambda: jax.block_until_ready(drawn(walker))] * core_count()))[1]
+        seconds = timed(partial(in_threads, [lambda: jax.block_until_ready(drawn(walker, True))] * core_count()))[1]
     return seconds * result.diagnostics.steps / (core_count() * TURNS * walker.stride * CPU.lanes)

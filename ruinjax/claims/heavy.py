@@ -10,7 +10,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.spec import known_true, number
 from ruinjax.core.tracing import stacked
 from ruinjax.core.types import Lanes, Real, Scalar, Tensor, Vector
-from ruinjax.numerics.random import Source
+from ruinjax.numerics.random import Source, quick_log
 from ruinjax.numerics.roots import first_failure
 from ruinjax.numerics.special import gammaincc, gammaln, incomplete_beta, log_beta, ndtr
 
@@ -65,7 +65,7 @@ class Lomax(InvertibleLaw):
         return _scaled(self.scale**order, _burr_moment(self.shape, order))
 
     def inverse_tail(self, p: Real) -> Real:
-        return self.scale * _expm1(xp.log(p) * (-1 / self.shape))
+        return self.scale * _expm1(quick_log(p) * (-1 / self.shape))
 
 
 class Pareto(InvertibleLaw):
@@ -105,7 +105,7 @@ class Pareto(InvertibleLaw):
         return stacked(self.minimum)
 
     def inverse_tail(self, p: Real) -> Real:
-        return self.minimum * xp.exp(xp.log(p) * (-1 / self.shape))
+        return self.minimum * xp.exp(quick_log(p) * (-1 / self.shape))
 
 
 class Burr(InvertibleLaw):
@@ -144,7 +144,7 @@ class Burr(InvertibleLaw):
         return _scaled(self.scale**order, _burr_moment(self.shape, order / self.power))
 
     def inverse_tail(self, p: Real) -> Real:
-        log_base = -xp.log(p) / self.shape
+        log_base = -quick_log(p) / self.shape
         return self.scale * xp.exp((log_base + xp.log(-xp.expm1(-log_base))) / self.power)
 
 
@@ -184,7 +184,7 @@ class Weibull(InvertibleLaw):
         return xp.where(self.shape > 1, xp.inf, xp.where(self.shape == 1, 1 / self.scale, 0.0))
 
     def inverse_tail(self, p: Real) -> Real:
-        return self.scale * xp.exp(xp.log(-xp.log(p)) / self.shape)
+        return self.scale * xp.exp(quick_log(-quick_log(p)) / self.shape)
 
 
 class LogNormal(Law):
@@ -219,14 +219,13 @@ class LogNormal(Law):
 
 
 class _BoxMuller(Sampler):
-    """The radius takes the fine uniform, which keeps the far tail that inversion in single precision would lose."""
+    """It keeps the far tail that inversion in single precision would lose."""
 
     mu: Scalar
     sigma: Scalar
 
     def draw(self, source: Source) -> Lanes:
-        normal = xp.sqrt(-2 * xp.log(source.fine())) * xp.cos(math.pi * source.coarse())
-        return xp.exp(xp.asarray(self.mu, source.dtype) + xp.asarray(self.sigma, source.dtype) * normal)
+        return xp.exp(xp.asarray(self.mu, source.dtype) + xp.asarray(self.sigma, source.dtype) * source.far_normal())
 
 
 def _scaled(factor: Scalar, moment: Scalar) -> Scalar:

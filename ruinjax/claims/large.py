@@ -16,6 +16,7 @@ from ruinjax.core.spec import known_true, number
 from ruinjax.core.tracing import stacked
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.numerics.quadrature import integral_above, panels
+from ruinjax.numerics.random import quick_log
 from ruinjax.numerics.roots import first_failure
 from ruinjax.numerics.special import ndtr, scaled_erfc
 
@@ -74,8 +75,8 @@ class GeneralizedPareto(InvertibleLaw):
         return stacked(self.location, self.location + (self.shape < 0) * self.scale / (abs(self.shape) + 1e-300))  # type: ignore[operator]
 
     def inverse_tail(self, p: Real) -> Real:
-        power = -self.shape * xp.log(p)
-        return self.location - self.scale * xp.log(p) * xp.where(power == 0, 1, xp.expm1(power) / power)
+        power = -self.shape * quick_log(p)
+        return self.location - self.scale * quick_log(p) * xp.where(power == 0, 1, xp.expm1(power) / power)
 
 
 class LogLogistic(InvertibleLaw):

@@ -13,6 +13,7 @@ from ruinjax.core.features import Features, Has
 from ruinjax.core.spec import known_true, number
 from ruinjax.core.tracing import has_tracers, stacked
 from ruinjax.core.types import Matrix, Real, Scalar, Vector
+from ruinjax.numerics.random import quick_log
 from ruinjax.numerics.special import gammaincc, gammaln
 
 _MAX_ERLANG_PHASES = 30
@@ -74,7 +75,7 @@ class Exponential(InvertibleLaw):
         return np.ones(1), -np.ones((1, 1)) / self.scale
 
     def inverse_tail(self, p: Real) -> Real:
-        return -self.scale * xp.log(p)
+        return -self.scale * quick_log(p)
 
 
 class Gamma(Law):

@@ -9,15 +9,22 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
+from ruinjax.core.arrays import xp
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 
 INCREMENT = 0x9E3779B97F4A7C15
 # Odd and irregular, so that the same position on neighbouring paths differs in low bits as well as high ones.
 WORDS_PER_PATH = 0x1234_5679
 MAX_PATHS = 2**35
-_COARSE_BITS = 23
+_COARSE_BITS = _MANTISSA_BITS = 23
+_ROOT_OF_HALF = int(np.float32(0.5**0.5).view(np.int32))
+_LOG_SERIES = (
+    np.polynomial.Chebyshev.interpolate(lambda f: (np.log1p(f) - f) / f**2, 8, [0.5**0.5 - 1, 2**0.5 - 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 
 
 def mix(word: Tensor) -> Tensor:
@@ -44,6 +51,19 @@ def _bits(word: Tensor, lowest: int, count: int) -> Tensor:
     return ((word >> np.uint64(lowest)).astype(jnp.int32) & (2**count - 1)).astype(jnp.float32)
 
 
+def _coarse(word: Matrix) -> Matrix:
+    return (_bits(word, 0, _COARSE_BITS) + 0.5) * 2.0**-_COARSE_BITS
+
+
+def _fine(word: Matrix) -> Matrix:
+    # In two parts, since AVX2 has no vector instruction that turns 64 bits into a float.
+    return _bits(word, 40, 24) * 2.0**-24 + (_bits(word, _COARSE_BITS, 17) + 0.5) * 2.0**-41
+
+
+def _unused(word: Matrix) -> Matrix:
+    return jnp.zeros(word.shape, jnp.float32)
+
+
 def _sine(x: Matrix) -> Matrix:
     """For x within a quarter turn of 0. In single precision XLA's own is not vectorised."""
     if x.dtype == jnp.float64:
@@ -51,15 +71,34 @@ def _sine(x: Matrix) -> Matrix:
     return x * functools.reduce(lambda inner, k: 1 - x * x * (1 / (k * (k + 1))) * inner, range(12, 0, -2), 1 + 0 * x)
 
 
+def quick_log(x: Real) -> Tensor:
+    """For x >= 0. In single precision this takes a third of the time of XLA's, and is within two roundings."""
+    if getattr(x, "dtype", None) != jnp.float32:
+        return xp.log(x)
+    # x = 2^power (1 + f), with 1 + f between the square roots of 1/2 and 2.
+    bits = lax.bitcast_convert_type(x, jnp.int32) - _ROOT_OF_HALF
+    power = (bits >> _MANTISSA_BITS).astype(jnp.float32)
+    f = lax.bitcast_convert_type((bits & (2**_MANTISSA_BITS - 1)) + _ROOT_OF_HALF, jnp.float32) - 1
+    # Estrin's scheme, whose terms do not wait for one another.
+    terms, base = _LOG_SERIES, f
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms, base = [*(low + high * base for low, high in pairs), *terms[len(terms) // 2 * 2 :]], base * base
+    return jnp.where(x > 0, terms[0] * f * f + (f + power * math.log(2)), -jnp.inf)
+
+
 class Source:
     """Hands out arrays of shape (steps, lanes) while a kernel is traced, counting the words it uses.
 
     In single precision one word gives a `fine` uniform of 41 bits, for claim sizes, and a `coarse` one of 23 bits.
     In double precision each has 52 bits. None is ever 0.
+
+    A `wall` is a flag that is true, though the compiler cannot know it. The words, the uniforms and what is made of
+    them then get a loop each. In one loop, a CPU would take only as many floats at a time as it can take words.
     """
 
-    def __init__(self, states: Vector, steps: int, double: bool) -> None:
-        self.states, self.steps, self.double = states, steps, double
+    def __init__(self, states: Vector, steps: int, double: bool, wall: Array | None = None) -> None:
+        self.states, self.steps, self.double, self.wall = states, steps, double, wall
         self.dtype = jnp.float64 if double else jnp.float32
         self.taken = {"fine": 0, "coarse": 0}
 
@@ -73,10 +112,8 @@ class Source:
         word = mix(self.states + np.array([advance(first + step + 1) for step in range(self.steps)])[:, None])
         if self.double:
             return ((word >> np.uint64(12)).astype(jnp.int64).astype(self.dtype) + 0.5) * 2.0**-52
-        if kind == "coarse":
-            return (_bits(word, 0, _COARSE_BITS) + 0.5) * 2.0**-_COARSE_BITS
-        # In two parts, since AVX2 has no vector instruction that turns 64 bits into a float.
-        return _bits(word, 40, 24) * 2.0**-24 + (_bits(word, _COARSE_BITS, 17) + 0.5) * 2.0**-41
+        convert = _coarse if kind == "coarse" else _fine
+        return convert(word) if self.wall is None else lax.cond(self.wall, convert, _unused, word)
 
     def fine(self) -> Matrix:
         return self._uniform("fine")
@@ -89,4 +126,4 @@ class Source:
 
     def far_normal(self) -> Matrix:
         """By Box and Muller, which reaches 7.6 deviations in single precision where `normal` ends at 5.3."""
-        return jnp.sqrt(-2 * jnp.log(self.fine())) * _sine(jnp.pi * (self.coarse() - 0.5))
+        return jnp.sqrt(-2 * quick_log(self.fine())) * _sine(jnp.pi * (self.coarse() - 0.5))

@@ -62,40 +62,23 @@ class Block(NamedTuple):
     """The steps that each path took; negative if it was cut off."""
 
 
-def _paired(draws: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
-    """Single-precision variates two by two as complex numbers, and the way back.
-
-    On a CPU a kernel has one output, so two variates from one random word would each compute that word.
-    """
-    leaves, structure = jax.tree.flatten(draws)
-    single = [index for index, leaf in enumerate(leaves) if leaf.dtype == jnp.float32 and leaf.ndim == 2]
-    partner = dict(zip(single[::2], single[1::2], strict=False))
-    kept = [index for index in range(len(leaves)) if index not in partner.values()]
-
-    def unpaired(pairs: list[Array]) -> PyTree:
-        found = dict(zip(kept, pairs, strict=True))
-        for first, second in partner.items():
-            found[first], found[second] = found[first].real, found[first].imag
-        return jax.tree.unflatten(structure, [found[index] for index in range(len(leaves))])
-
-    return [lax.complex(leaves[i], leaves[partner[i]]) if i in partner else leaves[i] for i in kept], unpaired
-
-
 def _stride(walker: Walker, is_fused: bool) -> int:
     """XLA cuts a longer unrolled stride into more kernels."""
     return min(walker.stride, _LONGEST_FUSED) if is_fused else walker.stride
 
 
-def _advanced(walker: Walker, state: PyTree, position: Tensor, double: bool, is_fused: bool) -> tuple[PyTree, Tensor]:
-    """One stride on."""
-    source = Source(position, _stride(walker, is_fused), double)
+def _advanced(
+    walker: Walker, state: PyTree, position: Tensor, double: bool, wall: Array | None
+) -> tuple[PyTree, Tensor]:
+    """One stride on: in small loops with a `wall`, and otherwise fused."""
+    is_fused = wall is None
+    source = Source(position, _stride(walker, is_fused), double, wall)
     draws = walker.draw(state, source)
     if is_fused:
         for step in range(_stride(walker, is_fused)):
             state = walker.step(state, jax.tree.map(operator.itemgetter(step), draws))
     else:
-        pairs, unpaired = _paired(draws)
-        state = lax.scan(lambda now, drawn: (walker.step(now, unpaired(drawn)), None), state, pairs)[0]
+        state = lax.scan(lambda now, drawn: (walker.step(now, drawn), None), state, draws)[0]
     source = Source(position + advance(source.words_used), 1, double)
     return walker.settle(state, source), source.states + advance(source.words_used)
 
@@ -123,7 +106,7 @@ def walk_block(
         return lanes, jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], shape.capacity), leaf.dtype), kept)
 
     def turn(walker: Walker, seed: Array, lanes: _Lanes, block: Block) -> tuple[_Lanes, Block]:
-        state, position = _advanced(walker, lanes.state, lanes.position, double, shape.is_fused)
+        state, position = _advanced(walker, lanes.state, lanes.position, double, None if shape.is_fused else count >= 0)
         age, finished = lanes.age + _stride(walker, shape.is_fused), walker.finished(state)
         ended = (finished | (age >= max_steps)) & (lanes.path < count)
         place, kept = (
@@ -276,7 +259,7 @@ def _first_states(walker: Walker, seed: Array, paths: int) -> tuple[PyTree, Tens
 @compiled("read")
 def _traced_stride(walker: Walker, state: PyTree, position: Array, read: Callable[[PyTree], PyTree]) -> PyTree:
     def step(now: tuple[PyTree, Array], _: None) -> PyTree:
-        after = _advanced(walker, *now, True, True)
+        after = _advanced(walker, *now, True, None)
         return after, read(after[0])
 
     return lax.scan(step, (state, position), length=16)

@@ -140,11 +140,11 @@ def solve_on(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, steps:
     # A break off the grid, or the boundary layer that follows one, makes the convergence uneven.
     margin = 2 if len(net.breaks()) else 1
     lawless = swapped(problem, model=None, reinsurance=None), swapped(net, law=None, cap=None)
-    return on_host(_march(*lawless, meshes, claims, points, extent, margin, tolerance))
+    march = _first_march if steps == _SIZES[1] else _march
+    return on_host(march(*lawless, meshes, claims, points, extent, margin, tolerance))
 
 
-@compiled(brief_below=30_000)
-def _march(
+def _marched(
     problem: Any,
     net: NetProcess,
     meshes: Mesh,
@@ -176,3 +176,8 @@ def _march(
         tolerance * jnp.abs(value) + _SMALLEST,
         Grid(meshes.steps, jnp.ravel(meshes.step)[0]),
     )
+
+
+_march = compiled()(_marched)
+# A script waits for the first grid of the default tolerance, so that one compiles in half the time and runs slower.
+_first_march = compiled(brief_below=30_000)(_marched)

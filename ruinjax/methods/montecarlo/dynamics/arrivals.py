@@ -14,7 +14,7 @@ from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Truth, Vector
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
 from ruinjax.models.levy import Model
-from ruinjax.numerics.random import Source
+from ruinjax.numerics.random import Source, quick_log
 
 
 class Arrival(NamedTuple):
@@ -62,7 +62,7 @@ class Arrivals(eqx.Module):
 
 
 def exponential_wait(source: Source, rate: Real) -> Lanes:
-    return jnp.log(source.coarse()) * jnp.asarray(-1 / rate, source.dtype)
+    return quick_log(source.coarse()) * jnp.asarray(-1 / rate, source.dtype)
 
 
 class Poisson(Arrivals):

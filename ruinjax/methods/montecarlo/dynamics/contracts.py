@@ -39,7 +39,8 @@ class Terms(NamedTuple):
     """The sum held in a stock."""
 
     def kept(self, size: Lanes) -> Lanes:
-        return jnp.minimum(self.share * size, self.cap)
+        # `minimum` would also look for NaN, on every step.
+        return jnp.where(self.share * size < self.cap, self.share * size, self.cap)
 
 
 class Review(NamedTuple):

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from ruinjax.core.types import LaneFlags, Lanes, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals
 from ruinjax.models.net import NetProcess
-from ruinjax.numerics.random import Source
+from ruinjax.numerics.random import Source, quick_log
 
 # The piece left over has a shape below this. It could change a path's fate with a probability under 1e-8.
 _NEGLIGIBLE_SHAPE = 1e-10
@@ -23,14 +23,14 @@ _NEGLIGIBLE_SHAPE = 1e-10
 def _log_remainder(x: Vector) -> Vector:
     """log(1 + x) less the first three terms of its series."""
     series = x**4 * (-1 / 4 + x * (1 / 5 + x * (-1 / 6 + x * (1 / 7 + x * (-1 / 8 + x * (1 / 9 - x / 10))))))
-    return jnp.where(jnp.abs(x) < 0.1, series, jnp.log(1 + x) - x * (1 - x * (1 / 2 - x / 3)))
+    return jnp.where(jnp.abs(x) < 0.1, series, quick_log(1 + x) - x * (1 - x * (1 / 2 - x / 3)))
 
 
 def _log_of_rest(x: Lanes) -> Lanes:
     """log(1 - x), which is likewise quicker than XLA's log1p."""
     if x.dtype == jnp.float64:
         return jnp.log1p(-x)
-    return jnp.where(x < 0.05, -x * (1 + x * (1 / 2 + x * (1 / 3 + x * (1 / 4 + x * (1 / 5))))), jnp.log(1 - x))
+    return jnp.where(x < 0.05, -x * (1 + x * (1 / 2 + x * (1 / 3 + x * (1 / 4 + x * (1 / 5))))), quick_log(1 - x))
 
 
 class Sticks(NamedTuple):
@@ -75,7 +75,7 @@ class GammaPieces(Arrivals):
     def draw(self, source: Source, clock: PyTree = None) -> _Trial:
         normal = source.far_normal()
         # Tiny shapes need this uniform's resolution near 1, so it is drawn as its distance from 1.
-        return _Trial(normal, jnp.log(source.coarse()), _log_of_rest(source.fine() * (1 - 1e-7)), source.coarse())
+        return _Trial(normal, quick_log(source.coarse()), _log_of_rest(source.fine() * (1 - 1e-7)), source.coarse())
 
     def next(self, clock: Sticks, time: Lanes, drawn: _Trial) -> Arrival:
         return Arrival(clock.wait, jnp.where(clock.wait > 0, clock.jump, 0))

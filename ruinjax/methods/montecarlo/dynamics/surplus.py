@@ -16,7 +16,7 @@ from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals
 from ruinjax.methods.montecarlo.dynamics.bridge import bridge_maximum, crossing_fraction, safe_span
 from ruinjax.methods.montecarlo.dynamics.contracts import Contract
 from ruinjax.methods.montecarlo.dynamics.flows import Flow, Noise, Stepping
-from ruinjax.numerics.random import Source
+from ruinjax.numerics.random import Source, quick_log
 from ruinjax.strategies.payouts import Payout
 
 # A path that has ended has one of these in place of its next date. Inadmissible actions count down from FAULT.
@@ -135,15 +135,15 @@ class Dynamics(eqx.Module):
             return None
         payout = self.payout if self._has_edges else None
         is_timed = self.times_ruin or (payout is not None and (not payout.reflects or payout.room(0.0)[0] is not None))
-        normal, fall = source.normal(), -jnp.log(source.fine())
-        rise = None if payout is None else -jnp.log(source.fine())
+        normal, fall = source.normal(), -quick_log(source.fine())
+        rise = None if payout is None else -quick_log(source.fine())
         market = source.normal() if self.flow.is_risky else None
         return Noise(normal, fall, rise, market, *((source.normal(), source.fine()) if is_timed else (None, None)))
 
     def step(self, path: Path, draws: Draws, until: Real | None = None, push: Real | None = None) -> Move:
         """To the next claim, or to whatever comes first. `until` is a date of the caller's, and `push` a drift of W."""
         stop = path.stop if until is None else jnp.minimum(path.stop, until)
-        room, surplus = jnp.maximum(stop - path.time, 0), path.surplus
+        room, surplus = jnp.where(stop > path.time, stop - path.time, 0), path.surplus
         premium = self.contract.in_force(path.terms, surplus).premium
         outflow = None if self.payout is None else self.payout.rate_at(surplus, self.flow.speed(surplus, premium))
         premium = premium if outflow is None else premium - outflow
