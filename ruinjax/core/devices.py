@@ -49,16 +49,21 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(tasks: Sequence[Callable[[], T]]) -> list[T]:
-    """Runs tasks side by side, in double precision on the current device. The last stays here, to be interruptible."""
+def as_here(task: Callable[[], T]) -> Callable[[], T]:
+    """The task for another thread: in double precision, on the current device."""
     device = jax.config.values["jax_default_device"]
 
-    def run(task: Callable[[], T]) -> T:
+    def run() -> T:
         with jax.enable_x64(True), jax.default_device(device):
             return task()
 
+    return run
+
+
+def in_threads(tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """Runs tasks side by side. The last stays here, to be interruptible."""
     with ThreadPoolExecutor(max(core_count() - 1, 1)) as pool:
-        others = [pool.submit(run, task) for task in tasks[: len(tasks) - max(len(tasks) // core_count(), 1)]]
+        others = [pool.submit(as_here(task)) for task in tasks[: len(tasks) - max(len(tasks) // core_count(), 1)]]
         own = [task() for task in tasks[len(others) :]]
         taken_back = {index: tasks[index]() for index in reversed(range(len(others))) if others[index].cancel()}
         return [taken_back[index] if index in taken_back else one.result() for index, one in enumerate(others)] + own

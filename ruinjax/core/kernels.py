@@ -1,7 +1,10 @@
 """Compiling: kernels, and the set-up work that is too small to be worth a compilation."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import ParamSpec, TypeVar, cast
 
 import jax
@@ -9,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ruinjax.core.arrays import is_numpy, using_numpy
+from ruinjax.core.devices import as_here, core_count
 from ruinjax.core.tracing import double_precision, has_tracers, is_staged, library_for, on_device, to_numpy
 from ruinjax.core.types import Real, Tensor
 
@@ -16,6 +20,11 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 MOST_IN_NUMPY = 300_000
+_is_rehearsal = contextvars.ContextVar("is_rehearsal", default=False)
+
+
+class _RehearsedError(Exception):
+    """Ends a rehearsal."""
 
 
 @functools.cache
@@ -50,11 +59,33 @@ def compiled(*static: str, brief_below: int = 0) -> Callable[[Callable[P, T]], C
             is_brief = brief_below > 0 and all(
                 (leaf if type(leaf) is int else getattr(leaf, "size", 1)) < brief_below for leaf in leaves
             )
-            return jitted(has_tracers(leaves) or is_staged(), is_brief)(*args, **kwargs)
+            is_nested = has_tracers(leaves) or is_staged()
+            found = jitted(is_nested, is_brief)(*args, **kwargs)
+            if not is_nested and _is_rehearsal.get():
+                raise _RehearsedError
+            return found
 
         return call
 
     return decorate
+
+
+@contextlib.contextmanager
+def rehearsing(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
+    """Meanwhile another thread takes each task as far as its first kernel, so that this is compiled when it is wanted."""
+
+    def rehearse(task: Callable[[], object]) -> None:
+        _is_rehearsal.set(True)
+        task()
+
+    # Nobody reads the futures: a task that fails will fail again when it is run in earnest.
+    with ThreadPoolExecutor(1) as pool:
+        for task in tasks if core_count() > 1 else ():
+            pool.submit(as_here(functools.partial(rehearse, task)))
+        try:
+            yield
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def _for_numpy(tree: T) -> T | None:

@@ -38,7 +38,7 @@ def obstacle(problem: Problem, method: Method) -> str | None:
     return method.obstacle(posed(problem))
 
 
-def _in_turn(problem: Problem) -> Iterator[Method]:
+def in_turn(problem: Problem) -> Iterator[Method]:
     """The methods that apply and are worth running, or else any that apply."""
     instance("problem", problem, Problem, "a problem, such as RuinProbability(model, u)")
     asked = posed(problem)
@@ -60,14 +60,14 @@ def _in_turn(problem: Problem) -> Iterator[Method]:
 @jax.enable_x64(True)
 def applicable(problem: Problem, checking: bool = False) -> list[Method]:
     """Every method that can answer `problem`, the best first. `checking` adds the simulator for an optimal policy."""
-    methods = list(_in_turn(problem))
+    methods = list(in_turn(problem))
     return [*methods, default_method(METHODS[-1])] if checking and isinstance(problem, ControlProblem) else methods
 
 
 def answer(problem: Problem, method: Method | None) -> Result:
     """As `solve`, but silent about a shortfall, which the status shows."""
     if method is None:
-        methods = _in_turn(problem)
+        methods = in_turn(problem)
         result = answer(problem, next(methods))
         # A closed form can lose its digits on a stiff problem, and each grid has laws that suit it less.
         while known_true(on_host(result.code) == Status.TOLERANCE_NOT_MET.code) and (other := next(methods, None)):

@@ -1,7 +1,7 @@
 """What both searches share: the loss, the penalty for a missed target, and the record of a descent."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,9 @@ from jax import Array
 from ruinjax.core.errors import InputError
 from ruinjax.core.tracing import library_for
 from ruinjax.core.types import Real, Scalar, Vector
+from ruinjax.methods.method import Method
 from ruinjax.problems.problem import Problem
+from ruinjax.verbs.optimize.targets import RuinTarget
 
 
 def sign(problem: Problem) -> float:
@@ -58,3 +60,12 @@ class Descent(NamedTuple):
     settled: bool
     points: np.ndarray
     values: np.ndarray
+
+    def then(self, later: "Descent") -> "Descent":
+        return later._replace(
+            points=np.concatenate([self.points, later.points]), values=np.concatenate([self.values, later.values])
+        )
+
+
+class Descender(Protocol):
+    def descend(self, methods: list[Method], target: RuinTarget | None) -> Descent: ...

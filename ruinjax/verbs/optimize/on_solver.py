@@ -1,94 +1,49 @@
-"""Descent with gradients by autodiff through a solver, from several starts in one kernel."""
+"""Descent on the answers of a solver, from several starts."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from ruinjax.core.devices import local_devices
-from ruinjax.core.errors import InputError
-from ruinjax.core.kernels import compiled
 from ruinjax.core.progress import progress_bar
-from ruinjax.core.spec import swapped
 from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.methods.method import Method
-from ruinjax.problems.ruin import RequiredCapital
-from ruinjax.verbs.optimize.goal import Descent, Gauge, penalty, require_some, sign
-from ruinjax.verbs.optimize.quasi_newton import State, box_bfgs, resumed
+from ruinjax.verbs.optimize.goal import Descent, penalty, require_some, sign
+from ruinjax.verbs.optimize.objective import NUDGE, Objective
+from ruinjax.verbs.optimize.quasi_newton import State, resumed, started, stepped
 from ruinjax.verbs.optimize.space import Space, best_apart
 from ruinjax.verbs.optimize.targets import RuinTarget
 
-_DEFAULT = box_bfgs()
 _SCREENED_PER_FIELD = 32
 _SMALLEST_MOVE = 2e-8
 _MULTIPLIER_ROUNDS = 10
 _STIFFENING = 4
 # The search aims this far inside a target, in the logarithm, so that it ends on the right side.
 _MARGIN = 2e-7
-# A solver that cannot be traced is differenced over this part of the box, and its own noise needs a wider margin.
-_NUDGE, _ROUGH_MARGIN = 2e-3, 1e-3
-
-
-def _logarithm(problem: Any, space: Space, method: Method, target: RuinTarget | None, z: Vector) -> Scalar:
-    problem = problem.replace(dict(zip(space.names, space.values(z), strict=True)))
-    problem = problem if target is None else target.ruin(problem)
-    result = method.capital(problem) if isinstance(problem, RequiredCapital) else method.run(problem)
-    value = jnp.where(jnp.isfinite(result.error), result.value, jnp.nan).reshape(())
-    return (space.gauge if target is None else Gauge(None)).of(value)
-
-
-@compiled("dates", "at_once")
-def _with_gradients(
-    problem: Any,
-    space: Space,
-    method: Method,
-    target: RuinTarget | None,
-    z: Matrix,
-    dates: tuple[float, float] | None,
-    at_once: bool,
-) -> tuple[Vector, Matrix]:
-    """`dates` repeats a horizon and its check period, which fix the number of periods and so must be known.
-
-    A GPU takes the starts `at_once`. A CPU compiles and runs them faster one after another.
-    """
-    if dates is not None:
-        problem = swapped(problem, finite_horizon=dates[0], check_period=dates[1])
-    measure = functools.partial(_logarithm, problem, space, method, target)
-    starts, fields = z.shape
-
-    def along(pair: tuple[Vector, Vector]) -> tuple[Scalar, Scalar]:
-        # Forward mode: there are few fields, and it compiles faster and passes through while loops.
-        return jax.jvp(measure, pair[:1], pair[1:])
-
-    pairs = jnp.repeat(z, fields, axis=0), np.tile(np.eye(fields), (starts, 1))
-    values, slopes = jax.vmap(along)(pairs) if at_once else jax.lax.map(along, pairs)
-    return values[::fields], slopes.reshape(z.shape)
+# The noise of a solver that cannot be traced needs a wider margin.
+_ROUGH_MARGIN = 1e-3
 
 
 def _default_update(gradient: Matrix, states: list[State], z: Matrix, loss: Vector) -> tuple[Matrix, list[State]]:
-    steps = [_DEFAULT.update(*row, value=value) for *row, value in zip(gradient, states, z, loss, strict=True)]
+    steps = [stepped(*row) for row in zip(gradient, states, z, loss, strict=True)]
     return np.array([move for move, _ in steps]), [state for _, state in steps]
 
 
 class SolverSearch:
     def __init__(self, problem: Any, space: Space, optimizer: Any, starts: int, steps: int) -> None:
         self.problem, self.space, self.sign = problem, space, sign(problem)
-        has_dates = getattr(problem, "check_period", None) is not None
-        self.dates = (float(problem.horizon), float(problem.check_period)) if has_dates else None
-        self.is_screening = False
         self.optimizer, self.starts, self.steps = optimizer, starts, steps
 
     def descend(self, methods: list[Method], target: RuinTarget | None, start: np.ndarray | None = None) -> Descent:
         """`methods` holds the one for the objective and, with a target, the one for its ruin probability."""
-        self.methods, self.target, sample = methods, target, self.space.sound_problem(self.problem)
-        stated = [sample] if target is None else [sample, target.ruin(sample)]
-        self.is_traced = [method.can_trace(one) for method, one in zip(methods, stated, strict=True)]
-        self.is_smooth, self.known = all(self.is_traced), functools.cache(self._plainly)
+        self.target = target
+        self.objectives = [
+            Objective(self.problem, self.space, *pair) for pair in zip(methods, (None, target), strict=False)
+        ]
+        self.is_smooth = all(objective.is_traced for objective in self.objectives)
         self.multiplier, self.stiffness = np.zeros(self.starts), 20.0
         self.state: Any = None
         z = self._screen() if start is None else np.tile(start, (self.starts, 1))
@@ -116,64 +71,31 @@ class SolverSearch:
         ruin = [] if self.target is None else [np.exp(excess[0] - self._margin) * self.target.probability]
         return [self.space.gauge.undone(logarithm[0]), *ruin]
 
-    def _evaluate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _evaluate(
+        self, z: np.ndarray, with_slopes: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The loss, its gradient, the logarithm of the answer and the excess over the target."""
-        logarithm, gradient = self._logarithms(self.methods[0], None, z)
+        logarithm, gradient = self.objectives[0].at(z, with_slopes)
         loss, gradient, excess = self.sign * logarithm, self.sign * gradient, np.full(len(z), -1.0)
         if self.target is not None:
-            ruin, slope = self._logarithms(self.methods[1], self.target, z)
+            ruin, slope = self.objectives[1].at(z, with_slopes)
             excess = ruin - np.log(self.target.probability) + self._margin
             cost, pull = map(np.asarray, penalty(excess, self.multiplier, self.stiffness))
             loss, gradient = loss + cost, gradient + pull[:, None] * slope
         return np.where(np.isnan(loss), np.inf, loss), gradient, logarithm, excess
 
-    def _logarithms(self, method: Method, target: RuinTarget | None, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not self.is_traced[target is not None]:
-            return self._differenced(method, target, z)
-        at_once = local_devices()[0].platform != "cpu"
-        values, gradients = _with_gradients(self.problem, self.space, method, target, z, self.dates, at_once)
-        return np.asarray(values), np.asarray(gradients)
+    def try_out(self, method: Method, target: RuinTarget) -> None:
+        Objective(self.problem, self.space, method, target).at(np.full((self.starts, len(self.space.names)), 0.5))
 
     @property
     def _margin(self) -> float:
         return _MARGIN if self.is_smooth else _ROUGH_MARGIN
 
-    def _plainly(self, is_target: bool, point: tuple[float, ...]) -> float:
-        try:
-            return float(
-                _logarithm(
-                    self.problem,
-                    self.space,
-                    self.methods[is_target],
-                    self.target if is_target else None,
-                    np.array(point),
-                )
-            )
-        except InputError:
-            return math.nan
-
-    def _differenced(self, method: Method, target: RuinTarget | None, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For a solver that cannot be traced. While screening, only the values are wanted."""
-
-        def at(points: np.ndarray) -> np.ndarray:
-            return np.array([self.known(target is not None, tuple(point)) for point in points.tolist()])
-
-        here, gradient = at(z), np.zeros(z.shape)
-        for field, nudge in enumerate(np.eye(z.shape[1]) * _NUDGE if not self.is_screening else []):
-            ends = [np.clip(z + side * nudge, 0, 1) for side in (-1, 1)]
-            (low, left), (high, right) = (
-                (np.where(np.isnan(v := at(end)), here, v), np.where(np.isnan(v), z[:, field], end[:, field]))
-                for end in ends
-            )
-            gradient[:, field] = (high - low) / np.maximum(right - left, 1e-300)
-        return here, gradient
-
     def _screen(self) -> np.ndarray:
-        count, self.is_screening = _SCREENED_PER_FIELD * len(self.space.names) ** 2, True
+        count = _SCREENED_PER_FIELD * len(self.space.names) ** 2
         batches = -(-(count if self.is_smooth else count // 4) // self.starts)
         points = self.space.sample(batches * self.starts)
-        losses = np.concatenate([self._evaluate(batch)[0] for batch in np.split(points, batches)])
-        self.is_screening = False
+        losses = np.concatenate([self._evaluate(batch, False)[0] for batch in np.split(points, batches)])
         require_some(losses)
         return best_apart(points, losses, self.starts)
 
@@ -182,10 +104,12 @@ class SolverSearch:
     ) -> tuple[np.ndarray, np.ndarray]:
         update: Callable[..., Any]
         if self.optimizer is None:
-            update, state = _default_update, [_DEFAULT.init(point) for point in z]
+            update, state = _default_update, [started(point) for point in z]
             if self.state is not None:
                 state = [resumed(*pair, _STIFFENING) for pair in zip(state, self.state, strict=True)]
         else:
+            import optax
+
             optimizer = optax.with_extra_args_support(self.optimizer)
             update, state = self._update_with(optimizer), jax.vmap(optimizer.init)(z)
         best, least = z, np.full(len(z), np.inf)
@@ -200,7 +124,7 @@ class SolverSearch:
             if self.optimizer is not None:
                 # Other optimisers cannot see that a point has no answer, so they are led back towards one that has.
                 moved = np.where(np.isfinite(loss)[:, None], moved, (z + best) / 2)
-            settled, z = np.abs(moved - z).max(1) < (_SMALLEST_MOVE if self.is_smooth else _NUDGE / 20), moved
+            settled, z = np.abs(moved - z).max(1) < (_SMALLEST_MOVE if self.is_smooth else NUDGE / 20), moved
             if settled.all():
                 break
         if self.optimizer is None:
@@ -213,10 +137,10 @@ class SolverSearch:
         def one(gradient: Real, state: Any, z: Real, loss: Real, multiplier: Real) -> Any:
             def loss_at(point: Real) -> Real:
                 inside = jnp.where(point < 0, 0, jnp.where(point > 1, 1, point))
-                total = self.sign * _logarithm(self.problem, self.space, self.methods[0], None, inside)
+                total = self.sign * self.objectives[0].logarithm(inside)
                 if self.target is None:
                     return total
-                ruin = _logarithm(self.problem, self.space, self.methods[1], self.target, inside)
+                ruin = self.objectives[1].logarithm(inside)
                 return total + penalty(ruin - np.log(self.target.probability) + _MARGIN, multiplier, self.stiffness)[0]
 
             return optimizer.update(gradient, state, z, value=loss, grad=gradient, value_fn=loss_at)
@@ -227,6 +151,6 @@ class SolverSearch:
         """Moves a field to a bound that is as good: far out, a retention has too little slope to get there."""
         for field in range(len(point)):
             trials = [point, *(np.where(np.arange(len(point)) == field, end, point) for end in (0, 1))]
-            here, low, high = (self._evaluate(np.tile(trial, (self.starts, 1)))[0][row] for trial in trials)
+            here, low, high = (self._evaluate(np.tile(trial, (self.starts, 1)), False)[0][row] for trial in trials)
             point = trials[2] if high <= min(here, low) + 1e-9 else trials[1] if low <= here + 1e-9 else point
         return point

@@ -2,13 +2,15 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
 from ruinjax.core.errors import AccuracyWarning, NotApplicableError, wrong
 from ruinjax.core.features import BY_YEAR, Has
+from ruinjax.core.kernels import rehearsing
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import double_precision, to_numpy
@@ -22,11 +24,12 @@ from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.treaties import Between
-from ruinjax.verbs.optimize.goal import Descent, sign
+from ruinjax.verbs.optimize.goal import Descender, Descent, sign
+from ruinjax.verbs.optimize.on_solver import SolverSearch
 from ruinjax.verbs.optimize.optimum import Frontier, History, Optimum, TargetReport
 from ruinjax.verbs.optimize.space import Space
 from ruinjax.verbs.optimize.targets import RuinTarget
-from ruinjax.verbs.solve import answer, applicable, obstacle
+from ruinjax.verbs.solve import answer, applicable, in_turn, obstacle
 
 # The search is repeated on a finer grid if its own answer is further than this from the final one.
 _GRID_AGREEMENT = 3e-6
@@ -63,8 +66,10 @@ def optimize(
     search = _Search(problem, over, method, optimizer, starts, steps)
     if subject_to is not None:
         search.check_target(subject_to)
-    optimum = search.optimum(None)
-    return _warned(optimum if subject_to is None else search.constrained(optimum, subject_to))
+    with rehearsing(search.later_work(subject_to)):
+        optimum = search.optimum(None)
+        optimum = optimum if subject_to is None else search.constrained(optimum, subject_to)
+    return _warned(optimum)
 
 
 @double_precision
@@ -92,10 +97,6 @@ def _warned(optimum: Optimum) -> Optimum:
 
 class _Search:
     def __init__(self, problem: Any, over: Any, method: Method | None, optimizer: Any, starts: Any, steps: Any) -> None:
-        # optax loads here, so that solving alone never waits for it.
-        from ruinjax.verbs.optimize.on_simulator import SimulatorSearch
-        from ruinjax.verbs.optimize.on_solver import SolverSearch
-
         kinds = (SurplusProblem, RequiredCapital, AdjustmentCoefficient, CoverCost)
         instance("problem", problem, kinds, "a problem whose answer is a number, and not a policy")
         if np.size(problem.points) != 1:
@@ -109,11 +110,16 @@ class _Search:
         chosen = self._method_for(self.sample)
         if chosen.statistical:
             self.method = chosen
-        kind, defaults = (SimulatorSearch, (2, 60)) if chosen.statistical else (SolverSearch, (4, 300))
-        defaults = (1, 60) if not chosen.statistical and problem.features & BY_YEAR else defaults
+        defaults = (2, 60) if chosen.statistical else (1, 60) if problem.features & BY_YEAR else (4, 300)
         starts = defaults[0] if starts is None else whole("starts", starts, 1, 256)
         steps = defaults[1] if steps is None else whole("steps", steps, 1, 10**6)
-        self.search: Any = kind(problem, self.space, optimizer, starts, steps)
+        kind: Callable[..., Descender] = SolverSearch
+        if chosen.statistical:
+            # The simulator and optax load here, so that a solver's search never waits for them.
+            from ruinjax.verbs.optimize.on_simulator import SimulatorSearch
+
+            kind = SimulatorSearch
+        self.search = kind(problem, self.space, optimizer, starts, steps)
 
     def check_target(self, target: RuinTarget) -> None:
         instance("subject_to", target, RuinTarget, "a RuinTarget")
@@ -129,38 +135,47 @@ class _Search:
                 return self.method
             if not for_target:
                 raise NotApplicableError(f"method = {self.method.name} does not apply: {reason}")
-        methods = applicable(problem)
         if Has.RULE in problem.features:
-            return methods[-1]
+            return applicable(problem)[-1]
         # Closed forms can overflow or turn stiff at the far ends of the bounds, where a grid does not.
-        return next((m for m in methods if not isinstance(m, Exact) and not m.statistical), methods[0])
+        grids = (m for m in in_turn(problem) if not isinstance(m, Exact) and not m.statistical)
+        return next(grids, None) or next(in_turn(problem))
 
     def _solved(self, problem: Problem) -> Result:
         usable = self.method is not None and obstacle(problem, self.method) is None
         return to_numpy(answer(problem, self.method if usable else None))
 
-    def optimum(self, target: RuinTarget | None) -> Optimum:
-        def stated(point: np.ndarray) -> list[Any]:
-            problem = self.problem.replace(self.space.parameters(point))
-            return [problem] if target is None else [problem, target.ruin(problem)]
+    def later_work(self, target: RuinTarget | None) -> list[Callable[[], object]]:
+        """What a target asks of a solver once the free optimum is known."""
+        stated = _stated(self.sample, target)
+        methods = self._methods_for(stated)
+        if target is None or any(
+            one.statistical or not one.can_trace(asked) for one, asked in zip(methods, stated, strict=True)
+        ):
+            return []
+        return [partial(self.solver.try_out, methods[1].for_search(False), target), partial(self._solved, stated[1])]
 
-        methods = [
-            self._method_for(p, i > 0)
-            for i, p in enumerate([self.sample] if target is None else [self.sample, target.ruin(self.sample)])
-        ]
+    def _methods_for(self, stated: list[Problem]) -> list[Method]:
+        return [self._method_for(problem, index > 0) for index, problem in enumerate(stated)]
+
+    def optimum(self, target: RuinTarget | None) -> Optimum:
+        methods = self._methods_for(_stated(self.sample, target))
         descent = self.search.descend([method.for_search(False) for method in methods], target)
-        if not methods[0].statistical and self.search.is_smooth:
-            finals = zip(self.search.answers(descent.point), map(self._solved, stated(descent.point)), strict=True)
-            gaps = [
-                abs(rough - final.value.item()) > _GRID_AGREEMENT * abs(rough) + final.error.item()
-                for rough, final in finals
-            ]
-            if any(gaps):
-                finer = [method.for_search(gap) for method, gap in zip(methods, gaps, strict=True)]
-                polish = self.search.descend(finer, target, descent.point)
-                trails = (np.concatenate(pair) for pair in zip(descent[2:], polish[2:], strict=True))
-                descent = Descent(polish.point, polish.settled, *trails)
+        if methods[0].statistical or not self.solver.is_smooth:
+            return self._judged(descent)
+        stated = _stated(self.problem.replace(self.space.parameters(descent.point)), target)
+        gaps = [
+            abs(rough - final.value.item()) > _GRID_AGREEMENT * abs(rough) + final.error.item()
+            for rough, final in zip(self.solver.answers(descent.point), map(self._solved, stated), strict=True)
+        ]
+        if any(gaps):
+            finer = [method.for_search(gap) for method, gap in zip(methods, gaps, strict=True)]
+            descent = descent.then(self.solver.descend(finer, target, descent.point))
         return self._judged(descent)
+
+    @property
+    def solver(self) -> SolverSearch:
+        return cast(SolverSearch, self.search)
 
     def _judged(self, descent: Descent) -> Optimum:
         parameters, bounds = self.space.parameters(descent.point), self.space.bounds_reached(descent.point)
@@ -214,6 +229,10 @@ class _Search:
             )
         report = TargetReport(target.probability, ruin.value.item(), ruin.error.item(), binds, cost, free.parameters)
         return dataclasses.replace(optimum, target=report)
+
+
+def _stated(problem: Problem, target: RuinTarget | None) -> list[Problem]:
+    return [problem] if target is None else [problem, target.ruin(problem)]
 
 
 def _spends_all(problem: Problem) -> bool:
