@@ -38,10 +38,17 @@ def _quick_compilation(is_brief: bool) -> dict[str, bool | int] | None:
     return options
 
 
-def compiled(*static: str, brief_below: int = 0) -> Callable[[Callable[P, T]], Callable[..., T]]:
+def _always(*args: object, **kwargs: object) -> bool:
+    return True
+
+
+def compiled(
+    *static: str, brief_below: int = 0, is_small: Callable[..., bool] = _always
+) -> Callable[[Callable[P, T]], Callable[..., T]]:
     """`jax.jit` with these arguments static. Only an outermost jit may have compiler options.
 
-    A call whose largest array or count is below `brief_below` is over too soon to repay optimised machine code.
+    A call whose largest array or count is below `brief_below` is over too soon to repay optimised machine code,
+    provided that `is_small` says so of its arguments too.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[..., T]:
@@ -56,8 +63,10 @@ def compiled(*static: str, brief_below: int = 0) -> Callable[[Callable[P, T]], C
                 with using_numpy(False):
                     return to_numpy(call(*args, **kwargs))
             leaves = jax.tree.leaves((args, kwargs))
-            is_brief = brief_below > 0 and all(
-                (leaf if type(leaf) is int else getattr(leaf, "size", 1)) < brief_below for leaf in leaves
+            is_brief = (
+                brief_below > 0
+                and is_small(*args, **kwargs)
+                and all((leaf if type(leaf) is int else getattr(leaf, "size", 1)) < brief_below for leaf in leaves)
             )
             is_nested = has_tracers(leaves) or is_staged()
             found = jitted(is_nested, is_brief)(*args, **kwargs)
@@ -103,9 +112,7 @@ def _for_numpy(tree: T) -> T | None:
     return structure.unflatten(leaves)
 
 
-def set_up(
-    *static: str, is_small: Callable[..., bool] = lambda *_, **__: True
-) -> Callable[[Callable[P, T]], Callable[..., T]]:
+def set_up(*static: str, is_small: Callable[..., bool] = _always) -> Callable[[Callable[P, T]], Callable[..., T]]:
     """For a function written with `xp`. A plain call runs in NumPy where it can, and otherwise it is `compiled`.
 
     `is_small` takes the same arguments, and says whether the work is little enough for NumPy.

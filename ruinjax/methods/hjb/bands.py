@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from ruinjax.core.kernels import compiled
 from ruinjax.core.types import Matrix, Scalar, Vector
+from ruinjax.methods.hjb.levels import PILOT_SIZE
 from ruinjax.methods.hjb.scheme import Rows
 
 _MAX_IMPROVEMENTS = 600
@@ -39,7 +40,8 @@ def best_targets(value: Vector, step: Scalar) -> Array:
     return jnp.append(0, lax.cummax(jnp.where(kept >= lax.cummax(jnp.asarray(kept)), node, 0))[:-1])
 
 
-@compiled("noisy", "is_capped", brief_below=50_000)
+# The finer grids start from a coarser one's answer, and so take only a few rounds.
+@compiled("noisy", "is_capped", brief_below=50_000, is_small=lambda rows, *_: rows.claims.shape[1] > PILOT_SIZE)
 def best_bands(rows: Rows, step: Scalar, owners: Owners, guess: Array, noisy: bool, is_capped: bool) -> Iterate:
     """If the rate `is_capped`, dividends are rows of their own, and only the top node takes -1, for a level value."""
     size, discount = rows.claims.shape[1], owners.discount

@@ -140,11 +140,12 @@ def solve_on(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, steps:
     # A break off the grid, or the boundary layer that follows one, makes the convergence uneven.
     margin = 2 if len(net.breaks()) else 1
     lawless = swapped(problem, model=None, reinsurance=None), swapped(net, law=None, cap=None)
-    march = _first_march if steps == _SIZES[1] else _march
-    return on_host(march(*lawless, meshes, claims, points, extent, margin, tolerance))
+    return on_host(_march(*lawless, meshes, claims, points, extent, margin, tolerance))
 
 
-def _marched(
+# A script waits for the first grid of the default tolerance, so that one compiles in half the time and runs slower.
+@compiled(brief_below=30_000, is_small=lambda problem, net, meshes, *_: meshes.steps == _SIZES[1])
+def _march(
     problem: Any,
     net: NetProcess,
     meshes: Mesh,
@@ -176,8 +177,3 @@ def _marched(
         tolerance * jnp.abs(value) + _SMALLEST,
         Grid(meshes.steps, jnp.ravel(meshes.step)[0]),
     )
-
-
-_march = compiled()(_marched)
-# A script waits for the first grid of the default tolerance, so that one compiles in half the time and runs slower.
-_first_march = compiled(brief_below=30_000)(_marched)
