@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ruinjax.claims.light import Exponential, Gamma, Uniform
 from ruinjax.claims.tabulated import Tabulated
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import instance
+from ruinjax.core.types import Untyped
 from ruinjax.numerics.quadrature import gauss
 
 _KNOTS = 8192
@@ -28,7 +28,7 @@ _SAME = {
 }
 
 
-def as_law(field: str, claims: Any) -> Law:
+def as_law(field: str, claims: Untyped) -> Law:
     """`claims` itself, or the law of a frozen continuous SciPy distribution."""
     if not (hasattr(claims, "dist") and hasattr(claims, "pdf") and hasattr(claims.dist, "pdf")):
         return instance(
@@ -48,7 +48,7 @@ def as_law(field: str, claims: Any) -> Law:
         return _tabulated(claims, float(low), float(high))
 
 
-def _tabulated(claims: Any, low: float, high: float) -> Tabulated:
+def _tabulated(claims: Untyped, low: float, high: float) -> Tabulated:
     """SciPy's moments can be wrong and its far tails noise, so both are taken from the density."""
     middle = claims.median() - low
     probes = low + middle * 2.0 ** np.arange(0, 300, 0.25)
@@ -72,7 +72,7 @@ def _tabulated(claims: Any, low: float, high: float) -> Tabulated:
     return Tabulated(x, survival, density, error=float(error) + 1e-13, mgf_limit=decay.mgf_limit)
 
 
-def _tail_on(claims: Any, x: np.ndarray, high: float) -> np.ndarray:
+def _tail_on(claims: Untyped, x: np.ndarray, high: float) -> np.ndarray:
     """At rising points. Below 1e-3 it is the integral of the density, with a power law beyond the last point."""
     tail, (nodes, weights) = np.nan_to_num(claims.sf(x)), gauss(6)
     if np.isfinite(high):

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from ruinjax.core.features import Features, Has, when
 from ruinjax.core.functions import try_out
 from ruinjax.core.kernels import compiled, costly_formula, formula, in_pieces
 from ruinjax.core.spec import Spec, known_true, number, whole
-from ruinjax.core.tracing import double_precision, has_hidden_values, peek, without_slope
+from ruinjax.core.tracing import double_precision, has_hidden_values, peek, seen, without_slope
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.numerics.quadrature import integral_above, panels
 from ruinjax.numerics.random import Source, path_states
@@ -48,7 +48,7 @@ class Law(Spec):
     """True for a measure of jumps that only acts as a law."""
     _survey: Survey | None = eqx.field(default=None, kw_only=True, repr=False)
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         for public, hook in _HOOKS.items():
             if public in vars(cls):
@@ -72,7 +72,7 @@ class Law(Spec):
         object.__setattr__(self, "_survey", surveyed(kind.__name__, known.tail))
 
     @classmethod
-    def constructor_for(cls, names: Iterable[str]) -> Callable[..., Self]:
+    def constructor_for(cls, names: Iterable[str]) -> Callable[..., "Law"]:
         if (
             "sd" not in names
             or not hasattr(cls, "matching_moments")
@@ -80,9 +80,9 @@ class Law(Spec):
         ):
             return cls
 
-        def from_moments(mean: float, sd: float) -> Any:
+        def from_moments(mean: float, sd: float) -> "Law":
             mean, sd = number("mean", mean, above=0), number("sd", sd, above=0)
-            return cls(*cls.matching_moments(mean, sd / mean))  # type: ignore[attr-defined]
+            return cls(*cls.matching_moments(mean, sd / mean))
 
         if set(names) != {"mean", "sd"}:
             raise FieldError(f"{cls.__name__} takes mean and sd together, and then no other field")
@@ -129,7 +129,7 @@ class Law(Spec):
 
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
         """The sizes above 0 that have a probability of their own, and those probabilities."""
-        sizes = np.unique(peek(self.breaks()))
+        sizes = np.unique(seen(self.breaks()))
         mass = in_pieces(self.tail, sizes * (1 - 1e-14)) - in_pieces(self.tail, sizes * (1 + 1e-14))
         is_atom = (sizes > 0) & (mass > 1e-10)
         return sizes[is_atom], mass[is_atom]
@@ -138,7 +138,7 @@ class Law(Spec):
     @double_precision
     def largest(self) -> float:
         """The most that a claim can be."""
-        breaks = np.unique(peek(self.breaks()))
+        breaks = np.unique(seen(self.breaks()))
         ended = breaks[in_pieces(self.tail, breaks * (1 + 1e-14)) == 0]
         return float(ended[0]) if len(ended) else math.inf
 
@@ -231,7 +231,7 @@ class Law(Spec):
         """E exp(r X). Raises where there is none; under `jit` that case is infinite."""
         value = 1 + xp.asarray(r, float) * self.growth(r)
         if known_true(xp.isinf(value)):
-            limit = float(peek(self.mgf_limit))
+            limit = float(seen(self.mgf_limit))
             where = f"from r = {limit:g} on" if limit else "at any r > 0, as its tail is heavy"
             raise wrong("r", r, f"{type(self).__name__} has no moment generating function {where}")
         return value

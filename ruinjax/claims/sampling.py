@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -25,10 +25,12 @@ class Sampler(eqx.Module):
     def draw(self, source: Source) -> Lanes: ...
 
 
-class Inversion(Sampler):
-    """For a law with a method `inverse_tail`."""
+class _Invertible(Protocol):
+    def inverse_tail(self, p: Real) -> Real: ...
 
-    law: Any
+
+class Inversion(Sampler):
+    law: _Invertible
 
     def draw(self, source: Source) -> Lanes:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, source.dtype), self.law).inverse_tail(source.fine())

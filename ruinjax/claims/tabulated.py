@@ -1,7 +1,7 @@
 """A law given as a table of its tail."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from ruinjax.claims.law import Law
 from ruinjax.core.arrays import xp
@@ -37,7 +37,7 @@ class Tabulated(Law):
         self.x, self.survival = array("x", x, least=0), array("survival", survival, least=0, most=1)
         self.density = array("density", density, least=0)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return dict(
             x=self.x, survival=self.survival, density=self.density, error=self.error, mgf_limit=self.stated_limit
         )

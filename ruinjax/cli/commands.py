@@ -3,7 +3,7 @@
 import contextlib
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
@@ -17,7 +17,8 @@ from ruinjax.core.results import Status
 from ruinjax.core.spec import choice, instance, number
 from ruinjax.core.text import table
 from ruinjax.core.tracing import double_precision, to_numpy
-from ruinjax.core.types import present
+from ruinjax.core.types import Document, present
+from ruinjax.covers.cover import Cover
 from ruinjax.data.fitting import ranked
 from ruinjax.data.printed import read_printed
 from ruinjax.study.files import Study
@@ -26,11 +27,15 @@ from ruinjax.study.vocabulary import call, from_plain
 from ruinjax.verbs.annual.figures import AnnualLoss
 from ruinjax.verbs.solve import answer, applicable, labelled
 
+if TYPE_CHECKING:
+    import optax
+    from dask.distributed import Client
+
 _VERDICTS = {"agree": 0, "disagree": 1, "inconclusive": SHORT}
 _OPTIMIZERS = ("adabelief", "adagrad", "adam", "adamax", "amsgrad", "lbfgs", "lion", "rmsprop", "rprop", "sgd", "yogi")
 
 
-def _seed(study: Study, simulated: bool) -> Any:
+def _seed(study: Study, simulated: bool) -> int | None:
     seeds = [method.seed for method in (study.method, *(study.methods or ())) if isinstance(method, rj.MonteCarlo)]
     return (seeds or [0])[0] if simulated else None
 
@@ -59,10 +64,10 @@ def compare(study: Study) -> Outcome:
         study, "programmes", 'a table [programmes.NAME] for each, with a cover\'s type and terms, or type = "none"'
     )
     covers = {
-        name: None if cover == {"type": "none"} else from_plain(cover, f"programmes.{name}")
+        name: None if cover == {"type": "none"} else cast(Cover, from_plain(cover, f"programmes.{name}"))
         for name, cover in named.items()
     }
-    found = rj.compare_programmes(study.problem, covers, study.methods, seed=_seed(study, True))
+    found = rj.compare_programmes(study.problem, covers, study.methods, seed=_seed(study, True) or 0)
     return Outcome(
         "\n".join([*map(str, study.claims.values()), str(found)]),
         vars(found),
@@ -80,8 +85,8 @@ def run(study: Study) -> Outcome:
     else:
         result = answer(problem, study.method)
     result = to_numpy(labelled(result, problem))
-    stored: dict[str, Any]
-    shown: list[Any]
+    stored: Document
+    shown: list[object]
     lines, stored, shown = (
         [*map(str, study.claims.values()), str(result)],
         {"settings": study.method, "result": result},
@@ -94,7 +99,7 @@ def run(study: Study) -> Outcome:
         printed = ", ".join(f"{x:.6g}" for x in np.ravel(result.diagnostics.printed_formula))
         lines.append(f"the paper's formula, which is not the probability of ruin: {printed}")
     if "replay" in tables:
-        bounds: Any = instance("problem", problem, rj.WorstCase, "a WorstCase, to replay claims")
+        bounds = instance("problem", problem, rj.WorstCase, "a WorstCase, to replay claims")
         stored["replay"] = replay = call(bounds.policy.replay, tables["replay"], "replay")
         verdict = "outside the guarantee: " + "; ".join(replay.breaches) if replay.breaches else "within the guarantee"
         lines.append(f"replay: final reserve {replay.final:.6g} against a bound of {replay.bound:.6g}, {verdict}")
@@ -147,7 +152,7 @@ def check(study: Study, against: Path | None, column: str | None, decimal: str |
     )
 
 
-def _table(study: Study, name: str, example: str) -> dict[str, Any]:
+def _table(study: Study, name: str, example: str) -> Document:
     if name not in study.document:
         raise InputError(f"{name} is missing; add {example}")
     return dict(study.document[name])
@@ -156,6 +161,7 @@ def _table(study: Study, name: str, example: str) -> dict[str, Any]:
 def optimize(study: Study) -> Outcome:
     settings = _table(study, "optimize", '[optimize.over] with barrier = { type = "Between", low = 0, high = 30 }')
     given = {"problem": study.problem, "method": study.method}
+    found: rj.Frontier | rj.Optimum
     if "targets" in settings:
         key, found = "frontier", call(rj.frontier, settings, "optimize", **given)
     else:
@@ -174,7 +180,7 @@ def optimize(study: Study) -> Outcome:
     )
 
 
-def _optimizer(given: Any) -> Any:
+def _optimizer(given: object) -> "optax.GradientTransformation":
     import optax
 
     fields = dict(
@@ -223,7 +229,7 @@ def sweep(study: Study, folder: Path | None, shard: str | None, scheduler: str |
     )
 
 
-def _client(stack: contextlib.ExitStack, scheduler: str | None, workers: int | None) -> Any:
+def _client(stack: contextlib.ExitStack, scheduler: str | None, workers: int | None) -> "Client | None":
     if scheduler is None and workers is None:
         return None
     try:
@@ -251,7 +257,7 @@ def fit(
     threshold: float,
     study: Path | None,
     loading: float,
-    reading: dict[str, Any],
+    reading: Document,
     law: str | None,
     splice_at: float | None,
 ) -> Outcome:

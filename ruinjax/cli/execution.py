@@ -10,7 +10,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TextIO
 
 import typer
 
@@ -19,6 +19,9 @@ from ruinjax.cli.outcome import BAD_INPUT, FAULT, Delivery, Outcome
 from ruinjax.core.errors import DataWarning, InputError, wrong
 from ruinjax.core.progress import activity
 from ruinjax.core.text import Units
+
+if TYPE_CHECKING:
+    from ruinjax.study.files import Study
 
 _TABLES, _PICTURES = (".csv", ".parquet", ".tex"), (".svg", ".pdf", ".png")
 
@@ -37,7 +40,7 @@ def reported_faults(path: Path | None) -> Iterator[None]:
         raise typer.Exit(FAULT) from None
 
 
-def execute(command: str, path: Path | None, delivery: Delivery, **options: Any) -> None:
+def execute(command: str, path: Path | None, delivery: Delivery, **options: object) -> None:
     # Loading and tracing make many objects that last, and Python would search them for cycles again and again.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
@@ -51,7 +54,8 @@ def execute(command: str, path: Path | None, delivery: Delivery, **options: Any)
             use_disk_cache()
             study = None if path is None or command == "fit" else read_study(path)
             _check_outputs(
-                delivery, [path, options.get("against"), options.get("study"), *(study.sources if study else ())]
+                delivery,
+                [path, *(one for one in options.values() if isinstance(one, Path)), *(study.sources if study else ())],
             )
             with activity(command):
                 outcome = getattr(commands, command)(study or path, **options)
@@ -59,7 +63,7 @@ def execute(command: str, path: Path | None, delivery: Delivery, **options: Any)
     raise typer.Exit(outcome.exit_code)
 
 
-def say(text: str, stream: Any) -> None:
+def say(text: str, stream: TextIO) -> None:
     """Users' text must not steer the terminal, nor fail in one that lacks its letters."""
     plain, encoding = (
         "".join(mark if mark.isprintable() or mark == "\n" else " " for mark in text),
@@ -96,7 +100,7 @@ def _check_outputs(delivery: Delivery, inputs: list[Path | None]) -> None:
 
 
 def _deliver(
-    command: str, outcome: Outcome, delivery: Delivery, study: Any, path: Path | None, doubts: list[str]
+    command: str, outcome: Outcome, delivery: Delivery, study: "Study | None", path: Path | None, doubts: list[str]
 ) -> None:
     """The result's file comes first and the terminal next, so that neither is lost to a fault of what follows."""
     import jax
@@ -140,7 +144,7 @@ def _deliver(
                     outcome.shown,
                     title or (path.name if path else command),
                     units,
-                    study and study.problem,
+                    study.problem if study else None,
                     facts,
                     notes,
                     text,

@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -15,7 +15,7 @@ from ruinjax.cli.starters import kinds, start_study
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
-def _option(*names: str, help: str, metavar: str | None = None) -> Any:
+def _option(*names: str, help: str, metavar: str | None = None) -> object:
     return typer.Option(*names, help=help, metavar=metavar, show_default=False)
 
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from ruinjax.core.types import Document
 
 BAD_INPUT, SHORT, FAULT = 2, 3, 4
 
@@ -18,7 +20,7 @@ class Outcome(NamedTuple):
     """`shown` are the things for a report; the first is also the table or the plot for `--output`."""
 
     text: str
-    answer: dict[str, Any]
-    shown: Sequence[Any] = ()
+    answer: Document
+    shown: Sequence[object] = ()
     exit_code: int = 0
-    seed: Any = None
+    seed: int | None = None

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,11 +43,11 @@ def using_numpy(is_on: bool = True) -> Iterator[None]:
         _is_numpy.reset(token)
 
 
-def either(in_jax: Callable[P, T], in_numpy: Callable[..., T]) -> Callable[P, T]:
+def either(in_jax: Callable[P, T], in_numpy: Callable[..., object]) -> Callable[P, T]:
     """A function that the two libraries spell differently."""
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (in_numpy if is_numpy() else in_jax)(*args, **kwargs)
+        return cast(T, in_numpy(*args, **kwargs)) if is_numpy() else in_jax(*args, **kwargs)
 
     return call
 

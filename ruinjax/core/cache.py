@@ -6,7 +6,6 @@ import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
 
@@ -42,7 +41,7 @@ def use_disk_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     return place
 
 
-def _mending(place: Path, show: Callable[..., None], message: Warning | str, *details: Any, **more: Any) -> None:
+def _mending(place: Path, show: Callable[..., None], message: Warning | str, *details: object, **more: object) -> None:
     """JAX only warns of a damaged entry and never replaces it. Removing it here lets the same run write a sound one."""
     if (found := _DAMAGED.match(str(message))) is None:
         return show(message, *details, **more)

@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -14,7 +14,7 @@ from ruinjax.core.spec import choice
 T = TypeVar("T")
 
 
-def local_devices(kind: str | None = None) -> list[Any]:
+def local_devices(kind: str | None = None) -> list[jax.Device]:
     """This process's devices of one kind, by default the kind in use."""
     if kind is None:
         default = jax.config.values["jax_default_device"]

@@ -5,7 +5,6 @@ import hashlib
 import itertools
 import types
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +25,7 @@ def try_out(field: str, function: Callable[..., PyTree], *arguments: PyTree) -> 
             return jax.eval_shape(lambda *given: function(*given), *arguments)
     except jax.errors.TracerBoolConversionError as error:
         cause, advice = error, "it branches on a value with if, and, or, min or max; use jnp.where or jnp.maximum"
-    except (jax.errors.TracerArrayConversionError, jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:  # type: ignore[attr-defined]
+    except (jax.errors.TracerArrayConversionError, jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         cause, advice = error, "it hands a value to NumPy, math, int or float; use jax.numpy throughout"
     except InputError:
         raise
@@ -44,8 +43,8 @@ def fingerprint(function: object) -> str:
     return hashlib.sha256(_described(function, _DEPTH).encode()).hexdigest()[:32]
 
 
-def _described(thing: Any, depth: int) -> str:
-    def each(parts: Iterable[Any]) -> str:
+def _described(thing: object, depth: int) -> str:
+    def each(parts: Iterable[object]) -> str:
         return f"({','.join(_described(part, depth - 1) for part in parts)})"
 
     if thing is None or isinstance(thing, str | bytes | int | float | complex):

@@ -109,7 +109,7 @@ def _for_numpy(tree: T) -> T | None:
             leaves[index] = np.asarray(leaf)[()]
         if getattr(leaf, "size", 1) > MOST_IN_NUMPY:
             return None
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def set_up(*static: str, is_small: Callable[..., bool] = _always) -> Callable[[Callable[P, T]], Callable[..., T]]:

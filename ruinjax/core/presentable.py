@@ -1,11 +1,15 @@
 """Plots, tables and reports for results. The code behind them loads on first use."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ruinjax.core.text import Units
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
-def plot(thing: Any, ax: Any = None, *, money: str = "", time: str = "years") -> Any:
+
+def plot(thing: object, ax: "Axes | None" = None, *, money: str = "", time: str = "years") -> "Axes | list[Axes]":
     """Draw a result, or a sweep's table, with matplotlib on `ax` or a new figure, and return the axes.
 
     `money` and `time` name the units in the labels. Save the figure with `savefig`, as SVG, PDF or PNG.
@@ -15,7 +19,7 @@ def plot(thing: Any, ax: Any = None, *, money: str = "", time: str = "years") ->
     return plots.plot(thing, ax, Units(money, time))
 
 
-def to_latex(thing: Any) -> str:
+def to_latex(thing: object) -> str:
     """A result, a comparison or a sweep's table as LaTeX tabulars, to the digits that the errors support.
 
     >>> print(rj.to_latex(rj.solve(rj.RuinProbability(rj.Diffusion(1, 1), u=0))).splitlines()[0])
@@ -27,10 +31,10 @@ def to_latex(thing: Any) -> str:
 
 
 class Presentable:
-    def plot(self, ax: Any = None, *, money: str = "", time: str = "years") -> Any:
+    def plot(self, ax: "Axes | None" = None, *, money: str = "", time: str = "years") -> "Axes | list[Axes]":
         return plot(self, ax, money=money, time=time)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         from ruinjax.report.frames import frame
 
         return frame(self)

@@ -6,7 +6,10 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 _PATIENCE_SECONDS = 1.5
 _LONG_SECONDS = 30
@@ -23,7 +26,7 @@ def progress_bar(label: str, total: int | None) -> Iterator[Callable[[int], None
         yield lambda _: None
         return
     began = time.monotonic()
-    bars: list[Any] = []
+    bars: list[tuple[Progress, TaskID]] = []
     with contextlib.ExitStack() as stack:
         stack.callback(_showing.reset, _showing.set(True))
 

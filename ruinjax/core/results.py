@@ -2,17 +2,21 @@
 
 import enum
 import functools
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import Node
 from ruinjax.core.text import measured, table
 from ruinjax.core.tracing import has_tracers, on_host
-from ruinjax.core.types import Truth
+from ruinjax.core.types import Real, Tensor, Truth
+
+Code: TypeAlias = Tensor | int
+"""A `Status` as a number."""
 
 
 class Status(enum.StrEnum):
@@ -41,14 +45,14 @@ class Result(Node, Presentable):
     ('Exact', 'ok', (2,))
     """
 
-    value: Any
-    error: Any
-    code: Any
+    value: PyTree
+    error: PyTree
+    code: Code
     method: str = eqx.field(static=True)
-    diagnostics: Any = None
-    policy: Any = None
+    diagnostics: PyTree = None
+    policy: PyTree = None
     statistical: bool = eqx.field(static=True, default=False)
-    points: Any = None
+    points: Real | None = None
     axis: str = eqx.field(static=True, default="point")
     quantity: str = eqx.field(static=True, default="value")
 
@@ -69,7 +73,7 @@ class Result(Node, Presentable):
         ):
             name, rest = (
                 jax.tree_util.keystr(path, simple=True, separator="."),
-                np.shape(values)[np.ndim(self.points) :],
+                np.shape(values)[0 if self.points is None else np.ndim(self.points) :],
             )
             columns = (
                 np.reshape(np.broadcast_to(part, np.shape(values)), (len(points), -1)).T for part in (values, errors)

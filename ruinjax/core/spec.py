@@ -5,16 +5,17 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypedDict, TypeVar, Unpack, overload
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ruinjax.core.errors import FieldError, nearest, wrong
 from ruinjax.core.features import NONE, Features
-from ruinjax.core.tracing import has_tracers, peek
-from ruinjax.core.types import Tensor, Truth, Vector
+from ruinjax.core.tracing import has_tracers, peek, seen
+from ruinjax.core.types import Document, Scalar, Tensor, Truth, Vector
 
 T = TypeVar("T")
 
@@ -36,14 +37,14 @@ class Spec(Node):
     needs_jax: ClassVar[bool] = False
     """True if its formulas cannot run in NumPy, as a user's need not."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         cls.needs_jax = cls.needs_jax or not cls.__module__.startswith("ruinjax.")
         if "__init__" in vars(cls):
             cls.__init__ = _naming_fields(vars(cls)["__init__"])  # type: ignore[method-assign]
 
     @classmethod
-    def constructor_for(cls, names: Iterable[str]) -> Callable[..., Self]:
+    def constructor_for(cls, names: Iterable[str]) -> Callable[..., "Spec"]:
         """What builds this from keywords with these names."""
         return cls
 
@@ -51,13 +52,13 @@ class Spec(Node):
     def features(self) -> Features:
         return NONE
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Document:
         return {name: getattr(self, name) for name in _field_names(type(self).__init__)}
 
-    def replace(self, changes: dict[str, Any]) -> Self:
+    def replace(self, changes: Mapping[str, object]) -> Self:
         """A checked copy with fields changed. Nested fields have dotted names, such as "model.claims.shape"."""
         arguments = self.arguments()
-        nested: dict[str, dict[str, Any]] = {}
+        nested: dict[str, Document] = {}
         for path, value in changes.items():
             name, _, rest = path.partition(".")
             if name not in arguments:
@@ -85,7 +86,7 @@ def _naming_fields(init: Callable[..., None]) -> Callable[..., None]:
     """Turns Python's bare complaint about arguments into one that lists the fields."""
 
     @functools.wraps(init)
-    def checked(self: Spec, *args: Any, **kwargs: Any) -> None:
+    def checked(self: Spec, *args: object, **kwargs: object) -> None:
         if not args and (other := type(self).constructor_for(kwargs)) is not type(self):
             args, kwargs = (), other(**kwargs).arguments()
         try:
@@ -102,7 +103,7 @@ def _naming_fields(init: Callable[..., None]) -> Callable[..., None]:
     return checked
 
 
-def parts_of(owner: Any) -> dict[str, Any]:
+def parts_of(owner: object) -> dict[str, object]:
     """What a dotted name can reach inside `owner`: fields, keys or positions."""
     if isinstance(owner, Spec):
         return owner.arguments()
@@ -111,7 +112,7 @@ def parts_of(owner: Any) -> dict[str, Any]:
     return {str(index): part for index, part in enumerate(owner)} if isinstance(owner, list | tuple) else {}
 
 
-def field_value(owner: Any, path: str) -> Any:
+def field_value(owner: object, path: str) -> PyTree:
     """The value at a dotted name."""
     for name in path.split("."):
         if name not in (parts := parts_of(owner)):
@@ -122,12 +123,12 @@ def field_value(owner: Any, path: str) -> Any:
     return owner
 
 
-def _replaced(name: str, owner: Any, changes: dict[str, Any]) -> Any:
+def _replaced(name: str, owner: object, changes: dict[str, object]) -> object:
     if isinstance(owner, Spec):
         return owner.replace(changes)
     if not (parts := parts_of(owner)):
         raise wrong(name, owner, f"has no field {next(iter(changes))!r}; state {name} in full first")
-    nested: dict[str, dict[str, Any]] = {}
+    nested: dict[str, Document] = {}
     for path, value in changes.items():
         key, _, rest = path.partition(".")
         if key not in parts:
@@ -139,12 +140,20 @@ def _replaced(name: str, owner: Any, changes: dict[str, Any]) -> Any:
     parts |= {key: _replaced(key, parts[key], inner) for key, inner in nested.items()}
     if isinstance(owner, Mapping):
         return dict(zip(owner, parts.values(), strict=True))
-    return getattr(owner, "_make", type(owner))(parts.values())
+    remake: Callable[..., object] = getattr(owner, "_make", type(owner))
+    return remake(parts.values())
+
+
+class Bounds(TypedDict, total=False):
+    above: float
+    least: float
+    most: float
+    infinite: bool
 
 
 def array(
     field: str,
-    value: Any,
+    value: object,
     *,
     above: float = -math.inf,
     least: float = -math.inf,
@@ -176,7 +185,11 @@ def array(
     return result
 
 
-def number(field: str, value: Any, **bounds: Any) -> Any:
+@overload
+def number(field: str, value: float, **bounds: Unpack[Bounds]) -> float: ...
+@overload
+def number(field: str, value: object, **bounds: Unpack[Bounds]) -> Scalar: ...
+def number(field: str, value: object, **bounds: Unpack[Bounds]) -> Scalar:
     """One number, checked as `array` does: a float, or under a trace a tracer."""
     result = array(field, value, **bounds)
     if result.ndim:
@@ -184,7 +197,7 @@ def number(field: str, value: Any, **bounds: Any) -> Any:
     return result if has_tracers(result) else float(result)
 
 
-def whole(field: str, value: Any, least: int, most: int) -> int:
+def whole(field: str, value: object, least: int, most: int) -> int:
     """A count. Floats such as 1e6 are accepted."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
         raise wrong(field, value, "must be a whole number")
@@ -194,24 +207,28 @@ def whole(field: str, value: Any, least: int, most: int) -> int:
     return count
 
 
-def choice(field: str, value: Any, options: tuple[str, ...]) -> str:
+def choice(field: str, value: object, options: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in options:
         raise wrong(field, value, f"unknown; {nearest(value, options)}")
     return value
 
 
-def instance(field: str, value: T, kind: type | tuple[type, ...], example: str) -> T:
+@overload
+def instance(field: str, value: object, kind: type[T], example: str) -> T: ...
+@overload
+def instance(field: str, value: T, kind: tuple[type, ...], example: str) -> T: ...
+def instance(field: str, value: object, kind: type | tuple[type, ...], example: str) -> object:
     if not isinstance(value, kind):
         raise wrong(field, value, f"must be {example}")
     return value
 
 
-def probabilities(field: str, value: Any) -> Vector:
+def probabilities(field: str, value: object) -> Vector:
     result = array(field, value, least=0)
     if result.ndim != 1:
         raise wrong(field, value, "must be a flat list of probabilities")
     if known_true(abs(result.sum() - 1) > 1e-9):
-        raise wrong(field, value, f"must sum to 1, but the sum is {peek(result).sum():.10g}")
+        raise wrong(field, value, f"must sum to 1, but the sum is {seen(result).sum():.10g}")
     return result / result.sum()
 
 

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from types import ModuleType
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from ruinjax.core.arrays import is_numpy, xp
 from ruinjax.core.errors import InputError
-from ruinjax.core.types import Real, Truth, Vector
+from ruinjax.core.types import Real, Truth, Vector, present
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -32,7 +33,7 @@ def is_staged() -> bool:
     return get_opaque_trace_state() != _UNTRACED and has_tracers(jax.device_put(np.int32(0)))
 
 
-def peek(value: Real) -> Any:
+def peek(value: Real) -> np.ndarray | None:
     """The NumPy value if it is known, as it is under a plain `grad`; None under `jit` or `vmap`."""
     if isinstance(value, _PLAIN):
         return np.asarray(value)
@@ -40,6 +41,11 @@ def peek(value: Real) -> Any:
         return np.asarray(jax.lax.stop_gradient(value) if has_tracers(value) else value)
     except jax.errors.TracerArrayConversionError:
         return None
+
+
+def seen(value: Real) -> np.ndarray:
+    """`peek`, where the route taken ensures that the value is known."""
+    return present(peek(value))
 
 
 def has_hidden_values(tree: object) -> bool:
@@ -60,7 +66,7 @@ def on_host(tree: T) -> T:
     leaves, structure = jax.tree.flatten(tree)
     if all(isinstance(leaf, _PLAIN) for leaf in leaves) or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return tree
-    return structure.unflatten(map(_as_numpy, leaves))
+    return jax.tree.unflatten(structure, map(_as_numpy, leaves))
 
 
 def on_device(tree: T) -> T:
@@ -90,7 +96,7 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def library_for(*values: object) -> Any:
+def library_for(*values: object) -> ModuleType:
     """NumPy unless a value is traced, so that set-up work in a plain call compiles nothing."""
     return jnp if not is_numpy() and any(map(has_tracers, values)) else np
 

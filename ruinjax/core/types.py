@@ -1,6 +1,6 @@
 """Names for arrays. Whether one is NumPy's or JAX's depends on the caller's transformation and x64 setting."""
 
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
@@ -18,6 +18,11 @@ Truth: TypeAlias = Flags | bool
 Lanes: TypeAlias = Float[Array, "*steps lanes"] | Float[np.ndarray, "*steps lanes"]
 """One number for each path in flight; variates have a leading axis of steps until they are used."""
 LaneFlags: TypeAlias = Bool[Array, " lanes"] | Bool[np.ndarray, " lanes"]
+
+Document: TypeAlias = dict[str, Any]
+"""A table as `tomllib` and `json` give and take it, or the keywords of a call that is made from one."""
+Untyped: TypeAlias = Any
+"""An object of a library that states no type for it, or none that mypy can follow."""
 
 _Part = TypeVar("_Part")
 

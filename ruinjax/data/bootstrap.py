@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ruinjax.core.spec import array, choice, field_value, instance, whole
 from ruinjax.core.text import measured, table
 from ruinjax.core.tracing import double_precision
 from ruinjax.core.types import Real, Vector, present
-from ruinjax.data.fitting import LAWS, ranked
+from ruinjax.data.fitting import LAWS, Amounts, ranked
 from ruinjax.methods.method import Method
 from ruinjax.models.levy import CramerLundberg
 from ruinjax.models.portfolio import Portfolio
@@ -78,7 +78,7 @@ class Uncertainty(Presentable):
 @double_precision
 def bootstrap(
     problem: Problem,
-    claims: Any = None,
+    claims: "Amounts | Mapping[str, Amounts] | None" = None,
     law: str = "Empirical",
     threshold: float = 0.0,
     resamples: int = 200,
@@ -91,7 +91,7 @@ def bootstrap(
     period, the claim rate varies too, as a Poisson count does. For a `Portfolio`, `claims` maps the names of
     lines to their claims.
     """
-    model: Any = instance(
+    model = instance(
         "model",
         getattr(problem, "model", None),
         (CramerLundberg, Portfolio),
@@ -103,14 +103,14 @@ def bootstrap(
             for name, one in instance("claims", claims, Mapping, "a mapping from lines to claims").items()
         }
     else:
-        given = {"model": getattr(model.claims, "data", None) if claims is None else claims}
+        given = {"model": getattr(cast(CramerLundberg, model).claims, "data", None) if claims is None else claims}
     amounts = {owner: np.ravel(array("claims", getattr(one, "amounts", one), least=0)) for owner, one in given.items()}
     problem = problem.replace({f"{owner}.claims": law_from(one, law, threshold) for owner, one in amounts.items()})
     rng = np.random.default_rng(whole("seed", seed, 0, 2**63))
-    fixed = {"model.premium": float(cast(Any, problem.model).premium), "model.loading": None}
+    fixed = {"model.premium": float(cast(CramerLundberg, problem.model).premium), "model.loading": None}
 
     def resampled(_: int) -> Problem:
-        changes: dict[str, Any] = dict(fixed)
+        changes: dict[str, object] = dict(fixed)
         for owner, one in amounts.items():
             count = rng.poisson(len(one)) if getattr(given[owner], "years", None) else len(one)
             changes[f"{owner}.claims"] = law_from(rng.choice(one, len(one)), law, threshold, warns=False)
@@ -121,7 +121,7 @@ def bootstrap(
 
 
 @double_precision
-def over_draws(problem: Problem, draws: Sequence[Mapping[str, Any]], method: Method | None = None) -> Uncertainty:
+def over_draws(problem: Problem, draws: Sequence[Mapping[str, object]], method: Method | None = None) -> Uncertainty:
     """Carries your own draws of the parameters, each a mapping of dotted fields or a row of a table, into the answer.
 
     >>> problem = rj.RuinProbability(rj.CramerLundberg(1, rj.Exponential(1), premium=4), u=0)

@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Dates(NamedTuple):
         return f"{first} to {last}" if last > first else str(first)
 
 
-def looks_like_date(cell: Any) -> bool:
+def looks_like_date(cell: object) -> bool:
     """By its form alone, with no help from a heading."""
     pattern = r"\d{4}-\d\d-\d\d([ T].*)?|\d\d?([-/.])\d\d?\2\d{4}"
     return isinstance(cell, datetime.date) or bool(
@@ -55,7 +55,7 @@ def looks_like_date(cell: Any) -> bool:
     )
 
 
-def could_be_date(cell: Any) -> bool:
+def could_be_date(cell: object) -> bool:
     """Not a number that can be no year, no day of a spreadsheet's count and no 20240131."""
     text = str(cell).strip("'")
     return not looks_like_amount(cell) or bool(
@@ -82,7 +82,7 @@ def _coarse(texts: list[str]) -> tuple[list[float], float] | None:
     return None
 
 
-def as_dates(cells: list[Any], numbers: list[int], dayfirst: bool | None) -> Dates:
+def as_dates(cells: list[object], numbers: list[int], dayfirst: bool | None) -> Dates:
     distinct = list(dict.fromkeys(cells))
     times, grain = _coarse([str(cell).strip("'") for cell in distinct]) or _fine(distinct, cells, numbers, dayfirst)
     known = dict(zip(distinct, times, strict=True))
@@ -104,7 +104,7 @@ def as_dates(cells: list[Any], numbers: list[int], dayfirst: bool | None) -> Dat
 
 
 def _fine(
-    distinct: list[Any], cells: list[Any], numbers: list[int], dayfirst: bool | None
+    distinct: list[object], cells: list[object], numbers: list[int], dayfirst: bool | None
 ) -> tuple[list[float], float]:
     order = [
         (int(m[1]), int(m[2]), cell)
@@ -134,7 +134,7 @@ def _in_english(name: re.Match[str]) -> str:
     return name[0] if month is None else "JanFebMarAprMayJunJulAugSepOctNovDec"[3 * month - 3 : 3 * month]
 
 
-def _date(cell: Any, dayfirst: bool) -> Any:
+def _date(cell: object, dayfirst: bool) -> object:
     from dateutil import parser
 
     if isinstance(cell, datetime.date):

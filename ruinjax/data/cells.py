@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from typing import Any
+from typing import cast
 
 from ruinjax.core.errors import InputError, wrong
 
@@ -21,7 +21,7 @@ _FORMS = {
 _SHOWN_ROWS = 8
 
 
-def by_row(problem: str, rows: list[tuple[int, Any]], advice: str) -> InputError:
+def by_row(problem: str, rows: list[tuple[int, object]], advice: str) -> InputError:
     shown = ", ".join(f"row {number} ({str(cell)[:30]!r})" for number, cell in rows[:_SHOWN_ROWS])
     more = f" and {len(rows) - _SHOWN_ROWS:,} more" * (len(rows) > _SHOWN_ROWS)
     return InputError(f"{problem} in {shown}{more}; {advice}")
@@ -35,7 +35,7 @@ def _bare(cell: str) -> str:
     return "-" * (match[1] in ("-", "(") or match[3] == "-") + match[2]
 
 
-def currency_of(cell: Any) -> str:
+def currency_of(cell: object) -> str:
     """The sign or the code that an amount carries, if any."""
     found = re.search(_CURRENCY, cell) if isinstance(cell, str) and not _PLAIN.match(cell) else None
     return (
@@ -43,19 +43,21 @@ def currency_of(cell: Any) -> str:
     )
 
 
-def looks_like_amount(cell: Any) -> bool:
+def looks_like_amount(cell: object) -> bool:
     if not isinstance(cell, str):
         return type(cell) in (int, float)
     return bool(re.match(r"[-+]?[.,]?\d", text := _bare(cell))) and any(form.match(text) for form in _FORMS.values())
 
 
-def as_numerals(cells: list[Any], numbers: list[int], decimal: str | None, delimiter: str | None) -> list[str | None]:
+def as_numerals(
+    cells: list[object], numbers: list[int], decimal: str | None, delimiter: str | None
+) -> list[str | None]:
     """Each cell in Python's notation, or None if it is unreadable. One decimal mark must fit the whole column."""
     if decimal not in (None, ".", ","):
         raise wrong("decimal", decimal, "must be '.' or ','")
     has_points = decimal == "." or (decimal is None and delimiter == ",")
     if has_points and all(isinstance(cell, str) and len(cell) < 30 and _PLAIN.match(cell) for cell in cells):
-        return cells
+        return cast(list[str | None], cells)
     texts = {i: _bare(cell) for i, cell in enumerate(cells) if isinstance(cell, str)}
     if decimal is None:
         marked = [(i, text) for i, text in texts.items() if not text.isdigit()]
@@ -72,12 +74,12 @@ def as_numerals(cells: list[Any], numbers: list[int], decimal: str | None, delim
             else []
         )
         # Between commas, a point is a decimal point; elsewhere 1.234 may be either.
-        if doubtful and not (delimiter == "," and not any("," in cell for _, cell in doubtful)):
+        if doubtful and not (delimiter == "," and not any("," in str(cell) for _, cell in doubtful)):
             raise by_row("a mark that may be decimal or for thousands", doubtful[:1], "set decimal to '.' or ','")
         decimal = "," if only[","] is not None else "."
     table = str.maketrans({" ": "", "'": "", "’": "", ",": "", ".": "", decimal: "."})
 
-    def numeral(index: int, cell: Any) -> str | None:
+    def numeral(index: int, cell: object) -> str | None:
         if index not in texts:
             return repr(cell) if type(cell) in (int, float) else None
         text = texts[index]

@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from ruinjax.data.columns import amount_column, claim_column, count_column, curr
 from ruinjax.data.sheets import MAX_ROWS, Sheet, read_sheet, sheet_of
 from ruinjax.data.workbooks import UNSAVED
 from ruinjax.models.portfolio import MAX_LINES
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SHOWN_ROWS = 12
 
@@ -74,7 +77,7 @@ class ClaimData:
 
 
 def read_claims(
-    path: str | os.PathLike[str] | Any,
+    path: "str | os.PathLike[str] | pd.DataFrame | pd.Series",
     column: str | None = None,
     *,
     date_column: str | None = None,
@@ -153,7 +156,7 @@ class _Reading:
         self.amounts = np.array(as_numerals(self.cells, table.numbers, decimal, table.delimiter), float)
         self.kept, self.notes = np.ones(len(self.cells), bool), list[str]()
 
-    def _rows(self, flags: np.ndarray, cells: list[Any] | None = None) -> list[tuple[int, Any]]:
+    def _rows(self, flags: np.ndarray, cells: list[object] | None = None) -> list[tuple[int, object]]:
         return [(self.table.numbers[i], (cells or self.cells)[i]) for i in np.flatnonzero(flags)]
 
     def leave_out_hidden(self, hidden: str | None) -> None:

@@ -4,7 +4,7 @@ import functools
 import re
 import statistics
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,11 @@ from ruinjax.data.words import AMOUNT, CLAIM, COUNT, CURRENCY, DATE, IDENTIFIER,
 _SAMPLE = 500
 
 
-def _filled(table: Sheet, index: int) -> list[Any]:
+def _filled(table: Sheet, index: int) -> list[object]:
     return [row[index] for row in table.rows[:_SAMPLE] if index < len(row) and row[index] != ""]
 
 
-def _mostly(table: Sheet, index: int, test: Callable[[Any], bool], part: float = 0.5) -> bool:
+def _mostly(table: Sheet, index: int, test: Callable[[object], bool], part: float = 0.5) -> bool:
     cells = _filled(table, index)
     return bool(cells) and sum(map(test, cells)) >= part * len(cells)
 
@@ -148,7 +148,7 @@ def claim_column(table: Sheet, taken: Sequence[int]) -> int | None:
 
 
 def currency_column(table: Sheet) -> int | None:
-    def is_code(cell: Any) -> bool:
+    def is_code(cell: object) -> bool:
         return bool(currency_of(cell)) and len(str(cell)) <= 3 and not any(map(str.isdigit, str(cell)))
 
     return next(

@@ -5,7 +5,7 @@ import functools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
@@ -18,12 +18,19 @@ from ruinjax.core.text import table
 from ruinjax.data.claims import ClaimData, read_claims
 from ruinjax.data.likelihood import FAMILIES, Fitted, fitted, spliced
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ruinjax.core.types import Vector
+
 LAWS = (*FAMILIES, "Spliced")
 _USUAL = ("Exponential", "Gamma", "Lomax", "Pareto", "LogNormal", "Weibull", "Burr")
 LEVELS = (0.9, 0.99, 0.999)
 _LEAST_TO_SPLICE = 60
 # The largest claims contradict a law that makes so many of them, or so few, less likely than this.
 _UNLIKELY = 0.005
+
+Amounts: TypeAlias = "ClaimData | Vector | Sequence[float] | pd.DataFrame | pd.Series"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,7 +142,7 @@ def _parameters(law: Law | None) -> list[str]:
 
 
 def fit(
-    claims: Any, threshold: float = 0.0, laws: Sequence[str] | None = None, *, splice_at: float | None = None
+    claims: Amounts, threshold: float = 0.0, laws: Sequence[str] | None = None, *, splice_at: float | None = None
 ) -> Fits:
     """Fit `laws` to amounts, a pandas table or `read_claims` data recorded only from `threshold` up.
 
@@ -153,7 +160,7 @@ def fit(
     return fits
 
 
-def ranked(claims: Any, threshold: float, laws: Sequence[str] | None, splice_at: float | None) -> Fits:
+def ranked(claims: Amounts, threshold: float, laws: Sequence[str] | None, splice_at: float | None) -> Fits:
     """As `fit`, without the warning."""
     data = read_claims(claims) if hasattr(claims, "to_numpy") else claims
     data = data if isinstance(data, ClaimData) else ClaimData(np.ravel(array("claims", claims, least=0)), None, "")

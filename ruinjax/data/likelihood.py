@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from ruinjax.claims.light import Exponential, Gamma
 from ruinjax.claims.truncated import Truncated
 from ruinjax.core.errors import wrong
 from ruinjax.core.types import Real
+
+if TYPE_CHECKING:
+    from scipy import optimize
 
 # Parameters are searched as logarithms within this distance of 0, on claims scaled to a median of 1.
 _REACH = 12.0
@@ -50,7 +53,7 @@ class Fitted(NamedTuple):
     note: str
 
 
-def _grouped(x: np.ndarray) -> tuple[np.ndarray, Any]:
+def _grouped(x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Many claims as the means and counts of narrow bands, which moves a fit far less than its sampling error."""
     if len(x) <= _GROUPS:
         return x, None
@@ -73,7 +76,7 @@ def fitted(name: str, amounts: np.ndarray, threshold: float, ceiling: float = ma
         value = kept - np.average(law.logpdf(x, *shapes, scale=scale), weights=weights)
         return value if np.isfinite(value) and kept > (-200 if math.isinf(ceiling) else -15) else 1e30
 
-    def search(start: np.ndarray, size: float) -> Any:
+    def search(start: np.ndarray, size: float) -> "optimize.OptimizeResult":
         simplex = np.clip(start + size * np.eye(len(start) + 1, len(start), -1), -_REACH, _REACH + size)
         options = {"xatol": 1e-6, "fatol": 1e-12, "initial_simplex": simplex, "maxfev": 2000}
         return optimize.minimize(

@@ -10,13 +10,16 @@ import re
 import zlib
 from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ruinjax.core.errors import InputError, nearest, wrong
 from ruinjax.data.words import AMOUNT, CLAIM, says
 from ruinjax.data.workbooks import workbook_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_BYTES = 128 * 2**20
 MAX_ROWS = 2_000_000
@@ -63,7 +66,7 @@ class Sheet(NamedTuple):
 
     header: list[str]
     numbers: list[int]
-    rows: list[list[Any]]
+    rows: list[list[object]]
     delimiter: str | None
     hidden: frozenset[int] = frozenset()
 
@@ -81,15 +84,15 @@ class Sheet(NamedTuple):
     def has_numbers(self, index: int) -> bool:
         return any(_is_numeric(row[index]) for row in self.rows[:_SAMPLE_LINES] if index < len(row))
 
-    def column(self, index: int) -> list[Any]:
+    def column(self, index: int) -> list[object]:
         return [row[index] if index < len(row) else "" for row in self.rows]
 
 
-def _plain(name: Any) -> str:
+def _plain(name: object) -> str:
     return " ".join(str(name).replace("_", " ").casefold().split())
 
 
-def sheet_of(table: Any) -> Sheet:
+def sheet_of(table: "pd.DataFrame") -> Sheet:
     """A pandas DataFrame or Series. An index of dates, or one with a name, counts as a column."""
     frame = table.to_frame("amount" if table.name is None else table.name) if table.ndim == 1 else table
     if any(frame.index.names) or frame.index.dtype.kind == "M" or "period" in str(frame.index.dtype):
@@ -97,7 +100,7 @@ def sheet_of(table: Any) -> Sheet:
     if not 0 < len(frame) <= MAX_ROWS:
         raise InputError(f"must have from 1 to the limit of {MAX_ROWS:,} rows")
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         is_kept = type(value) in (int, float) or isinstance(value, datetime.date)
         return value if is_kept else value.item() if isinstance(value, np.number) else str(value).strip()
 
@@ -185,7 +188,7 @@ def read_sheet(
     )
 
 
-def _has_row_names(rows: list[list[Any]]) -> bool:
+def _has_row_names(rows: list[list[object]]) -> bool:
     """R writes them with one heading too few. They count up, which the first part of a split amount would not."""
     if len(rows) < 3 or any(map(_is_numeric, rows[0])) or any(len(row) != len(rows[0]) + 1 for row in rows[1:]):
         return False
@@ -211,13 +214,13 @@ def _aligned(lines: list[str]) -> str | None:
     return None
 
 
-def _is_numeric(cell: Any) -> bool:
+def _is_numeric(cell: object) -> bool:
     return not isinstance(cell, str) or bool(
         _NUMERIC.match(cell) and not re.search(r"[^\W\d]{4}\W+[^\W\d]{2}|\(u\)", cell)
     )
 
 
-def _text_rows(text: str, delimiter: str | None) -> tuple[list[tuple[int, list[Any]]], str]:
+def _text_rows(text: str, delimiter: str | None) -> tuple[list[tuple[int, list[object]]], str]:
     if text.count("\n") > MAX_ROWS + _SAMPLE_LINES:
         raise InputError(f"has more than the limit of {MAX_ROWS:,} rows")
     # A table pasted from Markdown keeps its fences. Blank lines in their place keep the numbers of the rows.

@@ -4,7 +4,6 @@ import io
 import re
 import zipfile
 from collections.abc import Callable
-from typing import Any
 
 from ruinjax.core.errors import InputError, nearest, wrong
 
@@ -14,8 +13,8 @@ _NO_VALUE = rb'<(?:\w+:)?c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*><(?:\w+:)?f'
 
 
 def workbook_rows(
-    raw: bytes, name: str | None, limit: int, is_numeric: Callable[[Any], bool]
-) -> tuple[list[tuple[int, list[Any]]], frozenset[int]]:
+    raw: bytes, name: str | None, limit: int, is_numeric: Callable[[object], bool]
+) -> tuple[list[tuple[int, list[object]]], frozenset[int]]:
     """The numbered rows, and the numbers of those that are hidden. A formula with no stored value stays as text."""
     import openpyxl
 

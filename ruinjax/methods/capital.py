@@ -1,7 +1,7 @@
 """`RequiredCapital` by any deterministic method that gives ruin probabilities."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import has_hidden_values, has_tracers, peek
-from ruinjax.core.types import Flags, Matrix, Tensor, Vector
+from ruinjax.core.tracing import has_hidden_values, has_tracers, peek, seen
+from ruinjax.core.types import Flags, Matrix, Tensor, Truth, Vector
 from ruinjax.methods.grading import graded
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.problem import Problem
@@ -30,7 +30,7 @@ def capital_process(problem: RequiredCapital) -> NetProcess:
     net = checked_net_process(sample.model, sample.treaty)
     if problem.finite_horizon is None and known_true(~net.profitable):
         advice = f"cannot be met: the net premium does not exceed the expected claims of {peek(net.outflow):.6g}"
-        raise wrong("target", peek(problem.target).tolist(), f"{advice}, so ruin is certain; raise it or set a horizon")
+        raise wrong("target", seen(problem.target).tolist(), f"{advice}, so ruin is certain; raise it or set a horizon")
     return net
 
 
@@ -55,8 +55,8 @@ def required_capital(problem: RequiredCapital, name: str, run: Callable[[Problem
         u = state.low[:, None] + (state.high - state.low)[:, None] * _FRACTIONS
         return _Bracket(*_narrowed(u, ruin(fixed, u).value, jnp.ravel(fixed.target)), state.rounds + 1)
 
-    def searching(state: _Bracket) -> Any:
-        return ~state.found.all() & (state.rounds < _MAX_ROUNDS)
+    def searching(state: _Bracket) -> Truth:
+        return ~jnp.all(state.found) & (state.rounds < _MAX_ROUNDS)
 
     zero = jnp.zeros(target.shape)
     state = _Bracket(zero, zero + lax.stop_gradient(_first_guess(problem, net)), zero, zero > 0, 0)

@@ -40,7 +40,7 @@ class StopLossTable(NamedTuple):
         t = (z - start) * per_width
         return a + t * (b + t * (c + t * d)) + _kinks(self.atom_sizes, self.atom_masses, z)
 
-    def __call__(self, y: Real) -> Tensor:
+    def at(self, y: Real) -> Tensor:
         return self.share * (self.gross(xp.clip(y / self.share, 0, self.reach)) + self.offset)
 
 

@@ -4,21 +4,21 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ruinjax.claims.law import Law
 from ruinjax.core.arrays import xp
 from ruinjax.core.errors import AccuracyWarning
 from ruinjax.core.kernels import set_up
-from ruinjax.core.results import Result, Status
+from ruinjax.core.results import Code, Result, Status
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import has_tracers, peek, without_slope
+from ruinjax.core.tracing import has_tracers, peek, seen, without_slope
 from ruinjax.core.types import Scalar, Tensor
 from ruinjax.models.net import NetProcess, net_process
 from ruinjax.problems.problem import Problem
@@ -70,7 +70,7 @@ def closer(first: Result, second: Result) -> Result:
     return min(
         first,
         second,
-        key=lambda result: (not known_true(result.ok), np.nan_to_num(peek(result.error), nan=np.inf).max()),
+        key=lambda result: (not known_true(result.ok), np.nan_to_num(seen(result.error), nan=np.inf).max()),
     )
 
 
@@ -100,13 +100,13 @@ def with_table_error(result: Result, problem: Problem, tolerance: Scalar) -> Res
 
 
 @set_up()
-def status_code(error: Tensor, allowed: Tensor) -> Scalar:
+def status_code(error: Tensor, allowed: Tensor) -> Code:
     return xp.where(xp.all(error <= allowed), Status.OK.code, Status.TOLERANCE_NOT_MET.code)
 
 
 @set_up("method")
 def graded(
-    method: str, net: NetProcess, value: Tensor, error: Tensor, allowed: Tensor, diagnostics: Any = None
+    method: str, net: NetProcess, value: Tensor, error: Tensor, allowed: Tensor, diagnostics: PyTree = None
 ) -> Result:
     """A result whose status says whether `error` is within `allowed`."""
     code = xp.where(net.admissible, status_code(error, allowed), Status.INADMISSIBLE.code)
@@ -118,7 +118,7 @@ def warn_if_short(result: Result) -> Result:
     if code is not None and code > Status.NO_RUIN_SEEN.code:
         message = (
             f"{result.method} ended with status {result.status}; its error is up to "
-            f"{max(np.max(peek(part)) for part in jax.tree.leaves(result.error)):.2g}"
+            f"{max(np.max(seen(part)) for part in jax.tree.leaves(result.error)):.2g}"
         )
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return result

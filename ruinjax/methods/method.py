@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.features import BY_YEAR, NONE, Features, Has, in_words
 from ruinjax.core.results import Result
 from ruinjax.core.spec import Spec, swapped
+from ruinjax.core.tracing import has_tracers, is_staged
 from ruinjax.core.types import Tensor
 from ruinjax.methods.capital import required_capital
 from ruinjax.methods.grading import with_table_error
@@ -25,10 +26,10 @@ class Route(NamedTuple):
     and nothing else but what the row `allows`. `unless` gives any further reason why not."""
 
     kind: type[Problem]
-    solver: Callable[[Any, Any], Result]
+    solver: Callable[..., Result]
     needs: Features = NONE
     allows: Features = NONE
-    unless: Callable[[Any, Any], str | None] = lambda method, problem: None
+    unless: Callable[..., str | None] = lambda method, problem: None
 
 
 @functools.cache
@@ -42,7 +43,7 @@ def posed(problem: Problem) -> Problem:
     return problem.ruin_from(0) if isinstance(problem, RequiredCapital) else problem
 
 
-def _on_padded_points(solver: Callable[[Any], Result], problem: Any) -> Result:
+def _on_padded_points(solver: Callable[[SurplusProblem], Result], problem: SurplusProblem) -> Result:
     count = np.size(problem.u)
     size = 16 if count <= 16 else 64 if count <= 64 else 1 << (count - 1).bit_length()
     result = solver(swapped(problem, u=np.resize(problem.u, size)))
@@ -95,12 +96,10 @@ class Method(Spec):
         found = self.route(problem)
         if isinstance(found, str):
             raise NotApplicableError(f"method = {self.name} does not apply: {found}")
-        is_padded = self.pads_points and isinstance(problem, SurplusProblem) and Has.TRACED not in problem.features
-        result = (
-            _on_padded_points(functools.partial(found.solver, self), problem)
-            if is_padded
-            else found.solver(self, problem)
-        )
+        if self.pads_points and isinstance(problem, SurplusProblem) and not (has_tracers(problem) or is_staged()):
+            result = _on_padded_points(functools.partial(found.solver, self), problem)
+        else:
+            result = found.solver(self, problem)
         return with_table_error(result, problem, getattr(self, "tolerance", math.inf))
 
     def capital(self, problem: RequiredCapital) -> Result:

@@ -15,7 +15,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has
 from ruinjax.core.kernels import set_up
 from ruinjax.core.spec import array, number, probabilities
-from ruinjax.core.tracing import double_precision, peek
+from ruinjax.core.tracing import double_precision, peek, seen
 from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.models.levy import Model
 from ruinjax.numerics.linear import solve_linear
@@ -81,7 +81,7 @@ class MarkovModulated(Model):
         for field, value in (("claims", self.claims), ("start", self.start)):
             if value is not None and len(value) != count:
                 raise wrong(field, value, f"must have one entry for each of the {count} states")
-        if peek(self.rates) is not None and not peek(self.rates).any():
+        if peek(self.rates) is not None and not seen(self.rates).any():
             raise wrong("rates", rates, "needs a rate above 0")
         if (known := peek(self.generator)) is not None:
             moves = known - np.diag(np.diag(known))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import ClassVar, Protocol, TypeVar
 
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.gamma_jumps import GammaJumps
@@ -15,6 +15,18 @@ from ruinjax.core.tracing import has_tracers, on_host
 from ruinjax.core.types import Scalar, present
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
+
+
+class LineOfBusiness(Protocol):
+    rate: Scalar
+    claims: Law
+    reinsurance: Cover | None
+
+    @property
+    def dispersion(self) -> Scalar: ...
+
+    @property
+    def inflation(self) -> Scalar: ...
 
 
 class Model(Spec):
@@ -48,7 +60,7 @@ class Model(Spec):
     def largest_claim(self) -> float:
         return self.parts()[3].largest
 
-    def lines_of_business(self) -> tuple[Mapping[str, Any] | None, Scalar | None]:
+    def lines_of_business(self) -> tuple[Mapping[str, LineOfBusiness] | None, Scalar | None]:
         """Its lines, if it has several, and the standard deviation of their common shock."""
         return None, None
 
@@ -116,7 +128,7 @@ class CramerLundberg(Model):
     def sigma(self) -> Scalar:
         return 0.0 if self._sigma is None else self._sigma
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return dict(rate=self.rate, claims=self.claims, premium=self._premium, loading=self.loading, sigma=self.sigma)
 
     def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
@@ -172,13 +184,16 @@ class GammaProcess(Model):
         return self.premium, None, self.shape, GammaJumps(self.scale)
 
 
+Terms = TypeVar("Terms", bound=Spec | None)
+
+
 def checked_model(model: Model) -> Model:
     return instance("model", model, Model, "a model, such as CramerLundberg(...)")
 
 
-def checked_cover(model: Model, cover: Any, kinds: tuple[type, ...] = (Cover,), field: str = "reinsurance") -> Any:
+def checked_cover(model: Model, cover: Terms, kinds: tuple[type, ...] = (Cover,), field: str = "reinsurance") -> Terms:
     if cover is None:
-        return None
+        return cover
     instance(field, cover, kinds, " or ".join(kind.described for kind in kinds))  # type: ignore[attr-defined]
     if Has.CLAIMS not in model.features and not cover.features & {Has.BANDS, Has.RULE}:
         raise wrong(field, cover, "a Diffusion has no claims to cede; use diffusion_limit(model, treaty)")

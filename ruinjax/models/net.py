@@ -11,7 +11,7 @@ from ruinjax.core.errors import NotApplicableError, wrong
 from ruinjax.core.features import BY_YEAR, NONE, Has
 from ruinjax.core.kernels import costly_formula, formula, set_up
 from ruinjax.core.spec import Node, known_true, swapped
-from ruinjax.core.tracing import has_tracers, on_host, peek, stacked
+from ruinjax.core.tracing import has_tracers, on_host, seen, stacked
 from ruinjax.core.types import Flags, Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover, Retained
 from ruinjax.covers.prices import Price
@@ -167,7 +167,7 @@ def checked_net_process(model: Model, treaty: Cover | None) -> NetProcess:
     """As `net_process`, refusing a treaty that the premium cannot pay for."""
     net = net_process(model, treaty)
     if known_true(~net.admissible):
-        premium = peek(net.premium)
+        premium = seen(net.premium)
         if not np.isfinite(premium):
             advice = "the ceded claims lack the moment this price needs, so it is infinite; use ExpectedValue"
             raise wrong("reinsurance.price", getattr(treaty, "price", treaty), advice)

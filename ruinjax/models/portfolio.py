@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import cast
 
 import equinox as eqx
 
@@ -122,7 +122,7 @@ class Portfolio(Model):
             return self._premium
         return (1 + cast(Scalar, self.loading)) * sum(line.rate * line.claims.mean for line in self.members)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return dict(lines=self.lines, premium=self._premium, loading=self.loading, shock=self.shock)
 
     @property

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy import special
 
 from ruinjax.core.arrays import either, entrywise_in_numpy, is_numpy, xp
-from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Untyped, Vector
 
 
 def _in_scipy(name: str) -> Callable[..., Array]:
@@ -42,7 +42,7 @@ def log_beta(a: Scalar, b: Scalar) -> Scalar:
     return jnp.where(a + b < 1e6, plain, special.betaln(a, b))
 
 
-def _scaled_far_integral(t: np.ndarray) -> np.ndarray:
+def _scaled_far_integral(t: Untyped) -> Untyped:
     """x exp(x) E1(x) at x = 4 / (1 + t), by its continued fraction."""
     x, rest = 4 / (1 + t), 0.0 * t
     for k in range(80, 0, -1):

@@ -1,7 +1,7 @@
 """Choosing the treaty anew as the surplus moves."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import numpy as np
@@ -17,10 +17,9 @@ from ruinjax.problems.dates import TimedProblem, checked_horizon, checked_period
 from ruinjax.problems.dividends import DividendValue
 from ruinjax.problems.problem import ControlProblem, checked_points
 from ruinjax.problems.ruin import RuinProbability
-from ruinjax.strategies.policy import Policy
-from ruinjax.strategies.strategy import review_feature
+from ruinjax.strategies.strategy import Strategy, review_feature
 from ruinjax.strategies.surplus_policy import REVIEWS, SurplusPolicy
-from ruinjax.strategies.treaties import Between, Treaties, checked_term
+from ruinjax.strategies.treaties import Between, Term, Treaties, checked_term
 
 
 def _checked(model: Model, u: Real, treaties: Treaties | None) -> tuple[Model, Tensor, Treaties | None]:
@@ -54,10 +53,10 @@ class MinimalRuin(TimedProblem, _WithTreaties):
 
     is_probability: ClassVar[bool] = True
     quantity: ClassVar[str] = "least probability of ruin"
-    period: Scalar | None
+    period: float | None
     timing: str | None = eqx.field(static=True)
     stock: Stock | None
-    invested: Any
+    invested: Term | None
 
     def __init__(
         self,
@@ -69,13 +68,13 @@ class MinimalRuin(TimedProblem, _WithTreaties):
         checked_every: float = 0.0,
         *,
         stock: Stock | None = None,
-        invested: Any = None,
+        invested: Term | None = None,
     ) -> None:
         self.model, self.u, self.treaties = _checked(model, u, treaties)
         self.finite_horizon = checked_horizon(horizon)
         self.check_period = checked_period(checked_every, self.finite_horizon)
         self.timing = choice("review", review, REVIEWS) if isinstance(review, str) else None
-        self.period = None if self.timing else number("review", review, above=0)
+        self.period = None if isinstance(review, str) else number("review", review, above=0)
         if self.timing is None:
             whole_periods("review", present(self.period), self.finite_horizon)
         elif self.finite_horizon is not None:
@@ -84,20 +83,20 @@ class MinimalRuin(TimedProblem, _WithTreaties):
             raise wrong("review", review, "needs claims that come one by one; use 'continuous'")
         self.stock = instance("stock", stock, (Stock, type(None)), "a Stock, such as LogNormalStock(0.05, 0.2)")
         self.invested = checked_term(
-            "invested", (Between(0, 1) if stock else 0) if invested is None else invested, most=1
+            "invested", (Between(0, 1) if stock else 0) if invested is None else invested, least=0, most=1
         )
         if (stock is not None and self.timing != "each_claim") or (stock is None and np.any(self.invested != 0)):
             raise wrong("stock", stock, "investing needs a stock and review = 'each_claim'")
 
     @property
-    def review(self) -> Any:
-        return self.timing or self.period
+    def review(self) -> str | float:
+        return self.timing or present(self.period)
 
     @property
     def features(self) -> Features:
         return super().features | {review_feature(self.review)} | when(self.stock is not None, Has.STOCK)
 
-    def under(self, policy: Policy) -> RuinProbability:
+    def under(self, policy: Strategy) -> RuinProbability:
         return RuinProbability(self.model, self.u, self.horizon, policy, checked_every=self.checked_every)
 
 
@@ -140,7 +139,8 @@ class MaximalDividends(_WithTreaties):
         if self.cost is not None and self.max_rate is not None:
             raise wrong("max_rate", max_rate, "cannot go with a cost for each payment, which calls for lump sums")
 
-    def under(self, policy: SurplusPolicy) -> DividendValue:
+    def under(self, policy: Strategy) -> DividendValue:
+        policy = cast(SurplusPolicy, policy)
         cover = policy if self.treaties is not None or policy.bands is not None else None
         return DividendValue(
             self.model, self.u, policy.barrier, self.discount, cover, injection_cost=self.injection_cost

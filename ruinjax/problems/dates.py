@@ -5,7 +5,7 @@ import math
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import number, unless
-from ruinjax.core.tracing import has_tracers, peek
+from ruinjax.core.tracing import has_tracers, peek, seen
 from ruinjax.core.types import Scalar
 from ruinjax.problems.problem import Problem
 
@@ -34,14 +34,14 @@ def checked_horizon(horizon: Scalar) -> Scalar | None:
     return unless(number("horizon", horizon, above=0, infinite=True), math.inf)
 
 
-def whole_periods(field: str, period: float, horizon: Scalar | None, limit: int = 10_000) -> int:
+def whole_periods(field: str, period: Scalar, horizon: Scalar | None, limit: int = 10_000) -> int:
     """How many periods make up the horizon."""
     if horizon is None:
         raise wrong(field, period, "needs a finite horizon")
-    known, period = peek(horizon), peek(period)
-    if known is None or period is None:
+    known = peek(horizon)
+    if known is None or peek(period) is None:
         raise InputError(f"horizon and {field} fix the number of periods, so keep them out of the traced arguments")
-    period = float(period)
+    period = float(seen(period))
     count = round(float(known) / period)
     if count < 1 or abs(count * period - known) > 1e-9 * known:
         nearest = max(count, 1) * period

@@ -1,13 +1,13 @@
 """What all problems share."""
 
 import abc
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, Unpack
 
 import numpy as np
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
-from ruinjax.core.spec import Spec, array
+from ruinjax.core.spec import Bounds, Spec, array
 from ruinjax.core.tracing import has_tracers, is_staged
 from ruinjax.core.types import Real, Tensor
 from ruinjax.covers.cover import Cover
@@ -45,7 +45,7 @@ class Problem(Spec):
         parts = (part for part in self.arguments().values() if isinstance(part, Spec))
         return when(has_tracers(self) or is_staged(), Has.TRACED).union(*(part.features for part in parts))
 
-    def shaped(self, flat: np.ndarray) -> Any:
+    def shaped(self, flat: np.ndarray) -> np.ndarray:
         """A flat array of answers in the shape that a result has."""
         return flat.reshape(np.shape(self.points))[()]
 
@@ -68,11 +68,11 @@ class ControlProblem(Problem):
     """A problem whose result holds a policy."""
 
     @abc.abstractmethod
-    def under(self, policy: Any) -> Problem:
+    def under(self, policy: Strategy) -> Problem:
         """The problem of what a given policy achieves."""
 
 
-def checked_points(field: str, value: Real, **bounds: Any) -> Tensor:
+def checked_points(field: str, value: Real, **bounds: Unpack[Bounds]) -> Tensor:
     points = array(field, value, **bounds)
     if np.size(points) > MAX_POINTS:
         raise wrong(field, value, f"has more than the limit of {MAX_POINTS:,} points; split the problem")

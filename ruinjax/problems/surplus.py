@@ -1,7 +1,7 @@
 """What the questions about one controlled surplus share."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 from ruinjax.claims.capped import Capped
 from ruinjax.core.errors import wrong
@@ -43,7 +43,7 @@ class SurplusProblem(TimedProblem):
             reinsurance.check_horizon(self.horizon)
 
     @property
-    def barrier(self) -> Any:
+    def barrier(self) -> Scalar | Payout:
         """As it was given: a level, infinity or a payout rule."""
         return self.level if self.payout is None or self.finite_barrier is not None else self.payout
 

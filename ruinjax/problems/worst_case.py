@@ -1,6 +1,6 @@
 """Reinsurance against the worst that bounded claims can do."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
@@ -74,5 +74,5 @@ class WorstCaseRuin(Problem):
         return super().features & {Has.TRACED} | when(is_own, Has.OWN_CLAIMS_OR_COVER)
 
     @property
-    def rate(self) -> Any:
+    def rate(self) -> Scalar:
         return self.model.parts()[2]

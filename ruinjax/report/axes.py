@@ -1,26 +1,31 @@
 """What all plots share."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.results import Result
 from ruinjax.core.text import Units
+from ruinjax.core.types import Real, Untyped, present
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Canvas(NamedTuple):
-    ax: Any
+    ax: "Axes"
     units: Units
 
-    def split(self, count: int) -> list[Any]:
-        figure, grid = self.ax.figure, self.ax.get_subplotspec().subgridspec(1, count)
+    def split(self, count: int) -> list["Axes"]:
+        figure, grid = self.ax.figure, present(self.ax.get_subplotspec()).subgridspec(1, count)
         self.ax.remove()
-        return [figure.add_subplot(cell) for cell in grid]
+        return [figure.add_subplot(grid[index]) for index in range(count)]
 
 
-def curve(ax: Any, x: Any, value: Any, reach: Any, label: str | None, **style: Any) -> None:
+def curve(ax: "Axes", x: ArrayLike, value: ArrayLike, reach: ArrayLike, label: str | None, **style: Untyped) -> None:
     """A line in its band of error or, for few points, the points alone with their bars."""
     order = np.argsort(np.ravel(x))
     x, value, reach = (np.ravel(np.asarray(part, float))[order] for part in np.broadcast_arrays(x, value, reach))
@@ -42,12 +47,12 @@ def curve(ax: Any, x: Any, value: Any, reach: Any, label: str | None, **style: A
         ax.set_yscale("log", nonpositive="mask")
 
 
-def result_curve(ax: Any, result: Result, points: Any, name: str, **style: Any) -> None:
+def result_curve(ax: "Axes", result: Result, points: Real, name: str, **style: Untyped) -> None:
     label = f"{name}, 95% interval" if result.statistical else name
     curve(ax, points, result.value, (1.96 if result.statistical else 1) * result.error, label, **style)
 
 
-def finish(ax: Any) -> None:
+def finish(ax: "Axes") -> None:
     """Users' text stays text, and large amounts get their commas."""
     from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, ScalarFormatter
 
@@ -69,6 +74,6 @@ def finish(ax: Any) -> None:
 
 
 @functools.singledispatch
-def draw(thing: Any, canvas: Canvas) -> Any:
+def draw(thing: object, canvas: Canvas) -> list["Axes"] | None:
     """Returns the axes, if it has split the canvas."""
     raise wrong("thing", thing, "is not a result that ruinjax can plot")

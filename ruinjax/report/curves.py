@@ -1,6 +1,6 @@
 """Answers computed anew on enough points to be curves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def _quickly(problem: Problem) -> Result:
     return to_numpy(answer(problem, MonteCarlo(20_000) if method.statistical else None))
 
 
-def along_capital(problem: Any) -> tuple[Problem, np.ndarray, Result] | None:
+def along_capital(problem: Problem) -> tuple[Problem, np.ndarray, Result] | None:
     if isinstance(problem, RequiredCapital):
         problem = problem.ruin_from(1.2 * np.max(_quickly(problem).value))
     if not isinstance(problem, SurplusProblem) or isinstance(problem, Expected):

@@ -1,9 +1,10 @@
 """Fits, samples, a year's loss and sweeps as drawings."""
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from ruinjax.claims.law import Law
 from ruinjax.core.text import Units
@@ -18,7 +19,7 @@ _MOST_LINES = 12
 
 
 @draw.register
-def _fits(fits: Fits, canvas: Canvas) -> Any:
+def _fits(fits: Fits, canvas: Canvas) -> list[Axes]:
     axes, amounts, size = canvas.split(2), np.sort(fits.data.amounts)[::-1], in_money("size of a claim", canvas.units)
     ranks = np.unique(np.geomspace(1, len(amounts), 400).astype(int))
     sizes, chances = amounts[ranks - 1], (ranks - 0.5) / len(amounts)
@@ -108,7 +109,7 @@ def _sweep(table: pd.DataFrame, canvas: Canvas) -> None:
     ax.set(xlabel=field_label(along, units), ylabel=label)
 
 
-def _setting(values: dict[str, Any]) -> str:
+def _setting(values: dict[str, object]) -> str:
     return ", ".join(
         f"{field_label(name, Units())} {amount(x) if isinstance(x, float) else x}" for name, x in values.items()
     )[:70]

@@ -1,11 +1,11 @@
 """Results as pandas tables."""
 
 from functools import singledispatch
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ruinjax.core.results import Result
 from ruinjax.data.bootstrap import Uncertainty
@@ -21,12 +21,12 @@ from ruinjax.verbs.programmes import Programmes
 from ruinjax.verbs.simulate import Paths
 
 
-def _columns(**columns: Any) -> pd.DataFrame:
+def _columns(**columns: ArrayLike) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(columns, map(np.ravel, np.broadcast_arrays(*columns.values())), strict=True)))
 
 
 @singledispatch
-def frame(thing: Any) -> pd.DataFrame:
+def frame(thing: object) -> pd.DataFrame:
     return thing
 
 

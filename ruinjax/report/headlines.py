@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ def _answer(result: Result, problem: Problem | None, units: Units) -> str:
 
 
 @functools.singledispatch
-def headline(thing: Any, problem: Problem | None, units: Units) -> Headline:
+def headline(thing: object, problem: Problem | None, units: Units) -> Headline:
     return Headline(str(thing).partition("\n")[0], "")
 
 

@@ -5,7 +5,7 @@ import functools
 import html
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from ruinjax.core.errors import InputError
 from ruinjax.core.results import Result
 from ruinjax.core.text import Units
 from ruinjax.core.tracing import double_precision, has_tracers
+from ruinjax.core.types import Document
 from ruinjax.data.fitting import Fits
 from ruinjax.problems.endings import Expected
 from ruinjax.problems.problem import Problem
@@ -30,6 +31,9 @@ from ruinjax.strategies.strategy import Strategy
 from ruinjax.verbs.compare import Comparison
 from ruinjax.verbs.simulate import Paths
 from ruinjax.verbs.solve import answer
+
+if TYPE_CHECKING:
+    import jinja2
 
 _MOST_ROWS = 60
 _TITLES = {
@@ -49,7 +53,7 @@ class Section(NamedTuple):
 
 
 @functools.cache
-def _template(name: str) -> Any:
+def _template(name: str) -> "jinja2.Template":
     import jinja2
 
     return jinja2.Environment(
@@ -57,7 +61,7 @@ def _template(name: str) -> Any:
     ).get_template(name)
 
 
-def _pictured(caption: str, thing: Any, units: Units) -> list[tuple[str, str]]:
+def _pictured(caption: str, thing: object, units: Units) -> list[tuple[str, str]]:
     """A plot that this problem does not allow is left out."""
     try:
         return [(caption, base64.b64encode(picture(thing, units, "png")).decode())]
@@ -65,7 +69,7 @@ def _pictured(caption: str, thing: Any, units: Units) -> list[tuple[str, str]]:
         return []
 
 
-def _tables(thing: Any, units: Units) -> list[TextTable]:
+def _tables(thing: object, units: Units) -> list[TextTable]:
     def spaced(cell: str) -> str:
         is_figure = re.fullmatch(r"-?[\d.e+-]+( \+/- \S+)?", cell)
         return (
@@ -94,7 +98,7 @@ def _tables(thing: Any, units: Units) -> list[TextTable]:
     ]
 
 
-def _note(thing: Any) -> str:
+def _note(thing: object) -> str:
     if isinstance(thing, Comparison) and len(thing.results) > 1:
         return (
             f"z is the largest gap between two methods in standard errors, after allowing for the solvers' own errors. "
@@ -123,13 +127,15 @@ def _outlook(problem: Problem | None, has_curve: bool, units: Units) -> list[tup
 
 
 @double_precision
-def _contents(things: Sequence[Any], units: Units, problem: Problem | None, with_outlook: bool) -> dict[str, Any]:
+def _contents(things: Sequence[object], units: Units, problem: Problem | None, with_outlook: bool) -> Document:
     first = things[0]
     problem = getattr(first, "problem", problem)
     sections = []
     for thing in things:
         title = _TITLES.get(type(thing).__name__, "The result")
-        is_drawn = not isinstance(thing, Result) or (np.size(thing.points) >= 8 and problem is None)
+        is_drawn = not isinstance(thing, Result) or (
+            thing.points is not None and np.size(thing.points) >= 8 and problem is None
+        )
         sections.append(
             Section(title, _tables(thing, units), _pictured(title, thing, units) if is_drawn else [], _note(thing))
         )
@@ -150,11 +156,11 @@ def _contents(things: Sequence[Any], units: Units, problem: Problem | None, with
 
 
 def page(
-    things: Sequence[Any],
+    things: Sequence[object],
     title: str,
     units: Units,
     problem: Problem | None = None,
-    facts: Mapping[str, Any] | None = None,
+    facts: Mapping[str, object] | None = None,
     notes: Sequence[str] = (),
     study: str = "",
 ) -> str:
@@ -168,7 +174,7 @@ def page(
     )
 
 
-def fragment(thing: Any) -> str:
+def fragment(thing: object) -> str:
     """The same for a notebook, without the curves that take further solving."""
     if has_tracers(thing) or (isinstance(thing, Result) and (thing.points is None or np.ndim(thing.code))):
         return f"<pre>{html.escape(str(thing))}</pre>"

@@ -1,7 +1,5 @@
 """Paths and policies as drawings."""
 
-from typing import Any
-
 import numpy as np
 
 from ruinjax.core.errors import wrong
@@ -41,7 +39,7 @@ def _paths(paths: Paths, canvas: Canvas) -> None:
     ax.set(xlabel=field_label("time", units), ylabel=in_money("surplus", units))
 
 
-def _varying_term(policy: Any) -> str:
+def _varying_term(policy: ReviewPolicy | SurplusPolicy) -> str:
     return "retention" if len(np.unique(policy.retention)) > 1 else "share"
 
 
@@ -63,10 +61,7 @@ def _surplus_policy(policy: SurplusPolicy, canvas: Canvas) -> None:
     x, name = (
         np.linspace(
             0,
-            1.1
-            * max(
-                policy.surplus[-1], np.nan_to_num(getattr(policy.barrier, "top", policy.barrier), posinf=0), policy.step
-            ),
+            1.1 * max(policy.surplus[-1], np.nan_to_num(policy.top, posinf=0), policy.step),
             600,
         ),
         _varying_term(policy),

@@ -4,9 +4,10 @@ import contextlib
 import dataclasses
 import io
 import itertools
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ruinjax.core.errors import InputError
 from ruinjax.core.results import Result
@@ -28,18 +29,18 @@ SIZE = (7.5, 4.2)
 
 
 @double_precision
-def plot(thing: Any, ax: Any, units: Units) -> Any:
+def plot(thing: object, ax: Axes | None, units: Units) -> Axes | list[Axes]:
     if ax is None:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=SIZE, layout="constrained")[1]
     axes = draw(thing, Canvas(ax, units))
-    for one in np.ravel(ax if axes is None else axes):
+    for one in [ax] if axes is None else axes:
         finish(one)
     return ax if axes is None else axes
 
 
-def picture(thing: Any, units: Units, suffix: str) -> bytes:
+def picture(thing: object, units: Units, suffix: str) -> bytes:
     from matplotlib.figure import Figure
 
     figure, image = Figure(figsize=SIZE, layout="constrained"), io.BytesIO()
@@ -70,7 +71,7 @@ def _outlook(outlook: Outlook, canvas: Canvas) -> None:
 
 
 @draw.register
-def _comparison(comparison: Comparison, canvas: Canvas) -> Any:
+def _comparison(comparison: Comparison, canvas: Canvas) -> list[Axes] | None:
     (name, first), problem, units = next(iter(comparison.results.items())), comparison.problem, canvas.units
     if len(comparison.results) == 1:
         return draw(first, canvas)
@@ -122,7 +123,7 @@ def _optimum(optimum: Optimum, canvas: Canvas) -> None:
         ax.plot(optimum.history.values)
         ax.set(xlabel="step of training", ylabel=answer_label(optimum.problem.quantity, units))
         return
-    best, tried = optimum.parameters[name], optimum.history.parameters[name]
+    best, tried = float(optimum.parameters[name]), optimum.history.parameters[name]
     centre, points = best if np.isfinite(best) and best > 0 else tried.max(), []
     method = MonteCarlo(20_000) if optimum.method == "MonteCarlo" else None
     for x in np.linspace(0, 1 if name.endswith(("share", "placed")) else 2 * centre, 41)[1:]:

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from typing import Any, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import pandas as pd
 
@@ -25,7 +25,7 @@ _SPECIAL = {
 _NUMBER = r"(-?[\d.]+)(?:e([-+]\d+))?"
 
 
-def tables_of(thing: Any) -> list[TextTable]:
+def tables_of(thing: object) -> list[TextTable]:
     if hasattr(thing, "tables"):
         return cast(list[TextTable], thing.tables())
     frame = (
@@ -60,7 +60,7 @@ def _cell(text: str) -> str:
     )
 
 
-def latex(thing: Any) -> str:
+def latex(thing: object) -> str:
     def tabular(header: list[str], rows: list[list[str]]) -> str:
         first, *others = (" & ".join(map(_cell, row)) + r" \\" for row in (header, *rows))
         return "\n".join(

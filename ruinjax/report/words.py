@@ -4,7 +4,7 @@ import inspect
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ruinjax.core.features import Has
 from ruinjax.core.functions import name_of
 from ruinjax.core.spec import Spec
 from ruinjax.core.text import Units, rounded
+from ruinjax.models.levy import CramerLundberg
 from ruinjax.problems.problem import Problem
 from ruinjax.report.tables import TextTable
 from ruinjax.strategies.strategy import Strategy
@@ -92,7 +93,7 @@ def with_error(value: float, error: float, quantity: str, units: Units) -> str:
     return f"{shown:,.12g} ± {float(f'{error:.2g}'):,.6g} {unit_of(quantity, units)}".rstrip()
 
 
-def question(problem: Any, point: float, units: Units) -> str:
+def question(problem: Problem, point: float, units: Units) -> str:
     """Such as "the probability of ruin within 5 years from an initial capital of 10"."""
     horizon, words = getattr(problem, "horizon", None), [f"the {problem.quantity}"]
     if problem.axis == "target":
@@ -103,11 +104,9 @@ def question(problem: Any, point: float, units: Units) -> str:
             if horizon == math.inf
             else f"within {horizon:g} {units.time.removesuffix('s') if horizon == 1 else units.time}"
         )
-    if getattr(problem, "checked_every", 0):
+    if period := getattr(problem, "checked_every", 0):
         words.append(
-            f"(checked every {problem.checked_every:g})"
-            if problem.checked_every != 1
-            else f"(checked once a {units.time.removesuffix('s')})"
+            f"(checked every {period:g})" if period != 1 else f"(checked once a {units.time.removesuffix('s')})"
         )
     if problem.axis == "u" and math.isfinite(point):
         words.append(f"from an initial capital of {amount(point)} {units.money}".rstrip())
@@ -119,7 +118,7 @@ def _kind(spec: Spec) -> str:
     return _KINDS.get(name, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
-def _in_words(value: Any) -> str:
+def _in_words(value: object) -> str:
     if isinstance(value, Strategy):
         return repr(value)
     if isinstance(value, Spec):
@@ -129,7 +128,7 @@ def _in_words(value: Any) -> str:
         return str(value) if not callable(value) else f"the function {name_of(value)}"
     if isinstance(value, list | tuple) and any(isinstance(part, Spec) for part in value):
         return "; ".join(map(_in_words, value))
-    numbers = np.ravel(value).tolist()
+    numbers = np.asarray(value).ravel().tolist()
     return (
         ", ".join(map(amount, numbers))
         if len(numbers) <= 12
@@ -137,7 +136,7 @@ def _in_words(value: Any) -> str:
     )
 
 
-def _stated(spec: Spec) -> dict[str, Any]:
+def _stated(spec: Spec) -> dict[str, object]:
     """The arguments that differ from their defaults."""
     defaults = {name: one.default for name, one in inspect.signature(type(spec).__init__).parameters.items()}
     return {
@@ -168,13 +167,13 @@ def assumptions(
             *(rows(model, "model.", ["model"]) if inner is not model else []),
         ]
         if getattr(inner, "loading", None) is not None:
-            facts.append([field_label("model.premium", units), amount(float(cast(Any, inner).premium))])
+            facts.append([field_label("model.premium", units), amount(float(cast(CramerLundberg, inner).premium))])
         found.append(("The business", (["assumption", "value"], facts)))
         if lines:
             cells = [
                 [
                     name,
-                    amount(x.rate),
+                    amount(float(x.rate)),
                     _in_words(x.claims),
                     f"{x.dispersion:.3g}",
                     f"{x.inflation:.2%}",

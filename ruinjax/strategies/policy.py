@@ -75,7 +75,7 @@ class ReviewPolicy(Policy):
     def treaty(self, surplus: float, remaining: int) -> Treaty:
         """The treaty for the coming period, with `remaining` periods left."""
         row = self.terms if self.rolling else whole("remaining", remaining, 1, self.terms)
-        column = int(np.clip(round(number("surplus", surplus) / self.step), 0, self.share.shape[1] - 1))
+        column = int(np.clip(np.round(number("surplus", surplus) / self.step), 0, self.share.shape[1] - 1))
         return Treaty(self.share[row - 1, column], self.retention[row - 1, column], price=self.price)
 
     def with_rolling_horizon(self, terms: int | None = None) -> "ReviewPolicy":

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from ruinjax.core.features import Features, Has
 from ruinjax.core.functions import Traced, name_of, try_out
 from ruinjax.core.spec import choice, number
 from ruinjax.core.tracing import has_tracers, to_numpy
-from ruinjax.core.types import Real, Scalar, Vector
+from ruinjax.core.types import Real, Scalar, Vector, present
 from ruinjax.covers.prices import Ceded, Price
 from ruinjax.covers.treaty import checked_price
 from ruinjax.models.levy import Model
@@ -62,7 +62,7 @@ class Rule(Strategy):
     is_plain_data: ClassVar[bool] = False
     traced: Traced = eqx.field(static=True)
     timing: str | None = eqx.field(static=True)
-    period: Scalar | None
+    period: float | None
     price: Price
     numbers: PyTree
     fixed_parts: PyTree = eqx.field(static=True)
@@ -72,7 +72,7 @@ class Rule(Strategy):
         self, function: Callable[..., Action], review: float | str, price: Price, parameters: PyTree = None
     ) -> None:
         self.timing = choice("review", review, REVIEWS) if isinstance(review, str) else None
-        self.period = None if self.timing else number("review", review, above=0)
+        self.period = None if isinstance(review, str) else number("review", review, above=0)
         self.price, self.traced = checked_price(price), Traced(function)
         if not self.price.follows_terms:
             raise wrong(
@@ -90,8 +90,8 @@ class Rule(Strategy):
         return self.traced.function
 
     @property
-    def review(self) -> Any:
-        return self.timing or self.period
+    def review(self) -> str | float:
+        return self.timing or present(self.period)
 
     @property
     def parameters(self) -> PyTree:
@@ -154,11 +154,11 @@ class Rule(Strategy):
         return f"Rule({name_of(self.function)}, review={self.review!r}, price={self.price!r})"
 
 
-def _is_index(leaf: Any) -> bool:
+def _is_index(leaf: PyTree) -> bool:
     return isinstance(leaf, int) or (eqx.is_array(leaf) and leaf.dtype.kind in "iub")
 
 
-def _as_floats(leaf: Any) -> Real:
+def _as_floats(leaf: PyTree) -> Real:
     return leaf if has_tracers(leaf) else np.asarray(leaf, float) if np.ndim(leaf) else float(leaf)
 
 
@@ -167,9 +167,9 @@ class _Indices(NamedTuple):
     shape: tuple[int, ...]
 
 
-def _hashable(leaf: Any) -> Any:
+def _hashable(leaf: PyTree) -> object:
     return _Indices(tuple(np.ravel(leaf).tolist()), leaf.shape) if eqx.is_array(leaf) else leaf
 
 
-def _unhashed(part: Any) -> Any:
+def _unhashed(part: object) -> object:
     return np.reshape(part.values, part.shape) if isinstance(part, _Indices) else part

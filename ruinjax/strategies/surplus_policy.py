@@ -1,7 +1,6 @@
 """A control that depends on the surplus alone."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -70,10 +69,15 @@ class SurplusPolicy(Policy):
             raise wrong("bands", bands, "must be pairs of low and high, in increasing order")
 
     @property
-    def barrier(self) -> Any:
+    def barrier(self) -> float | Payout:
         """The surplus above which everything is paid out, or else its `payout` rule."""
+        return self.top if self.payout is None else self.payout
+
+    @property
+    def top(self) -> float:
+        """The surplus from which its highest dividends are paid."""
         if self.payout is not None:
-            return self.payout
+            return float(self.payout.top)
         return math.inf if self.bands is None or self.bands[-1, 1] < math.inf else float(self.bands[-1, 0])
 
     def cell(self, surplus: Real) -> np.ndarray:
@@ -103,7 +107,7 @@ class SurplusPolicy(Policy):
             return self.payout if payout is None else payout
         if payout is not None and Has.BARRIER not in payout.features:
             raise wrong("barrier", payout, "cannot be joined with the policy's own dividend bands; use one of the two")
-        top = min(self.barrier, math.inf if payout is None else float(payout.top))
+        top = min(self.top, math.inf if payout is None else float(payout.top))
         lower = self.bands[self.bands[:, 0] < top]
         if not len(lower) and top < math.inf:
             return Barrier(top)

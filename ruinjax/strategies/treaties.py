@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias, Unpack
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from ruinjax.core.errors import wrong
-from ruinjax.core.spec import Spec, array, instance, known_true, number
+from ruinjax.core.spec import Bounds, Spec, array, instance, known_true, number
 from ruinjax.core.tracing import to_numpy
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.types import Real, Scalar, Tensor
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import checked_price
 from ruinjax.models.levy import Model
@@ -38,6 +38,9 @@ class Between(Spec):
             raise wrong("high", high, f"must be greater than low = {low}")
 
 
+Term: TypeAlias = Tensor | Between
+
+
 class Menu(NamedTuple):
     """The admissible treaties, most reinsurance first, and their net processes."""
 
@@ -56,8 +59,8 @@ class Treaties(Spec):
     """
 
     described: ClassVar[str] = "a Treaties"
-    share: Any
-    retention: Any
+    share: Term
+    retention: Term
     price: Price
     net_profit: bool = eqx.field(static=True)
 
@@ -70,8 +73,8 @@ class Treaties(Spec):
         net_profit: bool = False,
     ) -> None:
         self.share, self.retention = (
-            checked_term("share", share, most=1),
-            checked_term("retention", retention, infinite=True),
+            checked_term("share", share, least=0, most=1),
+            checked_term("retention", retention, least=0, infinite=True),
         )
         self.price, self.net_profit = checked_price(price), instance("net_profit", net_profit, bool, "true or false")
         shares, retentions = self._values(1.0)
@@ -125,8 +128,8 @@ class Treaties(Spec):
         return Menu(shares[rows], retentions[rows], jax.tree.map(lambda leaf: np.asarray(leaf)[rows], nets), rough)
 
 
-def checked_term(field: str, value: Any, **bounds: Any) -> Any:
+def checked_term(field: str, value: object, **bounds: Unpack[Bounds]) -> Term:
     if isinstance(value, Between):
-        array(field, [value.low, value.high], least=0, **bounds)
+        array(field, [value.low, value.high], **bounds)
         return value
-    return array(field, list(value) if isinstance(value, range) else value, least=0, **bounds)
+    return array(field, list(value) if isinstance(value, range) else value, **bounds)

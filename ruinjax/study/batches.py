@@ -4,7 +4,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -15,8 +15,10 @@ from ruinjax.core.features import RETURNS, Has
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import Spec
+from ruinjax.core.types import Document, Untyped
 from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.batch import simulate_together
+from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.numerics.random import child_seed
 from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.problem import ControlProblem, Problem
@@ -24,7 +26,7 @@ from ruinjax.verbs.compare import cross_validate
 from ruinjax.verbs.optimize.search import optimize
 from ruinjax.verbs.solve import answer, applicable, labelled
 
-Row = dict[str, Any]
+Row = Document
 _DENSE = RETURNS | {Has.THRESHOLD, Has.LUMP_SUMS, Has.INJECTIONS}
 
 
@@ -35,10 +37,10 @@ class Job:
     problem: Problem
     verb: str
     method: Method | None
-    options: dict[str, Any]
+    options: Document
     common_random_numbers: bool
 
-    def stated(self, number: int, changes: dict[str, Any]) -> tuple[Problem, Any]:
+    def stated(self, number: int, changes: Document) -> tuple[Problem, Method]:
         """The problem and method of one point. Its simulator gets a seed of its own unless the numbers are common."""
         settings = {
             name.removeprefix("method."): value for name, value in changes.items() if name.startswith("method.")
@@ -46,11 +48,11 @@ class Job:
         problem = self.problem.replace(
             {name: value for name, value in changes.items() if not name.startswith("method.")}
         )
-        method: Any = (
+        method = (
             self.method or applicable(problem, checking=self.verb == "cross_validate")[-(self.verb == "cross_validate")]
         )
         if method.statistical and not self.common_random_numbers and "seed" not in settings:
-            settings["seed"] = child_seed(method.seed, number)
+            settings["seed"] = child_seed(cast(MonteCarlo, method).seed, number)
         return problem, method.replace(settings) if settings else method
 
 
@@ -59,7 +61,7 @@ def _together(problems: Problem, method: Method) -> Result:
     return jax.vmap(lambda problem: answer(problem, method))(problems)
 
 
-def _batched(stated: dict[int, tuple[Problem, Any]]) -> dict[int, Result]:
+def _batched(stated: dict[int, tuple[Problem, Method]]) -> dict[int, Result]:
     """The points of one shape that a vmap answers, within their tolerance if they have one."""
     groups = defaultdict(list)
     for number, (problem, method) in stated.items():
@@ -71,7 +73,9 @@ def _batched(stated: dict[int, tuple[Problem, Any]]) -> dict[int, Result]:
         ):
             leaves, structure = jax.tree.flatten(problem)
             groups[structure, tuple(map(np.shape, leaves)), repr(method)].append((number, leaves))
-    done = simulate_together({number: pair for number, pair in stated.items() if pair[1].statistical})
+    done = simulate_together(
+        {number: (one, method) for number, (one, method) in stated.items() if isinstance(method, MonteCarlo)}
+    )
     for (structure, *_), members in groups.items():
         for method in stated[members[0][0]][1].for_batch():
             members = [member for member in members if member[0] not in done]
@@ -92,7 +96,7 @@ def _is_worth_batching(problem: Problem, method: Method) -> bool:
     )
 
 
-def _one_batch(structure: Any, members: list[tuple[int, list[Any]]], method: Method) -> dict[int, Result]:
+def _one_batch(structure: Untyped, members: list[tuple[int, list[object]]], method: Method) -> dict[int, Result]:
     # A short batch is filled with repeats, so that it reuses the kernel.
     columns = zip(*(members[i % len(members)][1] for i in range(method.batch_size)), strict=True)
     try:
@@ -104,13 +108,13 @@ def _one_batch(structure: Any, members: list[tuple[int, list[Any]]], method: Met
     return {number: Result(value[i], error[i], 0, batch.method) for i, (number, _) in enumerate(members) if ok[i]}
 
 
-def _result_rows(problem: Problem, result: Result, **extra: Any) -> Iterator[Row]:
+def _result_rows(problem: Problem, result: Result, **extra: object) -> Iterator[Row]:
     for point, part, value, error in labelled(result, problem).rows():
         numbers = {problem.axis: point, **({"payoff": part} if part else {}), "value": value, "error": error}
         yield {**numbers, "method": result.method, "status": str(result.status), **extra}
 
 
-def _answer_rows(job: Job, problem: Problem, method: Any, is_default: bool) -> list[Row]:
+def _answer_rows(job: Job, problem: Problem, method: Method, is_default: bool) -> list[Row]:
     if job.verb == "solve":
         return list(_result_rows(problem, answer(problem, None if is_default else method)))
     if job.verb == "cross_validate":
@@ -124,14 +128,14 @@ def _answer_rows(job: Job, problem: Problem, method: Any, is_default: bool) -> l
     return [{**found, **{name: getattr(optimum, name) for name in ("value", "error", "method", "status", "message")}}]
 
 
-def _cell(value: Any) -> Any:
-    if isinstance(value, Spec | Mapping) or callable(value) or np.ndim(value):
+def _cell(value: object) -> object:
+    if isinstance(value, Spec | Mapping) or callable(value) or np.asarray(value).ndim:
         return repr(value)
     return value.item() if hasattr(value, "item") else value
 
 
 @jax.enable_x64(True)
-def run_chunk(job: Job, points: dict[int, dict[str, Any]]) -> list[Row]:
+def run_chunk(job: Job, points: dict[int, Document]) -> list[Row]:
     stated = {}
     answers: dict[int, list[Row]] = {}
     for number, changes in points.items():

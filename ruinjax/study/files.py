@@ -5,11 +5,12 @@ import json
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.spec import instance
 from ruinjax.core.text import Units
+from ruinjax.core.types import Document
 from ruinjax.data.bootstrap import law_from
 from ruinjax.data.claims import ClaimData, read_claims
 from ruinjax.data.sheets import decode, read_bytes
@@ -38,7 +39,7 @@ class Study:
     """`document` is the file as written, and `claims` the claim files that it names, by the field that holds each."""
 
     path: Path
-    document: dict[str, Any]
+    document: Document
     problem: Problem
     method: Method | None
     methods: list[Method] | None
@@ -79,10 +80,11 @@ def read_study(path: Path) -> Study:
     for key in _TABLES:
         instance(key, document.get(key, {}), dict, "a table")
     call(Units, document.get("units", {}), "units")
-    return Study(path, document, problem, method, methods, claims, text)
+    stated = cast(tuple[Problem, Method | None, list[Method] | None], (problem, method, methods))
+    return Study(path, document, *stated, claims, text)
 
 
-def _with_claim_files(value: Any, where: str, folder: Path, found: dict[str, ClaimSource]) -> Any:
+def _with_claim_files(value: object, where: str, folder: Path, found: dict[str, ClaimSource]) -> object:
     """`value` with each ClaimFile table replaced by its law. A model beside one may leave out its rate."""
     if isinstance(value, list):
         return [
@@ -110,9 +112,9 @@ def _with_claim_files(value: Any, where: str, folder: Path, found: dict[str, Cla
     )
 
 
-def _parse(text: str, is_json: bool) -> Any:
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        table: dict[str, Any] = {}
+def _parse(text: str, is_json: bool) -> object:
+    def without_repeats(pairs: list[tuple[str, object]]) -> Document:
+        table: Document = {}
         for key, value in pairs:
             if key in table:
                 raise ValueError(f"the key {key!r} is given twice")

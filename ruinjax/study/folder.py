@@ -6,10 +6,14 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ruinjax.core.errors import wrong
+from ruinjax.core.types import Document, Untyped
 from ruinjax.study.storage import FORMAT, csv_text, write_whole
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TRAILING = ("value", "error", "method", "status", "verdict", "message", "seed", "ruinjax", "jax")
 
@@ -21,7 +25,7 @@ _OF_THE_MACHINE = re.compile(
 )
 
 
-def is_machine_fault(row: dict[str, Any]) -> bool:
+def is_machine_fault(row: Document) -> bool:
     """Read from the message, so that it also holds for folders of any earlier version."""
     return row.get("status") == "failed" and bool(_OF_THE_MACHINE.match(str(row.get("message"))))
 
@@ -30,7 +34,7 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path, self.manifest = path, path / "study.json"
 
-    def claim(self, study: dict[str, Any]) -> None:
+    def claim(self, study: Document) -> None:
         """Makes the folder this study's, or checks that it already is."""
         text = json.dumps({"format": FORMAT, **study}, indent=1)
         try:
@@ -50,7 +54,7 @@ class Folder:
             )
             raise wrong("folder", str(self.path), advice)
 
-    def study(self) -> dict[str, Any]:
+    def study(self) -> Document:
         if not self.manifest.is_file():
             raise wrong("folder", str(self.path), "is not a sweep's folder, as it has no study.json; choose a new one")
         stored = self._read(self.manifest)
@@ -58,7 +62,7 @@ class Folder:
             raise wrong("format", stored.get("format"), f"of {self.manifest} needs a later version of ruinjax")
         return stored
 
-    def _read(self, path: Path) -> Any:
+    def _read(self, path: Path) -> Untyped:
         try:
             return json.loads(path.read_text(encoding="utf-8"))
         except ValueError:
@@ -69,7 +73,7 @@ class Folder:
     def part(self, chunk: int) -> Path:
         return self.path / f"part-{chunk:07d}.json"
 
-    def store(self, chunk: int, rows: list[dict[str, Any]]) -> None:
+    def store(self, chunk: int, rows: list[Document]) -> None:
         """JSON has no infinity, so such a number is stored as a table that names it."""
         plain = [
             {key: {"number": str(x)} if isinstance(x, float) and not math.isfinite(x) else x for key, x in row.items()}
@@ -81,7 +85,7 @@ class Folder:
             replace=self.part(chunk).exists() and bool(self.to_retry(chunk)),
         )
 
-    def rows(self, chunk: int) -> list[dict[str, Any]]:
+    def rows(self, chunk: int) -> list[Document]:
         stored = self._read(self.part(chunk))
         return [{key: float(x["number"]) if isinstance(x, dict) else x for key, x in row.items()} for row in stored]
 
@@ -89,7 +93,7 @@ class Folder:
         """The points of a stored chunk that the machine failed, and not their input."""
         return {row["point"] for row in self.rows(chunk) if is_machine_fault(row)}
 
-    def table(self) -> Any:
+    def table(self) -> "pd.DataFrame":
         """The rows so far."""
         chunks = [chunk for chunk in range(self.study()["chunks"]) if self.part(chunk).exists()]
         rows = [row for chunk in chunks for row in self.rows(chunk)]
@@ -98,13 +102,13 @@ class Folder:
         table.attrs["complete"] = len(chunks) == self.study()["chunks"] and not table.attrs["to_retry"]
         return table
 
-    def publish(self, table: Any) -> None:
+    def publish(self, table: "pd.DataFrame") -> None:
         write_whole(self.path / "table.csv", csv_text(table))
         if importlib.util.find_spec("pyarrow"):
             write_whole(self.path / "table.parquet", table.to_parquet())
 
 
-def tidy(rows: list[dict[str, Any]]) -> Any:
+def tidy(rows: list[Document]) -> "pd.DataFrame":
     import pandas as pd
 
     table = pd.DataFrame(rows)
@@ -117,6 +121,6 @@ def tidy(rows: list[dict[str, Any]]) -> Any:
     return table[[name for name in table if name not in _TRAILING] + [name for name in _TRAILING if name in table]]
 
 
-def read_sweep(folder: str | os.PathLike[str]) -> Any:
+def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
     """The table of a sweep's folder, finished or not; `.attrs["complete"]` says which."""
     return Folder(Path(folder)).table()

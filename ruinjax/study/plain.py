@@ -3,17 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import overload
 
 import numpy as np
 
 from ruinjax.core.functions import fingerprint, name_of
 from ruinjax.core.results import Result
 from ruinjax.core.spec import Spec
+from ruinjax.core.types import Document
 from ruinjax.verbs.annual.figures import CoverFigures, Figure, Summary
 
 
-def to_plain(value: Any) -> Any:
+@overload
+def to_plain(value: Mapping[str, object]) -> Document: ...
+@overload
+def to_plain(value: object) -> object: ...
+def to_plain(value: object) -> object:
     """Stated objects come back through `from_plain`."""
     if isinstance(value, Spec):
         given = {name: field for name, field in value.arguments().items() if field is not None}

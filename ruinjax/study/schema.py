@@ -3,9 +3,9 @@
 import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 from ruinjax.core.text import Units
+from ruinjax.core.types import Document
 from ruinjax.covers.cover import Cover
 from ruinjax.data.bootstrap import bootstrap
 from ruinjax.data.claims import read_claims
@@ -19,10 +19,10 @@ from ruinjax.verbs.annual.summary import annual_loss
 _NUMBER = {"anyOf": [{"type": "number"}, {"const": "inf"}]}
 
 
-def _kind_of(name: str, annotation: Any, kinds: Mapping[str, type]) -> dict[str, Any]:
+def _kind_of(name: str, annotation: object, kinds: Mapping[str, type]) -> Document:
     text = str(annotation)
     mentioned = set(re.findall(r"ruinjax[\w.]*\.(\w+)", text)) | ({"Between"} if name == "invested" else set())
-    options: list[dict[str, Any]] = []
+    options: list[Document] = []
     if named := [key for key, kind in kinds.items() if mentioned & {base.__name__ for base in kind.__mro__}]:
         one = _one_of([*named, *["ClaimFile"] * ("Law" in mentioned)])
         options += [{"type": "object", "additionalProperties": one}] if "Mapping" in text else [one]
@@ -30,12 +30,12 @@ def _kind_of(name: str, annotation: Any, kinds: Mapping[str, type]) -> dict[str,
     options += [{"type": "boolean"}] * bool(re.search(r"\bbool\b", text)) + [{"type": "string"}] * bool(
         re.search(r"\bstr\b", text) and "Mapping" not in text
     )
-    if re.search(r"float|int|Array|Any", text):
+    if re.search(r"float|int|Array|Amounts", text):
         options += [_NUMBER, {"type": "array"}]
     return options[0] if len(options) == 1 else {"anyOf": options}
 
 
-def _one_of(names: Sequence[str]) -> dict[str, Any]:
+def _one_of(names: Sequence[str]) -> Document:
     """The `type` picks the definition, which lets an editor complete its fields."""
     cases = [
         {"if": {"properties": {"type": {"const": name}}}, "then": {"$ref": f"#/definitions/{name}"}} for name in names
@@ -44,8 +44,8 @@ def _one_of(names: Sequence[str]) -> dict[str, Any]:
 
 
 def _definition(
-    function: Callable[..., Any], doc: str | None, kinds: Mapping[str, type], leave: Sequence[str] = ()
-) -> dict[str, Any]:
+    function: Callable[..., object], doc: str | None, kinds: Mapping[str, type], leave: Sequence[str] = ()
+) -> Document:
     listed = [
         one
         for one in inspect.signature(function).parameters.values()
@@ -62,7 +62,7 @@ def _definition(
     }
 
 
-def study_schema() -> dict[str, Any]:
+def study_schema() -> Document:
     kinds = stated_types()
     definitions = {name: _definition(kind.__init__, kind.__doc__, kinds) for name, kind in kinds.items()}
     for name, kind in kinds.items():

@@ -4,10 +4,13 @@ import contextlib
 import os
 import uuid
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.presentable import Presentable, to_latex
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMAT = 1
 
@@ -38,10 +41,10 @@ def write_whole(path: Path, content: str | bytes, replace: bool = True) -> None:
         raise wrong("output", str(path), f"cannot be written: {error.strerror}") from None
 
 
-def csv_text(table: Any) -> str:
+def csv_text(table: "pd.DataFrame") -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         return (
             f"'{cell}"
             if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
@@ -52,11 +55,11 @@ def csv_text(table: Any) -> str:
     return table.assign(**texts).rename(columns=inert).to_csv(index=False, lineterminator="\n")
 
 
-def table_bytes(thing: Any, suffix: str) -> bytes:
+def table_bytes(thing: object, suffix: str) -> bytes:
     """A result or a pandas table as ".csv", ".tex" or ".parquet"."""
     if suffix == ".tex":
         return to_latex(thing).encode() + b"\n"
-    table = thing.to_pandas() if isinstance(thing, Presentable) else thing
+    table: pd.DataFrame = thing.to_pandas() if isinstance(thing, Presentable) else thing
     try:
         return csv_text(table).encode() if suffix == ".csv" else table.to_parquet()
     except ImportError:

@@ -5,9 +5,9 @@ import math
 import os
 import pickle
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -16,12 +16,17 @@ from ruinjax.core.devices import use_device
 from ruinjax.core.errors import nearest, wrong
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.spec import choice, instance, parts_of
+from ruinjax.core.types import Document
 from ruinjax.covers.cover import refuse_quoted
 from ruinjax.methods.method import Method
 from ruinjax.problems.problem import Problem
 from ruinjax.study.batches import Job, Row, run_chunk
 from ruinjax.study.folder import Folder, tidy
 from ruinjax.study.plain import to_plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from dask.distributed import Client
 
 MAX_POINTS = 1_000_000
 _CHUNK = 64
@@ -34,13 +39,12 @@ _OPTIONS = {
 
 
 class _Points:
-    def __init__(self, grid: Any) -> None:
+    def __init__(self, grid: Mapping[str, Sequence[object]] | Sequence[Mapping[str, object]]) -> None:
         instance("grid", grid, (Mapping, list, tuple), "a mapping from fields to lists of values, or a list of points")
+        self.grid: dict[str, Sequence[object]] | list[Mapping[str, object]]
         if isinstance(grid, Mapping):
             kinds = (list, tuple, range, np.ndarray)
-            self.grid: Any = {
-                name: instance(f"grid[{name!r}]", values, kinds, "a list") for name, values in grid.items()
-            }
+            self.grid = {name: instance(f"grid[{name!r}]", values, kinds, "a list") for name, values in grid.items()}
             self.count, self.fields = math.prod(map(len, self.grid.values())) * bool(grid), list(grid)
         else:
             self.grid = [instance(f"grid[{i}]", point, Mapping, "a mapping of fields") for i, point in enumerate(grid)]
@@ -48,17 +52,17 @@ class _Points:
         if not 0 < self.count <= MAX_POINTS:
             raise wrong("grid", f"{self.count:,} points", f"must have from 1 to the limit of {MAX_POINTS:,}")
 
-    def __getitem__(self, number: int) -> dict[str, Any]:
+    def __getitem__(self, number: int) -> Document:
         if isinstance(self.grid, list):
             return dict(self.grid[number])
         place = np.unravel_index(number, [len(values) for values in self.grid.values()])
-        return {name: values[i] for (name, values), i in zip(self.grid.items(), place, strict=True)}
+        return {name: values[int(i)] for (name, values), i in zip(self.grid.items(), place, strict=True)}
 
 
 def _check_fields(problem: Problem, fields: list[str]) -> None:
     """A misspelt field would fail every point, so it is refused before any."""
     for field in fields:
-        owner: Any = problem
+        owner: object = problem
         parts = instance("grid", field, str, "keyed by field names").split(".")
         for depth, part in enumerate(parts):
             if parts[0] == "method" or ".".join(parts[:depth]) in fields:
@@ -78,19 +82,19 @@ def _shard(shard: str | None) -> tuple[int, int]:
     return int(match[1]) % int(match[2]), int(match[2])
 
 
-def _remotely(packed: bytes, points: dict[int, dict[str, Any]], device: str | None) -> list[Row]:
+def _remotely(packed: bytes, points: dict[int, Document], device: str | None) -> list[Row]:
     with contextlib.nullcontext() if device is None else use_device(device):
         return run_chunk(pickle.loads(packed), points)
 
 
-def _on_cluster(client: Any, job: Job, chunks: Iterator[tuple[int, Any]]) -> Iterator[tuple[int, list[Row]]]:
+def _on_cluster(client: "Client", job: Job, chunks: Iterator[tuple[int, object]]) -> Iterator[tuple[int, list[Row]]]:
     import cloudpickle
     from distributed import as_completed
 
     # The job may hold millions of claims, so it travels once, as bytes that Dask will not look into.
     running, packed = as_completed(with_results=True), client.submit(bytes, cloudpickle.dumps(job), pure=False)
     device = getattr(jax.config.values["jax_default_device"], "platform", None)
-    numbers: dict[str, int] = {}
+    numbers: dict[object, int] = {}
     while True:
         for _, (chunk, points) in zip(range(_IN_FLIGHT - len(numbers)), chunks, strict=False):
             # Dask looks inside containers for tasks, so the points travel in a closure.
@@ -107,16 +111,16 @@ def _on_cluster(client: Any, job: Job, chunks: Iterator[tuple[int, Any]]) -> Ite
 
 def sweep(
     problem: Problem,
-    grid: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]],
+    grid: Mapping[str, Sequence[object]] | Sequence[Mapping[str, object]],
     method: Method | None = None,
     *,
-    verb: Any = "solve",
+    verb: str | Callable[..., object] = "solve",
     folder: str | os.PathLike[str] | None = None,
     common_random_numbers: bool = False,
     shard: str | None = None,
-    client: Any = None,
-    **options: Any,
-) -> Any:
+    client: "Client | None" = None,
+    **options: object,
+) -> "pd.DataFrame":
     """`verb` at every point of `grid`, as a tidy pandas table. A point that fails gets the status "failed".
 
     `grid` maps dotted fields, such as "model.premium" or "method.paths", to values whose combinations are the points,

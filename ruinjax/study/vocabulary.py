@@ -3,12 +3,15 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TypeVar
 
 import ruinjax
 from ruinjax.claims.law import Law
 from ruinjax.core.errors import InputError, nearest, wrong
 from ruinjax.core.spec import Spec
+from ruinjax.core.types import Document
+
+T = TypeVar("T")
 
 
 def stated_type(name: object) -> type[Spec] | None:
@@ -21,13 +24,13 @@ def stated_types() -> dict[str, type[Spec]]:
     return {name: kind for name in ruinjax.__all__ if (kind := stated_type(name))}
 
 
-def check_keys(path: str, table: dict[str, Any], valid: Iterable[str], owner: str) -> None:
+def check_keys(path: str, table: Document, valid: Iterable[str], owner: str) -> None:
     for key, value in table.items():
         if key not in valid:
             raise wrong(f"{path}.{key}".lstrip("."), value, f"{owner} has no such field; {nearest(key, valid)}")
 
 
-def call(function: Callable[..., Any], table: dict[str, Any], path: str, /, **given: Any) -> Any:
+def call(function: Callable[..., T], table: Document, path: str, /, **given: object) -> T:
     """`function` with a table's fields as its arguments; errors name the field by its whole path."""
     listed = inspect.signature(function).parameters.values()
     parameters = {p.name: p for p in listed if p.name not in given and p.kind != p.VAR_KEYWORD}
@@ -48,7 +51,7 @@ def call(function: Callable[..., Any], table: dict[str, Any], path: str, /, **gi
         raise InputError(f"{path}.{error}") from None
 
 
-def from_plain(value: Any, path: str, is_mapping: bool = False) -> Any:
+def from_plain(value: object, path: str, is_mapping: bool = False) -> object:
     """A table with a `type` becomes that object. JSON has no infinity, so "inf" stands for it."""
     if isinstance(value, list):
         return [
@@ -70,9 +73,9 @@ def from_plain(value: Any, path: str, is_mapping: bool = False) -> Any:
     return call(kind.constructor_for(fields), fields, path)
 
 
-def _flattened(table: dict[str, Any], path: str) -> dict[str, Any]:
+def _flattened(table: Document, path: str) -> Document:
     """TOML nests a dotted key unless it is quoted; both spellings name the same field."""
-    flat: dict[str, Any] = {}
+    flat: Document = {}
     for key, value in table.items():
         if isinstance(value, dict) and "type" not in value:
             flat |= {f"{key}.{rest}": inner for rest, inner in _flattened(value, f"{path}.{key}").items()}

@@ -3,22 +3,22 @@
 import math
 import textwrap
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from ruinjax.core.types import Document
 from ruinjax.data.fitting import Fits
 from ruinjax.study.storage import FORMAT
 
 
 def fitted_study(
-    fits: Mapping[str, Fits], laws: Mapping[str, str], loading: float, reading: dict[str, Any], splice_at: float | None
+    fits: Mapping[str, Fits], laws: Mapping[str, str], loading: float, reading: Document, splice_at: float | None
 ) -> str:
     """`fits` has one entry without a name, or one for each line. What is in doubt stands in comments at the top."""
-    problem: dict[str, Any]
+    problem: Document
     import tomli_w
 
-    def claims(name: str) -> dict[str, Any]:
+    def claims(name: str) -> Document:
         joint = {"splice_at": splice_at} if splice_at is not None and laws[name] == "Spliced" else {}
         return {
             "type": "ClaimFile",

@@ -2,8 +2,8 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
-from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from ruinjax.problems.problem import Problem
 _DIGITS = 7
 
 
-def as_result(candidate: Any, problem: Problem) -> Result:
+def as_result(candidate: object, problem: Problem) -> Result:
     points, is_computed = np.asarray(problem.points), callable(candidate)
-    if is_computed:
+    if callable(candidate):
         candidate = _called(candidate, problem, points)
     elif hasattr(candidate, "items"):
         listed = {float(point): value for point, value in candidate.items()}
@@ -43,7 +43,7 @@ def as_result(candidate: Any, problem: Problem) -> Result:
     return result
 
 
-def _called(function: Any, problem: Problem, points: np.ndarray) -> Any:
+def _called(function: Callable[..., object], problem: Problem, points: np.ndarray) -> object:
     if next(iter(inspect.signature(function).parameters), None) in ("problem", "p"):
         return function(problem)
     try:

@@ -5,7 +5,6 @@ import itertools
 import statistics
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -77,7 +76,7 @@ class Comparison(Presentable):
 def cross_validate(
     problem: Problem,
     methods: Sequence[Method] | None = None,
-    candidate: Any = None,
+    candidate: object = None,
     *,
     false_alarm: float = 1e-3,
     seed: int = 0,

@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import array
 from ruinjax.core.text import table
 from ruinjax.core.tracing import double_precision, to_numpy
-from ruinjax.core.types import Vector
+from ruinjax.core.types import Real, Vector
 from ruinjax.problems.problem import Problem
 from ruinjax.verbs.solve import answer
 
@@ -41,7 +40,7 @@ class Convergence(Presentable):
 
 
 @double_precision
-def convergence(problem: Problem, scheme: Callable[..., Any], steps: Sequence[float]) -> Convergence:
+def convergence(problem: Problem, scheme: Callable[..., Real], steps: Sequence[float]) -> Convergence:
     """Run `scheme(step)`, or `scheme(problem, step)`, at three or more step sizes. It returns values shaped as `u`.
 
     Whole numbers that rise, such as 50, 100, 200, are taken as counts of steps.

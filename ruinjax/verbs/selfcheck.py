@@ -5,7 +5,7 @@ import math
 import platform
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.verbs.solve import answer
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class SelfCheck(Presentable):
@@ -40,7 +43,7 @@ class SelfCheck(Presentable):
     def tables(self) -> list[tuple[list[str], list[list[str]]]]:
         return [(["kernels", "found", "known", "seconds", "verdict"], self.rows)]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         import pandas as pd
 
         return pd.DataFrame(self.rows, columns=self.tables()[0][0])

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +13,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import double_precision, to_numpy
-from ruinjax.core.types import Matrix, Tensor
+from ruinjax.core.types import Document, Matrix, Tensor
 from ruinjax.methods.montecarlo.driver import traced_paths
 from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, stream_of
 from ruinjax.methods.montecarlo.dynamics.flows import Stepping
@@ -24,6 +23,7 @@ from ruinjax.methods.montecarlo.plan import MAX_STEPS
 from ruinjax.methods.montecarlo.scores.payoff import Payoff
 from ruinjax.models.levy import Model
 from ruinjax.numerics.random import Source
+from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 
@@ -56,7 +56,7 @@ class Paths(eqx.Module, Presentable):
 
 
 @double_precision
-def simulate(problem: Any, paths: int = 10, seed: int = 0, *, record: bool = True, **fields: Any) -> Paths:
+def simulate(problem: Problem, paths: int = 10, seed: int = 0, *, record: bool = True, **fields: object) -> Paths:
     """Sample paths of a problem's surplus, exact at each recorded time, up to ruin or a finite horizon.
 
     `problem` is a model or a problem about its surplus; `fields` set or replace `u`, `horizon`,
@@ -71,16 +71,16 @@ def simulate(problem: Any, paths: int = 10, seed: int = 0, *, record: bool = Tru
     if isinstance(problem, Model):
         problem = RuinProbability(problem, 0.0)
     given = ("model", "u", "horizon", "reinsurance", "barrier", "checked_every")
-    if "horizon" not in fields and problem.finite_horizon is None:
+    if "horizon" not in fields and getattr(problem, "finite_horizon", None) is None:
         raise wrong("horizon", math.inf, "paths need an end; pass a finite horizon")
-    settings = {name: fields.pop(name, getattr(problem, name)) for name in given}
+    settings: Document = {name: fields.pop(name, getattr(problem, name)) for name in given}
     problem = RuinProbability(**settings).replace(fields)
     if problem.finite_horizon is None:
         raise wrong("horizon", problem.horizon, "paths need an end; pass a finite horizon")
     problem = problem.with_finite_mean()
     stream, u = stream_of(problem), np.ravel(problem.u)
     paths, seed = whole("paths", paths, 1, _MAX_PATHS // len(u)), whole("seed", seed, 0, 2**63 - 1)
-    events = stream.rate * problem.horizon
+    events = stream.rate * float(problem.horizon)
     _refuse_too_many(events, events * paths * len(u) * record, paths)
     score, dynamics = Payoff(None, None), dynamics_of(problem, stream, float(u.max()))
     dynamics = dataclasses.replace(score.prepared(dynamics, stream.event_rate), injects=injection_cost is not None)

@@ -187,7 +187,7 @@ def _spread(weights: Matrix, block: Matrix) -> Array:
 def _claims(net: NetProcess, blocks: Blocks, rewards: Rewards) -> tuple[Tensor, Tensor]:
     """For claims at unit rate: the rows of E[V(x - Y); Y <= x] - V(x), and what the other claims earn."""
     top, x = blocks.edges[-1], blocks.points(1e-10).ravel()
-    stop_loss = stop_loss_table(net, top, _TABLE_ROWS)
+    stop_loss = stop_loss_table(net, top, _TABLE_ROWS).at
     tail = blocks.projected_tail(stop_loss, net.ceiling).ravel()
     convolved = jnp.pad(blocks.convolution(stop_loss, net.ceiling, net.main_break(top)), ((0, 0), (2, 1)))
     if rewards.injection_cost is not None:

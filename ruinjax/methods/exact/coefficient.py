@@ -8,7 +8,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import peek
+from ruinjax.core.tracing import peek, seen
 from ruinjax.core.types import Real, Scalar
 from ruinjax.methods.grading import graded
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
@@ -61,7 +61,7 @@ def require_coefficient(net: NetProcess) -> None:
         raise wrong("model.claims", type(net.law).__name__, advice)
     if known_true(~net.profitable):
         advice = f"net of reinsurance does not exceed the expected claims of {peek(net.outflow):.6g}"
-        raise wrong("premium", float(peek(net.premium)), f"{advice}, so no adjustment coefficient exists")
+        raise wrong("premium", float(seen(net.premium)), f"{advice}, so no adjustment coefficient exists")
     if known_true(~net.risky):
         raise wrong("reinsurance", "everything ceded", "leaves no risk, so no adjustment coefficient exists")
 
@@ -71,7 +71,7 @@ def adjustment_coefficient(problem: AdjustmentCoefficient, tolerance: Scalar) ->
     require_coefficient(net)
     result = lundberg_root(problem.model.underwriting, net, tolerance)
     if known_true(jnp.isnan(result.value)):
-        raise wrong("premium", float(peek(net.premium)), "covers every claim before it can come, so ruin is impossible")
+        raise wrong("premium", float(seen(net.premium)), "covers every claim before it can come, so ruin is impossible")
     return result
 
 

@@ -1,7 +1,7 @@
 """The `Exact` method."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,11 +40,14 @@ def _phases(model: Model) -> list[Phases]:
     return [law.phases() for law in (model.claims if isinstance(model, MarkovModulated) else [model.parts()[3]])]
 
 
-def _by(formula: Callable[[Any, NetProcess, Phases], tuple[Real, Real]]) -> Callable[["Exact", Any], Result]:
+Asked = TypeVar("Asked", bound=SurplusProblem)
+
+
+def _by(formula: Callable[[Asked, NetProcess, Phases], tuple[Real, Real]]) -> Callable[["Exact", Asked], Result]:
     """A solver from a formula that gives a value and its error."""
 
     @compiled()
-    def kernel(problem: SurplusProblem, net: NetProcess, phases: Phases, tolerance: Scalar) -> Result:
+    def kernel(problem: Asked, net: NetProcess, phases: Phases, tolerance: Scalar) -> Result:
         value, error = formula(problem, net, (phases[0], phases[1] / jnp.where(net.outflow > 0, net.share, 1)))
         return graded("Exact", net, value, error, tolerance * jnp.abs(value) + 1e-300)
 

@@ -127,8 +127,7 @@ def _extent(problem: MaximalDividends) -> float:
         beyond = 12 / first_failure(is_short, 1 / float(gross.scale), 0.05)
         extent = max(extent, float(np.max(problem.u))) + beyond
     while True:
-        barrier = _solved(problem, float(extent), [], PILOT_SIZE).policy.barrier
-        top = float(getattr(barrier, "top", barrier))
+        top = present(_solved(problem, float(extent), [], PILOT_SIZE).policy).top
         wanted = max(max(top, float(np.max(problem.u))) + beyond if beyond else 3 * top, least, extent / 3)
         if wanted > 0.8 * extent:
             return float(extent)

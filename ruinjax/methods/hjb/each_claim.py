@@ -1,16 +1,18 @@
 """Control from claim to claim, by Howard's iteration."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.results import Result
+from ruinjax.core.types import present
 from ruinjax.methods.hjb import claim_step
 from ruinjax.methods.hjb.actions import Escape, grid_menu, policy_menu, ruin_extent
 from ruinjax.methods.hjb.levels import PILOT_SIZE, SIZES, Solved, extrapolated
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.problems.ruin import RuinProbability
+from ruinjax.strategies.rule import Rule
 from ruinjax.strategies.surplus_policy import SurplusPolicy
 from ruinjax.strategies.treaties import Between
 
@@ -22,11 +24,11 @@ class Choices:
     """Every treaty and invested fraction of a problem on one grid."""
 
     def __init__(self, problem: MinimalRuin, extent: float, size: int) -> None:
-        self.problem, self.step, ranged = problem, extent / size, isinstance(problem.invested, Between)
+        self.problem, self.step, part = problem, extent / size, problem.invested
         self.menu = grid_menu(problem.model, problem.choices, self.step, size, 0.0, 4 if problem.stock else 1)
         count = max(size // (32 if len(self.menu.shares) == 1 else 128), 4) + 1
         self.fractions = (
-            np.linspace(problem.invested.low, problem.invested.high, count) if ranged else np.ravel(problem.invested)
+            np.linspace(part.low, part.high, count) if isinstance(part, Between) else np.ravel(present(part))
         )
         self.operator = claim_step.step_of(self.menu.nets, problem.model.parts()[2], problem.stock, self.step, size)
 
@@ -52,11 +54,12 @@ class Choices:
 
 
 def evaluated(problem: RuinProbability, extent: float, size: int) -> Escape:
-    policy: Any = problem.reinsurance
+    policy = cast(SurplusPolicy | Rule, problem.reinsurance)
     x = extent / size * np.arange(size)
     nets = policy_menu(problem.model, policy, x).nets
     stock = getattr(policy, "stock", None)
-    invested = 0 * x if stock is None else policy.invested[policy.cell(x)]
+    table = cast(SurplusPolicy, policy)
+    invested = 0 * x if stock is None else table.invested[table.cell(x)]
     operator = claim_step.step_of(nets, problem.model.parts()[2], stock, extent / size, size)
     ruin = claim_step.evaluate(operator, np.arange(size), invested)[0]
     return Escape(np.asarray(ruin), bool(nets.profitable[-1] or invested[-1]))

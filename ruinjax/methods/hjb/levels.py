@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ruinjax.core.types import Real, Vector
 from ruinjax.methods.grading import Grid, refine, status_code
 from ruinjax.methods.lattice.extrapolation import richardson
 from ruinjax.methods.lattice.period import interpolate
+from ruinjax.strategies.surplus_policy import SurplusPolicy
 
 SIZES: tuple[int, ...] = (1024, 2048)
 PILOT_SIZE = 256
@@ -23,7 +24,7 @@ class Solved(NamedTuple):
     values: Vector
     step: float
     doubt: float
-    policy: Any
+    policy: SurplusPolicy | None
 
     def at(self, u: Real) -> Real:
         return interpolate(self.values, np.asarray(u) / self.step)

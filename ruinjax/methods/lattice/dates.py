@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ruinjax.covers.treaty import Treaty
 from ruinjax.methods.grading import RAREST, Grid
 from ruinjax.models.net import checked_net_process
 from ruinjax.models.yearly.book import Book
-from ruinjax.models.yearly.loss import BookPeriod, Loss
+from ruinjax.models.yearly.loss import BookPeriod, Loss, Steady
 from ruinjax.models.yearly.points import Discretiser
 from ruinjax.models.yearly.pricing import CoverTerms, net_premium, yearly_terms
 from ruinjax.models.yearly.tower import Measure
@@ -63,7 +63,7 @@ def schedule_of(problem: RuinProbability | RequiredCapital) -> Schedule:
     length, cover = float(problem.checked_every), problem.reinsurance
     periods, cells = whole_periods("checked_every", length, problem.horizon), Discretiser()
 
-    steady: dict[Any, Any] = {}
+    steady: Steady = {}
     terms: dict[int, CoverTerms] = {}
 
     def option(cover: Cover | None, book: Book, number: int) -> Option:
@@ -285,9 +285,9 @@ def capital_by_periods(name: str, problem: RequiredCapital, tolerance: float) ->
     schedule, has_means = (
         schedule_of(problem.ruin_from(highest).with_finite_mean()),
         Has.NO_MEAN not in problem.features,
-    )  # type: ignore[arg-type]
+    )
     for _ in range(40):
-        schedule = schedule if has_means else schedule_of(problem.ruin_from(highest).with_finite_mean())  # type: ignore[arg-type]
+        schedule = schedule if has_means else schedule_of(problem.ruin_from(highest).with_finite_mean())
         lattices = curves(schedule, highest)
         first = next(lattices)
         at_top = first[0](np.array([0.9 * highest])).value[0]

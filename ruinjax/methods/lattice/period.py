@@ -110,6 +110,7 @@ def period_of(
     """
     frequency = (_DAMPING + 2j * np.pi * np.arange(size + 1)) / (2 * size)
     z = np.exp(-frequency)
+    rates: Vector
     if is_smooth:
         exponent, rates = net.rate * cast(GammaJumps, net.law).exponent(frequency / step), np.array([-np.inf])
     else:

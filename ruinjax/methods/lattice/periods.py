@@ -20,7 +20,7 @@ from ruinjax.core.tracing import (
     is_staged,
     library_for,
     on_host,
-    peek,
+    seen,
     stacked,
     without_slope,
 )
@@ -101,7 +101,7 @@ def least_ruin(method: Lattice, problem: MinimalRuin) -> Result:
     strategies = Strategies(result.diagnostics.steps, fine.step, *terms, *fixed, bound)  # type: ignore[call-arg]
     chosen = np.asarray(fine.choice)
     policy = ReviewPolicy(
-        problem.review, float(fine.step), menu.shares[chosen], menu.retentions[chosen], problem.choices.price
+        _review_period(problem), float(fine.step), menu.shares[chosen], menu.retentions[chosen], problem.choices.price
     )
     return Result(result.value, result.error, result.code, method.name, strategies, policy)
 
@@ -171,7 +171,7 @@ def _extent(
     unreachable = 1.05 * (start + reach) + nets.scale.max()
     if has_hidden_values(setting):
         return unreachable, None
-    extent = 1.4 * start + 8 * nets.scale.max() * (1 + np.sqrt(peek(nets.outflow / nets.scale * setting.length).max()))
+    extent = 1.4 * start + 8 * nets.scale.max() * (1 + np.sqrt(seen(nets.outflow / nets.scale * setting.length).max()))
     while extent < unreachable:
         pilot = without_slope(solve(setting._replace(extent=extent), size))
         best_static = pilot.static[pilot.static[:, :-1].argmin(0), -1].max()
@@ -183,7 +183,7 @@ def _extent(
 
 def _review_period(problem: RuinProbability | MinimalRuin) -> float:
     if isinstance(problem, MinimalRuin):
-        return problem.review
+        return float(problem.review)
     return getattr(problem.reinsurance, "review", problem.checked_every)
 
 

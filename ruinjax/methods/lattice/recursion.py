@@ -1,15 +1,16 @@
 """The Bellman recursion over periods, for a batch of treaties on one grid."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from ruinjax.core.kernels import compiled
 from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
-from ruinjax.methods.lattice.period import interpolate, jump_at, period_of, survive
+from ruinjax.methods.lattice.period import Period, interpolate, jump_at, period_of, survive
 from ruinjax.methods.pde.generator import Claims, transition
 from ruinjax.methods.pde.grid import nodes_for
 from ruinjax.models.net import NetProcess
@@ -57,7 +58,7 @@ def on_lattice(
     batch = (setting.nets, setting.floors)
     operators = lax.map(lambda one: period_of(one[0], setting.length, step, size, ticks, one[1], is_smooth), batch)
 
-    def apply(period: Any, survival: Vector) -> Vector:
+    def apply(period: Period, survival: Vector) -> Vector:
         def check(now: Vector, _: None) -> tuple[Vector, None]:
             return jnp.where(x <= present(setting.extent), survive(period, now, ticks), 1), None
 
@@ -89,23 +90,23 @@ def on_pde_grid(setting: Setting, periods: int, size: int) -> Level:
 
 def _recur(
     setting: Setting,
-    operators: Any,
-    apply: Callable[[Any, Vector], Vector],
+    operators: PyTree,
+    apply: Callable[[PyTree, Vector], Vector],
     read: Callable[[Vector, Vector], Vector],
     x: Vector,
     periods: int,
     at_once: bool = False,
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Matrix, Matrix, Matrix, Vector]:
     points, count = jnp.append(setting.u, 0.75 * present(setting.extent)), len(setting.nets.premium)
 
     def truncated(survival: Vector) -> Array:
         return jnp.where(1 - survival < setting.truncation, 1, survival)
 
-    def for_each(function: Callable[[Any], Any]) -> Array:
+    def for_each(function: Callable[[PyTree], Vector]) -> Matrix:
         return jax.vmap(function)(operators) if at_once and count > 1 else lax.map(function, operators)
 
     def review(later: Array, term: Array) -> tuple[Array, tuple[Vector, Array]]:
-        def consider(best: tuple[Array, Array], option: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        def consider(best: tuple[Array, Array], option: tuple[Array, Vector]) -> tuple[tuple[Array, Array], None]:
             index, survival = option
             if setting.forced is None:
                 better = survival > best[0] + _TIE
@@ -120,13 +121,13 @@ def _recur(
         survival, choice = lax.scan(consider, start, options)[0]
         return truncated(survival), (1 - read(truncated(survival), points), choice)
 
-    def kept(operator: Any) -> Vector:
+    def kept(operator: PyTree) -> Vector:
         survival = lax.scan(
             lambda later, _: (truncated(apply(operator, later)), None), jnp.ones(len(x)), length=periods
         )
         return 1 - read(survival[0], points)
 
-    dynamic: Any
-    choice: Array
+    dynamic: Matrix
+    choice: Matrix
     first, (dynamic, choice) = lax.scan(review, jnp.ones(len(x)), jnp.arange(periods))
     return dynamic, for_each(kept) if count > 1 and setting.forced is None else dynamic[-1:], choice, first

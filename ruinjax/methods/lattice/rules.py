@@ -142,7 +142,7 @@ def periods_of(problem: SurplusProblem) -> tuple[int, int]:
     """The number of review periods, and of checks in each; 0 checks means continuously."""
     if problem.finite_horizon is not None:
         return schedule(cast(RuinProbability, problem))
-    return math.ceil(_FORGOTTEN / (problem.discount * cast(Rule, problem.reinsurance).review)), 0
+    return math.ceil(_FORGOTTEN / (problem.discount * float(cast(Rule, problem.reinsurance).review))), 0
 
 
 def beyond_the_lattice(method: Lattice, problem: SurplusProblem) -> str | None:

@@ -13,7 +13,7 @@ from ruinjax.core.features import LEVY, Has
 from ruinjax.core.kernels import compiled, set_up
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
-from ruinjax.core.tracing import has_tracers, is_staged, library_for, on_host, peek, without_slope
+from ruinjax.core.tracing import has_tracers, is_staged, library_for, on_host, seen, without_slope
 from ruinjax.core.types import Flags, Scalar, Tensor
 from ruinjax.methods.grading import MANY_CLAIMS, Grid, graded, rare_tolerance, refine
 from ruinjax.methods.lattice.extrapolation import extrapolate
@@ -61,9 +61,9 @@ class Seal(Method):
 
     def _can_improve(self, net: NetProcess, result: Result) -> bool:
         """No finer lattice gets below the rounding."""
-        error, rounding = peek(result.error), peek(_added_rounding(net, on_host(result.diagnostics.steps)))
+        error, rounding = seen(result.error), seen(_added_rounding(net, on_host(result.diagnostics.steps)))
         return bool(
-            np.any((error > 4 * ROUNDING + rounding) & (error > peek(rare_tolerance(self.tolerance, result.value))))
+            np.any((error > 4 * ROUNDING + rounding) & (error > seen(rare_tolerance(self.tolerance, result.value))))
         )
 
     def _ruin(self, problem: RuinProbability) -> Result:

@@ -1,7 +1,6 @@
 """Several simulations of one shape as one vmap."""
 
 from collections import defaultdict
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,9 +10,10 @@ from ruinjax.core.results import Result
 from ruinjax.methods.montecarlo.driver import simulate_until
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.tally import Tally
+from ruinjax.problems.problem import Problem
 
 
-def simulate_together(stated: dict[int, tuple[Any, MonteCarlo]]) -> dict[int, Result]:
+def simulate_together(stated: dict[int, tuple[Problem, MonteCarlo]]) -> dict[int, Result]:
     """The answers of the points with a fixed number of paths. Those that stop by themselves, or fail, are left out."""
     plans, groups = {}, defaultdict(list)
     for number, (problem, method) in stated.items():

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ruinjax.core.results import Result, Status
+from ruinjax.core.results import Code, Result, Status
 from ruinjax.methods.capital import capital_process
 from ruinjax.methods.method import Method
 from ruinjax.problems.ruin import RequiredCapital
@@ -24,7 +24,7 @@ def simulated_capital(problem: RequiredCapital, method: Method, paths: int) -> R
 
 def _quantile(
     problem: RequiredCapital, method: Method, sampler: Method, target: float, scale: float
-) -> tuple[float, float, int]:
+) -> tuple[float, float, Code]:
     """Short runs find the neighbourhood. The full run then gives the crossing, and the slope that scales its error."""
     final, low, high, stair = False, 0.0, 8 * scale, 0.0
     for _ in range(_MAX_ROUNDS):

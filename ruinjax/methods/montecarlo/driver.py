@@ -6,7 +6,7 @@ import operator
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -119,7 +119,9 @@ def walk_block(
         )
         return chosen(ended, fresh(walker, seed, following), _Lanes(lanes.path, state, position, age)), block
 
-    each: Callable[[Any], Any] = jax.vmap if seed.ndim else lambda function: function
+    each: Callable[[Callable[..., PyTree]], Callable[..., PyTree]] = (
+        jax.vmap if seed.ndim else lambda function: function
+    )
     start = each(begin)(walker, seed)
     return lax.while_loop(lambda now: jnp.any(now[0].path < count), lambda now: each(turn)(walker, seed, *now), start)[
         1
@@ -144,7 +146,7 @@ def _blocks(paths: int, shape: Shape, open_ended: bool) -> Iterator[tuple[int, i
             return
 
 
-def _shape_for(device: Any, copies: int) -> Shape:
+def _shape_for(device: jax.Device, copies: int) -> Shape:
     """On a GPU, as many lanes as leave the outcomes a small part of its memory."""
     if device.platform == "cpu":
         return CPU
@@ -265,7 +267,9 @@ def _traced_stride(walker: Walker, state: PyTree, position: Array, read: Callabl
     return lax.scan(step, (state, position), length=16)
 
 
-def _in_order(submit: Callable[..., Future[Tally]], ranges: Iterator[Any], workers: int) -> Iterator[Tally]:
+def _in_order(
+    submit: Callable[..., Future[Tally]], ranges: Iterator[tuple[int, tuple[int, int]]], workers: int
+) -> Iterator[Tally]:
     waiting: deque[Future[Tally]] = deque()
     while True:
         waiting.extend(itertools.starmap(submit, itertools.islice(ranges, workers + 1 - len(waiting))))
@@ -274,7 +278,9 @@ def _in_order(submit: Callable[..., Future[Tally]], ranges: Iterator[Any], worke
         yield waiting.popleft().result()
 
 
-def _across_processes(submit: Callable[..., Future[Tally]], ranges: Iterator[Any], workers: int) -> Iterator[Tally]:
+def _across_processes(
+    submit: Callable[..., Future[Tally]], ranges: Iterator[tuple[int, tuple[int, int]]], workers: int
+) -> Iterator[Tally]:
     """Under `jax.distributed`, each process runs its share of a round of blocks, and then all see the whole round."""
     from jax.experimental.multihost_utils import process_allgather
 

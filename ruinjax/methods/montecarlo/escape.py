@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.estimators.exponents import Exponents
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.surplus import SurplusProblem
+from ruinjax.strategies.rule import Rule
+from ruinjax.strategies.surplus_policy import SurplusPolicy
 
 _MAX_CLAIMS = 20_000
 # How many times the Poisson variance is allowed for under renewal or modulated arrivals.
@@ -67,19 +69,21 @@ def _level_with_returns(net: NetProcess, base: float, negligible: float, spread:
 
 def far_process(problem: SurplusProblem) -> NetProcess:
     """The net process that is in force when the surplus is large."""
-    cover: Any = problem.reinsurance
+    cover = problem.treaty
     far = 100 * (float(np.max(problem.u)) + float(problem.model.parts()[3].unit))
     if Has.RULE in problem.features:
-        share, retention, dividend = map(float, cover.action(0.0, far))
+        rule = cast(Rule, problem.reinsurance)
+        share, retention, dividend = map(float, rule.action(0.0, far))
         if dividend > 0:
             raise wrong(
                 "horizon", math.inf, "must be finite under a rule that pays dividends, unless there is a discount"
             )
-        cover = Treaty(share, retention, price=cover.price) if Has.CLAIMS in problem.features else None
+        cover = Treaty(share, retention, price=rule.price) if Has.CLAIMS in problem.features else None
     elif problem.features & REVIEWS_OF_ANY_KIND:
-        if cover.invested[-1]:
+        table = cast(SurplusPolicy, problem.reinsurance)
+        if table.invested[-1]:
             raise NotApplicableError("invested: ultimate ruin can be simulated only if the table ends on 0")
-        cover = Treaty(cover.share[-1], cover.retention[-1], price=cover.price)
+        cover = Treaty(table.share[-1], table.retention[-1], price=table.price)
     net = to_numpy(checked_net_process(problem.model, cover))
     outflow = None if problem.payout is None else problem.payout.rate_at(np.inf, np.inf)
     return net if outflow is None else dataclasses.replace(net, premium=net.premium - float(outflow))

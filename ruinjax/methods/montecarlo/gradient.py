@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -34,12 +34,15 @@ from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.plan import plain_run
 from ruinjax.methods.montecarlo.walker import Walker
 from ruinjax.problems.dividends import BarrierProblem
+from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 
 # The fields with unbiased estimators, in a problem that has nothing beyond these features.
 FIELDS = ("barrier", "reinsurance.share", "reinsurance.retention", "model.premium", "u")
 _SMOOTH = FIXED_COVER | OTHER_ARRIVALS | {Has.FINITE_HORIZON, Has.CHECK_DATES, Has.DISCOUNT, Has.DIFFUSION, Has.BARRIER}
+Derived: TypeAlias = Callable[..., SurplusProblem]
+
 # Any other slope is a central difference, on common paths, over this part of the field's value.
 _NUDGE = 0.02
 _CAPITAL_ROUNDS = 12
@@ -47,7 +50,7 @@ _NEGLIGIBLE = 1e-5
 
 
 @compiled()
-def _direction(problem: Any, above: Any, below: Any) -> Knobs:
+def _direction(problem: Problem, above: Problem, below: Problem) -> Knobs:
     """How the knobs move with a field. Problems hold their fields as leaves, so two a unit apart give a tangent."""
     tangent = jax.tree.map(lambda a, b: jnp.where(a == b, 0.0, a - b), above, below)
     return jax.jvp(Knobs.of, (jax.tree.map(lambda leaf: jnp.asarray(leaf, float), problem),), (tangent,))[1]
@@ -109,9 +112,7 @@ def differentiable(problem: SurplusProblem) -> tuple[Smooth | Grazing | None, fl
     return grazing(walker, problem.model, stream), beyond
 
 
-def _differenced(
-    problem: Any, fields: Sequence[str], derived: Callable[[Any], Any], method: MonteCarlo
-) -> tuple[Walker, float]:
+def _differenced(problem: Problem, fields: Sequence[str], derived: Derived, method: MonteCarlo) -> tuple[Walker, float]:
     around, scale = [derived(problem)], float(problem.model.parts()[3].unit)
     combinations = np.eye(len(fields) + 1, 2 * len(fields) + 1) * np.eye(len(fields) + 1)[0][:, None]
     for row, name in enumerate(fields, 1):
@@ -132,7 +133,7 @@ def _differenced(
     return Differenced.of([run.walker for run in runs], combinations), runs[0].beyond
 
 
-def _field(problem: Any, name: str) -> float:
+def _field(problem: Problem, name: str) -> float:
     try:
         value = field_value(problem, name)
     except InputError as error:
@@ -143,7 +144,7 @@ def _field(problem: Any, name: str) -> float:
 
 
 def value_and_gradient(
-    problem: Any, fields: Sequence[str], method: MonteCarlo, derived: Callable[[Any], Any] = lambda same: same
+    problem: Problem, fields: Sequence[str], method: MonteCarlo, derived: Derived = lambda same: same
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means and standard errors for `derived(problem)`: a row for the value and for each field, a column per u."""
     if isinstance(problem, RequiredCapital):
@@ -156,7 +157,7 @@ def value_and_gradient(
 
 
 def _at_one_start(
-    problem: SurplusProblem, fields: Sequence[str], method: MonteCarlo, derived: Callable[[Any], Any]
+    problem: SurplusProblem, fields: Sequence[str], method: MonteCarlo, derived: Derived
 ) -> tuple[np.ndarray, np.ndarray]:
     asked = derived(problem).with_finite_mean()
     for name in fields:
@@ -192,7 +193,7 @@ def _capital(problem: RequiredCapital, fields: Sequence[str], method: MonteCarlo
 
 
 @double_precision
-def simulated_gradient(problem: Any, fields: Sequence[str], method: MonteCarlo | None = None) -> dict[str, Result]:
+def simulated_gradient(problem: Problem, fields: Sequence[str], method: MonteCarlo | None = None) -> dict[str, Result]:
     """The derivative of the answer in each of `fields`, with its standard error. For a solver's, use `jax.grad`.
 
     Under a treaty and a barrier the estimators are unbiased for `u`, the premium, the barrier and the treaty's terms.

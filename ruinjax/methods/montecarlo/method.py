@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -56,7 +56,7 @@ def _endless_count(method: "MonteCarlo", problem: Problem) -> str | None:
     return "path counting needs a finite horizon; use estimator='auto'" if is_endless else None
 
 
-def _simulated(planner: Callable[[Any, Request], Plan], method: "MonteCarlo", problem: Problem) -> Result:
+def _simulated(planner: Callable[..., Plan], method: "MonteCarlo", problem: Problem) -> Result:
     known, runs = planner(problem, method.request())
     paths = method.paths or (0 if method.rtol else min(DEFAULT_PATHS, 4096))
     steps = sum(paths * min(run.events, method.max_steps) for run in runs if run.events < math.inf)
@@ -139,7 +139,7 @@ class MonteCarlo(Method):
         """Only the first `rows` estimates count towards `rtol`."""
 
         def is_enough(tally: Tally) -> bool:
-            return tally.unfinished > 0 or (
+            return bool(tally.unfinished > 0) or bool(
                 tally.steps > _DEFAULT_STEPS if self.rtol is None else self._is_precise(tally, rows)
             )
 

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -93,11 +92,8 @@ def _with_bias(runs: list[Run], problem: RuinProbability, stream: Stream) -> lis
     if not stream.stand_in_rate:
         return runs
     u = np.ravel(problem.u)
-    facts: dict[str, Any] = {"horizon": problem.horizon, "has_dates": problem.check_period is not None}
-    return [
-        run._replace(bias=functools.partial(stream.bias, u=np.minimum(u[run.points], problem.level), **facts))
-        for run in runs
-    ]
+    bias = functools.partial(stream.bias, horizon=float(problem.horizon), has_dates=problem.check_period is not None)
+    return [run._replace(bias=functools.partial(bias, u=np.minimum(u[run.points], problem.level))) for run in runs]
 
 
 def _plain_runs(problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
@@ -169,7 +165,7 @@ def plan_worst_case(problem: WorstCaseRuin, request: Request) -> Plan:
     bounds, u = problem.bounds, np.ravel(problem.u)
     ruin = RuinProbability(problem.model, u, bounds.horizon, problem.treaty or bounds.policy)
     stream = stream_of(ruin)
-    arrivals = Bounded.of(problem.rate, float(bounds.horizon), int(bounds.max_claims), stream.sampler())
+    arrivals = Bounded.of(float(problem.rate), float(bounds.horizon), int(bounds.max_claims), stream.sampler())
     dynamics = dataclasses.replace(dynamics_of(ruin, stream, 0.0), arrivals=arrivals)
     return Plan(0 * u, [shifted.counted(dynamics, stream, u, np.arange(len(u)))])
 
@@ -257,7 +253,7 @@ def plain_run(problem: SurplusProblem, request: Request) -> Run:
     return runs[0]
 
 
-PLANNERS: dict[type[Problem], Callable[[Any, Request], Plan]] = {
+PLANNERS: dict[type[Problem], Callable[..., Plan]] = {
     RuinProbability: plan_ruin,
     DividendValue: plan_dividends,
     ExpectedRuinTime: plan_ruin_time,

@@ -1,6 +1,6 @@
 """The moments of the values of many paths."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,25 +17,25 @@ _CHUNK = 2048
 class Tally(NamedTuple):
     """The first three are for the whole run, and the others for each estimate."""
 
-    paths: Any
-    unfinished: Any
-    steps: Any
-    mean: Any
-    scatter: Any
+    paths: np.ndarray
+    unfinished: np.ndarray
+    steps: np.ndarray
+    mean: np.ndarray
+    scatter: np.ndarray
     """The sum of squared distances from the mean."""
-    hits: Any
+    hits: np.ndarray
     """How many values are not 0."""
-    largest: Any
+    largest: np.ndarray
     """The largest size of a value."""
 
     @property
     def standard_error(self) -> np.ndarray:
-        return np.sqrt(np.maximum(self.scatter, 0) / max(self.paths * (self.paths - 1), 1))
+        return np.sqrt(np.maximum(self.scatter, 0) / np.maximum(self.paths * (self.paths - 1), 1))
 
     @property
     def effective_paths(self) -> np.ndarray:
         """How many equal values would give a mean as steady (Kish, 1965)."""
-        return self.paths * self.mean**2 / np.maximum(self.mean**2 + self.scatter / max(self.paths, 1), 1e-300)
+        return self.paths * self.mean**2 / np.maximum(self.mean**2 + self.scatter / np.maximum(self.paths, 1), 1e-300)
 
     def plus(self, other: "Tally") -> "Tally":
         paths = self.paths + other.paths
@@ -65,7 +65,7 @@ def tally_of(walker: Walker, outcomes: PyTree, ages: Array, count: Scalar, point
     zero = jnp.zeros(len(jax.eval_shape(values_from, 0)[0]))
     centre, total, squares, hits, largest = lax.fori_loop(0, -(-count // _CHUNK), add, (zero,) * 5)
     shift = total / jnp.maximum(count, 1)
-    return Tally(
+    found = (
         jnp.asarray(count),
         (ages < 0).sum(),
         jnp.abs(ages).sum(),
@@ -74,3 +74,4 @@ def tally_of(walker: Walker, outcomes: PyTree, ages: Array, count: Scalar, point
         hits,
         largest,
     )
+    return Tally._make(found)

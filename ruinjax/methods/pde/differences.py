@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ruinjax.core.arrays import mapped, xp
 from ruinjax.core.kernels import compiled, set_up
@@ -59,7 +59,7 @@ def _levels(problem: RuinProbability, net: NetProcess, steps: int, count: int) -
     top = xp.where(problem.level < highest, xp.maximum(problem.level, 1e-9 * net.scale), highest)
     points, anchor = xp.where(u * _AROUND <= top, u * _AROUND, top).ravel(), net.main_break(top)
 
-    def level(coarser: Scalar) -> _Level:
+    def level(coarser: Array) -> _Level:
         nodes = nodes_for(net, problem.horizon, u.max(), top, anchor, steps, steps >> coarser, has_barrier)
         stencils, weights = nodes.reading(points)
         # The kinks are those of the stop-loss function, once the premium has carried the surplus across them.

@@ -48,7 +48,7 @@ def _claim_moments(net: NetProcess, nodes: Nodes, claims: Claims) -> Tensor:
     points, weights = gauss(4)
 
     def stop_loss(y: Tensor) -> Tensor:
-        return net.rate * claims.stop_loss(y)
+        return net.rate * claims.stop_loss.at(y)
 
     distance = jnp.clip(x - x[:, None], 0, top)
 

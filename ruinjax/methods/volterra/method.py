@@ -1,7 +1,7 @@
 """The `BlockByBlock` method: grids from a tolerance, and an error."""
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from ruinjax.core.features import LEVY, NONE, Has
 from ruinjax.core.kernels import compiled, set_up
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, swapped, whole
-from ruinjax.core.tracing import chosen, library_for, on_host, peek, stacked, without_slope
+from ruinjax.core.tracing import chosen, library_for, on_host, peek, seen, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Truth, Vector
 from ruinjax.methods.barrier import barrier_answer
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
@@ -85,10 +85,10 @@ class BlockByBlock(Method):
         best = solve_on(problem, net, self.tolerance, sizes[0])
         if peek(best.code) is None:
             return solve_on(problem, net, self.tolerance, _TRACED_SIZE)
-        u = peek(problem.u)
+        u = seen(problem.u)
         rung, extent = 0, u.max()
-        while not peek(best.ok):
-            short = ~(peek(best.error) <= self.tolerance * np.abs(peek(best.value)) + _SMALLEST)
+        while not seen(best.ok):
+            short = ~(seen(best.error) <= self.tolerance * np.abs(seen(best.value)) + _SMALLEST)
             rung += not u[short].max() < extent / 4
             if rung == len(sizes):
                 break
@@ -122,7 +122,7 @@ class _OneLevel(BlockByBlock):
 
 def _refuse_vast(field: str, extent: Real, net: NetProcess, is_ruin: bool) -> None:
     known, scale = peek(extent), peek(net.scale)
-    if known is None or scale is None or (is_ruin and known_true(peek(net.premium) <= peek(net.outflow))):
+    if known is None or scale is None or (is_ruin and known_true(seen(net.premium) <= seen(net.outflow))):
         return
     if known.max() > MAX_CLAIM_SIZES * scale:
         advice = f"is past the grid limit of {MAX_CLAIM_SIZES:g} mean claims of {scale:.4g}; check the units of money"
@@ -146,7 +146,7 @@ def solve_on(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, steps:
 # A script waits for the first grid of the default tolerance, so that one compiles in half the time and runs slower.
 @compiled(brief_below=30_000, is_small=lambda problem, net, meshes, *_: meshes.steps == _SIZES[1])
 def _march(
-    problem: Any,
+    problem: SurplusProblem,
     net: NetProcess,
     meshes: Mesh,
     tables: Tabled,
@@ -160,7 +160,7 @@ def _march(
             psi, rounding = equations.ruin(net, *one, points, extent)
             return psi.reshape(jnp.shape(problem.u)), rounding.reshape(jnp.shape(problem.u))
         scale = equations.scale_function(net, *one, problem.discount, points, extent)
-        answer = barrier_answer(problem, net, *scale[:4])
+        answer = barrier_answer(cast(BarrierProblem, problem), net, *scale[:4])
         return answer, jnp.abs(answer * scale.rounding[-1] / scale.slope[-1])
 
     levels, rounding = lax.map(level, (meshes, tables))

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -36,6 +36,9 @@ _SPREADS = 8.5
 _MOST_EXACT_NODES, _MOST_EXACT_ENTRIES = 2**20, 2**24
 _TRACKED_SIZES, _TRACKED_SUMS = 12, 1500
 _NONE = np.zeros(0)
+
+Amount = TypeVar("Amount", float, np.ndarray)
+Steady: TypeAlias = dict[tuple[float, int], dict[Hashable, list[np.ndarray]]]
 
 
 class Loss(NamedTuple):
@@ -84,7 +87,7 @@ class BookPeriod:
     measure: Measure = dataclasses.field(default_factory=Measure)
     cells: Discretiser = dataclasses.field(default_factory=Discretiser)
     claim_map: Callable[[np.ndarray], np.ndarray] = lambda same: same
-    steady: dict[Any, Any] | None = None
+    steady: Steady | None = None
     """Shared by the years of one book: the exponents of the lines that never change, on the latest lattice."""
 
     def __post_init__(self) -> None:
@@ -242,10 +245,10 @@ class BookPeriod:
     def _exponents(
         self, group: Group, source: Business, circle: Circle, step: float, axes: list[Axis]
     ) -> list[np.ndarray]:
-        known = {} if self.steady is None or source.inflation or group.tower else self.steady
-        if known.get("lattice") != (step, circle.size):
-            known.clear()
-            known["lattice"] = step, circle.size
+        by_lattice = {} if self.steady is None or source.inflation or group.tower else self.steady
+        if (step, circle.size) not in by_lattice:
+            by_lattice.clear()
+        known = by_lattice.setdefault((step, circle.size), {})
         if (found := known.get(key := (id(self.book), source.name))) is None:
             # One line among many shapes the sum less, and so needs fewer cells.
             count = _cell_count(circle.size) // (4 if len(self.book.sources) > 8 else 1)
@@ -315,9 +318,9 @@ def _mixed(exponent: np.ndarray, deviation: float) -> np.ndarray:
     return -(np.log1p(2 * x.real + x.real**2 + x.imag**2) / 2 + 1j * np.arctan2(x.imag, 1 + x.real)) / deviation**2
 
 
-def _after(covers: Iterable[Placed], total: Any) -> Any:
+def _after(covers: Iterable[Placed], total: Amount) -> Amount:
     for one in covers:
-        total = total - one.cover.paid(one.cover.loss(np.asarray(total, float)))
+        total = total - cast(Amount, one.cover.paid(one.cover.loss(np.asarray(total, float))))
     return total
 
 

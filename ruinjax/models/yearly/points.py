@@ -6,7 +6,7 @@ import numpy as np
 
 from ruinjax.claims.law import Law
 from ruinjax.core.kernels import in_pieces
-from ruinjax.core.tracing import peek
+from ruinjax.core.tracing import seen
 from ruinjax.models.yearly.book import Business
 from ruinjax.numerics.quadrature import gauss
 
@@ -54,7 +54,7 @@ def _cells(law: Law, count: int, reach: float) -> Points:
     # Cells are even in a blend of the probability and the logarithm of the size.
     progress = np.arcsinh(probes / unit * 30) + 8 * (1 - np.minimum(tails, 1))
     blend = np.interp(np.linspace(0, np.interp(top, probes, progress), count), progress, probes)
-    breaks = np.unique(peek(law.breaks()))[:_MOST_ATOMS]
+    breaks = np.unique(seen(law.breaks()))[:_MOST_ATOMS]
     edges = np.unique(
         np.r_[probes[0] * law.has_infinite_mass, blend, np.linspace(0, min(top, reach), count)[1:], breaks]
     )

@@ -3,12 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ruinjax.core.errors import InputError, wrong
-from ruinjax.core.types import Real
+from ruinjax.core.types import Real, Tensor
+from ruinjax.covers.prices import Recoveries
 from ruinjax.models.yearly.book import Book, Placed, left_of
 from ruinjax.models.yearly.loss import BookPeriod, Loss, lattice_obstacle
 from ruinjax.models.yearly.points import Discretiser
@@ -39,14 +40,14 @@ class _Recovered:
     claims: Callable[[float], float] | None
     """For Poisson claims without yearly terms, log E exp(r total) / r."""
 
-    def expected(self, function: Callable[[np.ndarray], Any], straight: Callable[[np.ndarray], Any]) -> float:
+    def expected(self, function: Callable[[np.ndarray], Tensor], straight: Callable[[np.ndarray], Tensor]) -> float:
         """E (function - straight), where the two agree from the end of the terms on."""
         end = end_of(self.one)
         return (
             0.0 if self.loss is None else self.loss.mean_of(lambda x: np.where(x < end, function(x) - straight(x), 0))
         )
 
-    def linear(self, function: Callable[[np.ndarray], Any]) -> float:
+    def linear(self, function: Callable[[np.ndarray], Tensor]) -> float:
         end, width = end_of(self.one), max(end_of(self.one), 1.0)
         at_end, further = function(end + np.array([0, width]))
         slope = (further - at_end) / width
@@ -122,7 +123,7 @@ def yearly_terms(
                     one.cover.price,
                     f"cannot be worked out for {one.cover} after a cover with yearly terms; use a Quote",
                 )
-            terms[one.number] = CoverTerms(float(one.cover.price.premium(cast(Any, None))), *[math.nan] * 4)
+            terms[one.number] = CoverTerms(float(one.cover.price.premium(cast(Recoveries, None))), *[math.nan] * 4)
             continue
         cover, (low, high) = one.cover, one.cover.span
         due, whole = found.linear(cover.reinstated), float(cover.price.premium(found))

@@ -4,7 +4,7 @@ Ruin is no smooth function of a path, so the gradient comes from pairs of opposi
 all walked on the same claims (Salimans and others, 2017).
 """
 
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -18,10 +18,14 @@ from ruinjax.core.features import Has
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import to_numpy
+from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.estimators.smoothed.derivatives import Differenced
 from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
 from ruinjax.methods.montecarlo.plan import plain_run
 from ruinjax.numerics.random import child_seed
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.surplus import SurplusProblem
+from ruinjax.strategies.rule import Rule
 from ruinjax.verbs.optimize.goal import sign
 from ruinjax.verbs.optimize.optimum import History, Optimum
 from ruinjax.verbs.optimize.targets import RuinTarget
@@ -33,24 +37,28 @@ _FIELD = "reinsurance.parameters"
 
 
 def trained(
-    problem: Any, over: str, method: Any, optimizer: Any, steps: int | None, target: RuinTarget | None
+    problem: Problem,
+    over: str,
+    method: Method | None,
+    optimizer: "optax.GradientTransformation | None",
+    steps: int | None,
+    target: RuinTarget | None,
 ) -> Optimum:
     if over != _FIELD or Has.RULE not in problem.features:
         raise wrong("over", over, f'must map fields to bounds, or be "{_FIELD}" in a problem with a Rule')
+    problem = cast(SurplusProblem, problem)
+    given = cast(Rule, problem.reinsurance)
     if target is not None:
         raise wrong("subject_to", target, "needs bounds for each field; or put a price on ruin in an Expected payoff")
     if np.size(problem.points) != 1:
         raise wrong(problem.axis, problem.points, "must be one number, since each has its own optimum")
     method = instance("method", method or MonteCarlo(), MonteCarlo, "a MonteCarlo, to train a rule")
-    steps, (start, unflatten) = whole("steps", steps or 150, 1, 10**6), ravel_pytree(problem.reinsurance.numbers)
+    steps, (start, unflatten) = whole("steps", steps or 150, 1, 10**6), ravel_pytree(given.numbers)
     if not start.size:
-        raise wrong(_FIELD, problem.reinsurance.parameters, "holds no floating-point number to train")
+        raise wrong(_FIELD, given.parameters, "holds no floating-point number to train")
     # Each array moves in units of its own size, so that amounts of money and weights can be trained together.
     sizes = ravel_pytree(
-        [
-            None if x is None else np.full(np.shape(x), np.sqrt(np.mean(np.square(x))) or 0.3)
-            for x in problem.reinsurance.numbers
-        ]
+        [None if x is None else np.full(np.shape(x), np.sqrt(np.mean(np.square(x))) or 0.3) for x in given.numbers]
     )[0]
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.06, steps, alpha=0.05), b1=0.7, b2=0.95)
     walker, rng = plain_run(problem, method.request()).walker, np.random.default_rng(method.seed)
@@ -83,7 +91,7 @@ def trained(
             sound, z = z, z + np.asarray(move)
             values.append(means.mean())
             report(step + 1)
-    rule = eqx.tree_at(lambda one: one.numbers, problem.reinsurance, numbers(sound))
+    rule = eqx.tree_at(lambda one: one.numbers, given, numbers(sound))
     problem = problem.replace({_FIELD: rule.parameters})
     result, late = to_numpy(answer(problem, method)), np.array_split(np.array(values[len(values) // 2 :]), 2)
     is_settled = len(late[1]) > 1 and sign(problem) * (late[0].mean() - late[1].mean()) < 4 * np.std(late[1]) / len(

@@ -1,15 +1,18 @@
 """Stochastic descent on simulated gradients. Every step has paths of its own."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import optax
 
 from ruinjax.core.errors import InputError, NotApplicableError
 from ruinjax.core.progress import progress_bar
-from ruinjax.methods.montecarlo.gradient import value_and_gradient
+from ruinjax.methods.method import Method
+from ruinjax.methods.montecarlo.gradient import Derived, value_and_gradient
 from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
 from ruinjax.numerics.random import child_seed
+from ruinjax.problems.problem import Problem
 from ruinjax.verbs.optimize.goal import Descent, Gauge, penalty, require_some, sign
 from ruinjax.verbs.optimize.space import Space, best_apart
 from ruinjax.verbs.optimize.targets import RuinTarget
@@ -19,12 +22,14 @@ _STIFFNESS = 2.0
 
 
 class SimulatorSearch:
-    def __init__(self, problem: Any, space: Space, optimizer: Any, starts: int, steps: int) -> None:
+    def __init__(
+        self, problem: Problem, space: Space, optimizer: "optax.GradientTransformation | None", starts: int, steps: int
+    ) -> None:
         self.problem, self.space, self.starts, self.steps = problem, space, starts, steps
         self.optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.04, steps, alpha=0.1), b1=0.5, b2=0.9)
 
-    def descend(self, methods: list[Any], target: RuinTarget | None) -> Descent:
-        self.method: MonteCarlo = methods[0]
+    def descend(self, methods: list[Method], target: RuinTarget | None) -> Descent:
+        self.method = cast(MonteCarlo, methods[0])
         self.target, self.draws = target, 0
         full = self.method.paths or DEFAULT_PATHS
         batch = max(full // 20, 1000)
@@ -40,7 +45,8 @@ class SimulatorSearch:
         point, (_, gradient, noise, _, _) = runs[best][0], finals[best]
         # Settled if the slope left is noise, or would gain under a thousandth across a twentieth of the range.
         left = np.abs(np.clip(point - gradient, 0, 1) - point)
-        points, values = (np.stack([[step[part] for step in run[2]] for run in runs], axis=1) for part in (0, 1))
+        points = np.stack([[point for point, _ in run[2]] for run in runs], axis=1)
+        values = np.stack([[value for _, value in run[2]] for run in runs], axis=1)
         return Descent(
             point, bool(np.all(left <= np.maximum(4 * noise, 0.02 + 0.2 * (runs[best][1] > 0)))), points, values
         )
@@ -51,7 +57,9 @@ class SimulatorSearch:
         seed = child_seed(self.method.seed, self.draws)
         return self.method.replace({"paths": paths, "rtol": None, "seed": seed})
 
-    def _run(self, z: np.ndarray, batch: int, report: Any) -> tuple[np.ndarray, float, list[Any]]:
+    def _run(
+        self, z: np.ndarray, batch: int, report: Callable[[int], None]
+    ) -> tuple[np.ndarray, float, list[tuple[np.ndarray, float]]]:
         optimizer = optax.with_extra_args_support(self.optimizer)
         state, multiplier, last_good, trail = optimizer.init(z), 0.0, z, []
         for _ in range(self.steps):
@@ -68,10 +76,12 @@ class SimulatorSearch:
         median = np.median(late, axis=0)
         return np.where((median == 0) | (median == 1), median, late.mean(0)), multiplier * (multiplier > 1e-3), trail
 
-    def _evaluate(self, z: np.ndarray, method: MonteCarlo, multiplier: float) -> tuple[Any, ...]:
+    def _evaluate(
+        self, z: np.ndarray, method: MonteCarlo, multiplier: float
+    ) -> tuple[float, np.ndarray, np.ndarray, float, float]:
         """The loss, its gradient and that gradient's standard error in the unit box, the answer, and the multiplier."""
 
-        def logarithmic(derived: Any, gauge: Gauge) -> tuple[float, np.ndarray, np.ndarray]:
+        def logarithmic(derived: Derived, gauge: Gauge) -> tuple[float, np.ndarray, np.ndarray]:
             means, errors = value_and_gradient(problem, self.space.names, method, derived)
             slopes = self.space.slopes(z) * gauge.slope(means[0, 0])
             # Where no path scored, the logarithm is as steep as can be.

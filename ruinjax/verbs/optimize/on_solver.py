@@ -2,20 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ruinjax.core.progress import progress_bar
-from ruinjax.core.types import Matrix, Real, Scalar, Vector
+from ruinjax.core.types import Matrix, Real, Vector
 from ruinjax.methods.method import Method
+from ruinjax.problems.problem import Problem
 from ruinjax.verbs.optimize.goal import Descent, penalty, require_some, sign
 from ruinjax.verbs.optimize.objective import NUDGE, Objective
 from ruinjax.verbs.optimize.quasi_newton import State, resumed, started, stepped
 from ruinjax.verbs.optimize.space import Space, best_apart
 from ruinjax.verbs.optimize.targets import RuinTarget
+
+if TYPE_CHECKING:
+    import optax
 
 _SCREENED_PER_FIELD = 32
 _SMALLEST_MOVE = 2e-8
@@ -33,7 +38,9 @@ def _default_update(gradient: Matrix, states: list[State], z: Matrix, loss: Vect
 
 
 class SolverSearch:
-    def __init__(self, problem: Any, space: Space, optimizer: Any, starts: int, steps: int) -> None:
+    def __init__(
+        self, problem: Problem, space: Space, optimizer: "optax.GradientTransformation | None", starts: int, steps: int
+    ) -> None:
         self.problem, self.space, self.sign = problem, space, sign(problem)
         self.optimizer, self.starts, self.steps = optimizer, starts, steps
 
@@ -45,7 +52,7 @@ class SolverSearch:
         ]
         self.is_smooth = all(objective.is_traced for objective in self.objectives)
         self.multiplier, self.stiffness = np.zeros(self.starts), 20.0
-        self.state: Any = None
+        self.state: list[State] | None = None
         z = self._screen() if start is None else np.tile(start, (self.starts, 1))
         trail: list[tuple[np.ndarray, np.ndarray]] = []
         with progress_bar("searching", None) as report:
@@ -65,11 +72,11 @@ class SolverSearch:
             *(np.array(part) for part in zip(*trail, (z, self.space.gauge.undone(logarithm)), strict=True)),
         )
 
-    def answers(self, point: np.ndarray) -> list[Scalar]:
+    def answers(self, point: np.ndarray) -> list[float]:
         """The answer and, with a target, its ruin probability, on the grids of the last descent."""
         _, _, logarithm, excess = self._evaluate(np.tile(point, (self.starts, 1)))
         ruin = [] if self.target is None else [np.exp(excess[0] - self._margin) * self.target.probability]
-        return [self.space.gauge.undone(logarithm[0]), *ruin]
+        return [float(self.space.gauge.undone(logarithm[0])), *ruin]
 
     def _evaluate(
         self, z: np.ndarray, with_slopes: bool = True
@@ -100,9 +107,9 @@ class SolverSearch:
         return best_apart(points, losses, self.starts)
 
     def _minimise(
-        self, z: np.ndarray, trail: list[Any], report: Callable[[int], None]
+        self, z: np.ndarray, trail: list[tuple[np.ndarray, np.ndarray]], report: Callable[[int], None]
     ) -> tuple[np.ndarray, np.ndarray]:
-        update: Callable[..., Any]
+        update: Callable[..., tuple[Matrix, PyTree]]
         if self.optimizer is None:
             update, state = _default_update, [started(point) for point in z]
             if self.state is not None:
@@ -133,8 +140,8 @@ class SolverSearch:
         # A small step may only mean a small learning rate, so these are judged by the slope that is left.
         return best, np.abs(np.clip(best - self._evaluate(best)[1], 0, 1) - best).max(1) < 1e-3
 
-    def _update_with(self, optimizer: Any) -> Callable[..., Any]:
-        def one(gradient: Real, state: Any, z: Real, loss: Real, multiplier: Real) -> Any:
+    def _update_with(self, optimizer: "optax.GradientTransformationExtraArgs") -> Callable[..., tuple[Matrix, PyTree]]:
+        def one(gradient: Real, state: PyTree, z: Real, loss: Real, multiplier: Real) -> tuple[Vector, PyTree]:
             def loss_at(point: Real) -> Real:
                 inside = jnp.where(point < 0, 0, jnp.where(point > 1, 1, point))
                 total = self.sign * self.objectives[0].logarithm(inside)

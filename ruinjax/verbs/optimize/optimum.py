@@ -1,9 +1,9 @@
 """What a search returns."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.text import measured, table
@@ -38,7 +38,7 @@ class Optimum(Presentable):
     ended on a bound to "low" or "high". An infeasible search returns the point nearest to the target, and NaN.
     """
 
-    parameters: dict[str, Any]
+    parameters: dict[str, PyTree]
     value: float
     error: float
     status: str

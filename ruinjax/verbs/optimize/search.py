@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -31,6 +31,9 @@ from ruinjax.verbs.optimize.space import Space
 from ruinjax.verbs.optimize.targets import RuinTarget
 from ruinjax.verbs.solve import answer, applicable, in_turn, obstacle
 
+if TYPE_CHECKING:
+    import optax
+
 # The search is repeated on a finer grid if its own answer is further than this from the final one.
 _GRID_AGREEMENT = 3e-6
 
@@ -42,7 +45,7 @@ def optimize(
     method: Method | None = None,
     *,
     subject_to: RuinTarget | None = None,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     starts: int | None = None,
     steps: int | None = None,
 ) -> Optimum:
@@ -96,7 +99,15 @@ def _warned(optimum: Optimum) -> Optimum:
 
 
 class _Search:
-    def __init__(self, problem: Any, over: Any, method: Method | None, optimizer: Any, starts: Any, steps: Any) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        over: Mapping[str, Between],
+        method: Method | None,
+        optimizer: "optax.GradientTransformation | None",
+        starts: int | None,
+        steps: int | None,
+    ) -> None:
         kinds = (SurplusProblem, RequiredCapital, AdjustmentCoefficient, CoverCost)
         instance("problem", problem, kinds, "a problem whose answer is a number, and not a policy")
         if np.size(problem.points) != 1:
@@ -105,8 +116,8 @@ class _Search:
             raise wrong("optimizer", optimizer, "must be an optax transformation, such as optax.adam(0.02)")
         self.problem, self.space, self.method = problem, Space.of(problem, over), method
         self.sample = self.space.sound_problem(problem)
-        if isinstance(problem, RuinProbability) and np.isinf(problem.horizon) and self.sample.level < np.inf:
-            raise wrong("barrier", self.sample.barrier, "makes ultimate ruin certain; set a horizon, or leave it out")
+        if isinstance(sample := self.sample, RuinProbability) and np.isinf(sample.horizon) and sample.level < np.inf:
+            raise wrong("barrier", sample.barrier, "makes ultimate ruin certain; set a horizon, or leave it out")
         chosen = self._method_for(self.sample)
         if chosen.statistical:
             self.method = chosen
@@ -210,7 +221,7 @@ class _Search:
         )
 
     def constrained(self, free: Optimum, target: RuinTarget) -> Optimum:
-        def ruin_at(optimum: Any) -> Result:
+        def ruin_at(optimum: Optimum) -> Result:
             return self._solved(target.ruin(optimum.problem))
 
         binds = bool(ruin_at(free).value > target.probability)

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -53,8 +52,8 @@ class Space(eqx.Module):
                 problem.replace({name: end})
             unit = _UNITS.get(name.rpartition(".")[2], 1e6 * (high - bounds.low) / mean) * mean
             rows.append((bounds.low, high, math.log1p((high - bounds.low) / unit), unbounded))
-        columns: Any = (np.array(column) for column in zip(*rows, strict=True))
-        return cls(tuple(over), *columns, Gauge.for_problem(problem))  # type: ignore[call-arg]
+        low, high, curvature, is_unbounded = map(np.array, zip(*rows, strict=True))
+        return cls(tuple(over), low, high, curvature, is_unbounded, Gauge.for_problem(problem))
 
     def values(self, z: Real) -> Vector:
         expm1 = library_for(self, z).expm1
@@ -67,7 +66,7 @@ class Space(eqx.Module):
         values = np.where(z >= 1, np.where(self.unbounded, np.inf, self.high), self.values(z))
         return dict(zip(self.names, values.tolist(), strict=True))
 
-    def sound_problem(self, problem: Problem) -> Any:
+    def sound_problem(self, problem: Problem) -> Problem:
         """The problem at the middle of the box, or else at the first of some points where its terms make sense."""
         for point in [np.full(len(self.names), 0.5), *self.sample(64 * len(self.names))]:
             try:

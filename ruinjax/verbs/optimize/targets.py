@@ -1,7 +1,7 @@
 """A limit on ruin, for a search for dividends."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 
@@ -9,6 +9,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.spec import Spec, instance, number
 from ruinjax.problems.cost import CoverCost
 from ruinjax.problems.dividends import DividendValue
+from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
 
 
@@ -38,8 +39,9 @@ class RuinTarget(Spec):
         self.dividends = instance("dividends", dividends, bool, "true or false")
         self.checked_every = number("checked_every", checked_every, least=0)
 
-    def ruin(self, problem: DividendValue | CoverCost) -> RuinProbability:
-        """The problem whose answer is limited."""
+    def ruin(self, problem: Problem) -> RuinProbability:
+        """The problem whose answer is limited, for a `DividendValue` or a `CoverCost`."""
+        problem = cast(DividendValue | CoverCost, problem)
         payout = getattr(problem, "payout", None)
         is_bounded = payout is not None and not payout.is_abrupt
         if is_bounded and self.dividends and math.isinf(self.horizon):

@@ -6,12 +6,13 @@ make that fitted probability fall fastest, with claims drawn from their law.
 """
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.kernels import compiled
@@ -27,8 +28,11 @@ from ruinjax.models.net import net_processes
 from ruinjax.numerics.random import child_seed
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.strategies.surplus_policy import SurplusPolicy
-from ruinjax.strategies.treaties import Between
+from ruinjax.strategies.treaties import Between, Menu
 from ruinjax.verbs.solve import answer, labelled
+
+if TYPE_CHECKING:
+    import optax
 
 _STARTS, _CELLS, _KNOTS, _CLAIMS = 12, 256, 64, 4096
 _LEAST_FREQUENCY = 0.02
@@ -40,7 +44,11 @@ def _hats(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 @double_precision
 def train_policy(
-    problem: MinimalRuin, method: MonteCarlo | None = None, *, optimizer: Any = None, rounds: int = 6
+    problem: MinimalRuin,
+    method: MonteCarlo | None = None,
+    *,
+    optimizer: "optax.GradientTransformation | None" = None,
+    rounds: int = 6,
 ) -> Result:
     """A policy for continuous review, with its ruin probability on paths that the training never saw."""
     import optax
@@ -71,7 +79,7 @@ def train_policy(
     return dataclasses.replace(labelled(answer(problem.under(policy), method), problem), policy=policy)
 
 
-def _critic(problem: Any, policy: SurplusPolicy, extent: float, method: MonteCarlo) -> tuple[Any, float]:
+def _critic(problem: MinimalRuin, policy: SurplusPolicy, extent: float, method: MonteCarlo) -> tuple[PyTree, float]:
     """The fitted log ruin probability, and the surplus up to which it is well measured."""
     for _ in range(12):
         u = extent * np.linspace(0, 1, _STARTS) ** 1.5
@@ -93,14 +101,21 @@ def _critic(problem: Any, policy: SurplusPolicy, extent: float, method: MonteCar
 
 
 def _actor(
-    problem: Any, menu: Any, log_ruin: Any, extent: float, logits: Matrix, optimizer: Any, seed: int
+    problem: MinimalRuin,
+    menu: Menu,
+    log_ruin: PyTree,
+    extent: float,
+    logits: Matrix,
+    optimizer: "optax.GradientTransformation",
+    seed: int,
 ) -> tuple[SurplusPolicy, Matrix]:
     step = extent / _CELLS
     x, terms = (np.arange(_CELLS) + 0.5) * step, problem.choices
     # One more treaty at each surplus retains the surplus itself, where a range of retentions allows that.
     is_quiet = menu.nets.sigma is None
-    can_track = isinstance(terms.retention, Between) and is_quiet
-    own = np.clip(x, terms.retention.low, terms.retention.high) if can_track else np.full(_CELLS, menu.retentions[0])
+    reach = terms.retention if isinstance(terms.retention, Between) and is_quiet else None
+    can_track, model = reach is not None, cast(CramerLundberg, problem.model)
+    own = np.clip(x, reach.low, reach.high) if reach is not None else np.full(_CELLS, menu.retentions[0])
     tracking = net_processes(problem.model, np.full(_CELLS, menu.shares.max()), own, terms.price)
 
     def by_cell(fixed: Vector, last: Real) -> np.ndarray:
@@ -110,10 +125,10 @@ def _actor(
     allowed = tracking.admissible & (tracking.profitable | (not terms.net_profit)) & can_track
     premiums = by_cell(menu.nets.premium, np.where(allowed, tracking.premium, 0))
     # Every 64th of many sorted draws is a far steadier sample than as many independent ones.
-    claims = np.sort(problem.model.claims.sample(64 * _CLAIMS, seed))[32::64]
+    claims = np.sort(model.claims.sample(64 * _CLAIMS, seed))[32::64]
     # Tracking is a choice for the whole cell, where a fixed retention must be safe from its lower end.
     surplus = x[:, None] - by_cell(np.full(len(menu.shares), step / 2), 0.0) * (caps <= x[:, None] + step)
-    losses = _losses(log_ruin, surplus, shares, caps, premiums, claims, None if is_quiet else problem.model.rate)
+    losses = _losses(log_ruin, surplus, shares, caps, premiums, claims, None if is_quiet else model.rate)
     basis = _hats(np.sqrt(x / extent), np.linspace(0, 1, _KNOTS))
     logits = _trained(optimizer, logits, basis, losses)
     # The likeliest treaty that is sound in the cell itself: the spline blurs the edges of where one is.
@@ -127,7 +142,13 @@ def _actor(
 
 @compiled()
 def _losses(
-    log_ruin: Any, surplus: Matrix, shares: Matrix, caps: Matrix, premiums: Matrix, claims: Vector, rate: Scalar | None
+    log_ruin: PyTree,
+    surplus: Matrix,
+    shares: Matrix,
+    caps: Matrix,
+    premiums: Matrix,
+    claims: Vector,
+    rate: Scalar | None,
 ) -> Matrix:
     """The rise in ruin from claims for each unit of premium earned, relative to the best treaty in the cell.
 
@@ -150,10 +171,10 @@ def _losses(
     return jax.lax.map(cell, (surplus, shares, caps, premiums))
 
 
-def _trained(optimizer: Any, logits: Matrix, basis: Matrix, losses: Matrix) -> Matrix:
+def _trained(optimizer: "optax.GradientTransformation", logits: Matrix, basis: Matrix, losses: Matrix) -> Matrix:
     gradient = jax.grad(lambda logits: (jax.nn.softmax(basis @ logits) * losses).sum())
 
-    def update(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
+    def update(carry: tuple[Array, PyTree], _: None) -> tuple[tuple[Array, PyTree], None]:
         move, state = optimizer.update(gradient(carry[0]), carry[1], carry[0])
         return (carry[0] + move, state), None
 

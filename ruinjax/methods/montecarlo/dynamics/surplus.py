@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -230,8 +230,9 @@ class Dynamics(eqx.Module):
             (path.time < self.horizon) if self.periods else (path.time < self.horizon * (1 - 1e-15))
         )
 
-    def _paid(self, surplus: Lanes) -> tuple[Any, Any]:
-        return (surplus, 0.0) if self.payout is None else self.payout.paid(surplus)
+    def _paid(self, surplus: Lanes) -> tuple[Lanes, Real]:
+        left, paid = (surplus, 0.0) if self.payout is None else self.payout.paid(surplus)
+        return cast(Lanes, left), paid
 
     def _reviewed(self, path: Path, is_due: Truth) -> tuple[Path, Real]:
         terms, dividend, fault = self.contract.reviewed(path.terms, path.time, path.surplus)

@@ -1,7 +1,6 @@
 """Walkers whose values are derivatives of another's."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,7 +22,7 @@ class Differentiated(Walker):
     walker: Smooth | Grazing
     directions: Knobs
 
-    def _along(self, function: Callable[[Any, PyTree], PyTree], state: PyTree) -> tuple[PyTree, PyTree]:
+    def _along(self, function: Callable[[Walker, PyTree], PyTree], state: PyTree) -> tuple[PyTree, PyTree]:
         def at(knobs: Knobs, state: PyTree) -> PyTree:
             return function(eqx.tree_at(lambda walker: walker.knobs, self.walker, knobs), state)
 
