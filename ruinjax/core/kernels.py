@@ -97,6 +97,11 @@ def rehearsing(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
             pool.shutdown(cancel_futures=True)
 
 
+def _as_numpy_leaf(leaf: object) -> object:
+    """As a kernel's result would arrive: a single number is one of NumPy's scalars."""
+    return np.asarray(leaf)[()] if isinstance(leaf, np.ndarray | int | float) else leaf
+
+
 def _for_numpy(tree: T) -> T | None:
     """With NumPy's numbers as leaves; None if it is traced, large, or has a part that `needs_jax`."""
     leaves, structure = jax.tree.flatten(tree, lambda part: getattr(type(part), "needs_jax", False))
@@ -130,7 +135,7 @@ def set_up(*static: str, is_small: Callable[..., bool] = _always) -> Callable[[C
             if is_staged() or (plain := _for_numpy((args, kwargs))) is None:
                 return kernel(*args, **kwargs)
             with using_numpy():
-                return function(*plain[0], **plain[1])
+                return jax.tree.map(_as_numpy_leaf, function(*plain[0], **plain[1]))
 
         return call
 
@@ -155,7 +160,7 @@ def formula(function: Callable[..., PyTree], most: int = MOST_IN_NUMPY) -> Calla
         if is_numpy():
             return evaluated(self, args, kwargs) if args or kwargs else function(self)
         found = precise(self, args, kwargs)
-        return on_device(found) if jax.enable_x64.value else jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
+        return on_device(found) if jax.enable_x64.value else found
 
     return cast(Callable[..., Tensor], wrapped)
 

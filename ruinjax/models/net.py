@@ -150,7 +150,7 @@ def _claim_by_claim(model: Model, cover: Cover | None) -> NetProcess:
     net = NetProcess(
         premium, sigma, rate, kept.law, share, cap, rate * kept.mean, scale, xp.zeros(()), *model.returns()
     )
-    return swapped(jax.tree.map(lambda leaf: xp.asarray(leaf, float)[()], net), admissible=admissible)
+    return swapped(jax.tree.map(lambda leaf: xp.asarray(leaf, float), net), admissible=admissible)
 
 
 @set_up()

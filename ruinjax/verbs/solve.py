@@ -100,5 +100,5 @@ def solve(problem: Problem, method: Method | None = None) -> Result:
     """
     with activity("solving"):
         result = labelled(warn_if_short(_precise_answer(problem, method)), problem)
-    is_for_jax = jax.enable_x64.value and not result.statistical and result.policy is None
+    is_for_jax = jax.enable_x64.value and not result.statistical
     return swapped(result, **on_device({name: getattr(result, name) for name in _COMPUTED})) if is_for_jax else result

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from known import YEARLY
+from scipy import stats
 
 import ruinjax as rj
 
@@ -98,3 +99,11 @@ def test_refusals():
         EXAMPLE.replace({"horizon": 2.5})
     with pytest.raises(rj.InputError, match="no admissible treaty"):
         rj.solve(EXAMPLE.replace({"treaties.retention": [0.01, 0.02]}))
+
+
+def test_a_smooth_gamma_year_matches_its_closed_form():
+    model, u = rj.CramerLundberg(100, rj.Exponential(1), premium=110), np.array([0, 5, 40])
+    found = rj.solve(rj.RuinProbability(model, u, 1, checked_every=1), rj.Bellman(approximation="distribution"))
+    # The year's claims have cumulants 100, 200 and 600.
+    exact = stats.gamma(800 / 9, loc=-100 / 3, scale=1.5).sf(u + 110)
+    assert np.all(np.abs(found.value - exact) <= found.error) and found.error.max() < 2e-5
