@@ -45,7 +45,7 @@ def test_solvers(problem, method, x64):
 
 def test_bellman_in_continuous_time(x64):
     for model, kernel in (
-        (LIGHT, partial(recursion.on_lattice, checks=1, ticks=32, span=50.0)),
+        (LIGHT, partial(recursion.on_lattice, checks=1, ticks=32, span=50.0, is_smooth=False)),
         (NOISY, recursion.on_pde_grid),
     ):
         nets = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), net_process(model, None))
