@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ruinjax.core.types import Document
-
 BAD_INPUT, SHORT, FAULT = 2, 3, 4
 
 
@@ -20,7 +18,7 @@ class Outcome(NamedTuple):
     """`shown` are the things for a report; the first is also the table or the plot for `--output`."""
 
     text: str
-    answer: Document
+    answer: dict[str, object]
     shown: Sequence[object] = ()
     exit_code: int = 0
     seed: int | None = None

@@ -81,7 +81,7 @@ def compiled(
 
 @contextlib.contextmanager
 def rehearsing(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
-    """Meanwhile another thread takes each task as far as its first kernel, so that this is compiled when it is wanted."""
+    """Meanwhile another thread takes each task as far as its first kernel, which is then compiled when wanted."""
 
     def rehearse(task: Callable[[], object]) -> None:
         _is_rehearsal.set(True)

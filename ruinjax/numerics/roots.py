@@ -28,7 +28,7 @@ def positive_root(function: Callable[[Real], Real], scale: Scalar) -> Scalar:
 
 
 def slope(function: Callable[[Real], Real], x: Real) -> Real:
-    """The derivative of an entrywise function. NumPy takes a complex step, which is as exact (Squire and Trapp, 1998)."""
+    """The derivative of an entrywise function. NumPy takes a complex step, as exact (Squire and Trapp, 1998)."""
     if is_numpy():
         step = 1e-20 * np.abs(np.asarray(x)) + 1e-200
         return np.imag(function(x + 1j * step)) / step

@@ -32,7 +32,7 @@ def started(point: Vector) -> State:
 
 @np.errstate(all="ignore")
 def stepped(gradient: Vector, state: State, params: Vector, value: Scalar) -> tuple[Vector, State]:
-    """The next move. A trial that is no better, or has no finite loss, shrinks it, which closes in on kinks and jumps."""
+    """The next move. A trial that is no better, or has no finite loss, shrinks it, to close in on kinks and jumps."""
     move, change, identity = params - state.point, gradient - state.gradient, np.eye(len(params))
     flatter = (
         np.abs(_free(params, gradient) * gradient).max()
