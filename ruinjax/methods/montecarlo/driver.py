@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from ruinjax.core.devices import core_count, in_threads, local_devices
+from ruinjax.core.devices import as_here, core_count, in_threads, local_devices
 from ruinjax.core.kernels import compiled
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.tracing import chosen
@@ -129,7 +129,7 @@ def walk_block(
 
 
 @functools.cache
-def _kernels(is_cpu: bool, is_batch: bool) -> tuple[Callable[..., Block], Callable[..., Tally]]:
+def _kernels(is_cpu: bool, is_batch: bool) -> tuple[jax.stages.Wrapped, Callable[..., Tally]]:
     options = {"xla_cpu_prefer_vector_width": 512} if is_cpu else None
     tally = jax.vmap(tally_of, (0, 0, 0, None, 0)) if is_batch else tally_of
     return jax.jit(walk_block, static_argnames=("shape", "double"), compiler_options=options), compiled()(tally)
@@ -205,13 +205,23 @@ def _simulated(
             rows = [np.concatenate(part, axis=-1) for part in list(zip(*parts, strict=True))[3:]]
             return Tally(*map(np.asarray, parts[0][:3]), *(row[..., :count] if count > 1 else row for row in rows))
 
+    @jax.enable_x64(True)
+    def compile_tally_in(pool: ThreadPoolExecutor) -> None:
+        kept = walk.trace(copies[0], seed, 0, 0, max_steps, shape=shape, double=double).out_info
+        blank = jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), kept), devices[0])
+        pool.submit(as_here(functools.partial(tally, copies[0], *blank, 0, groups[0])))
+
     with ThreadPoolExecutor(workers) as pool, progress_bar("simulating", None if enough else paths) as report:
         try:
-            # An empty block compiles the kernels once, before the threads race to.
+            # An empty block compiles the kernels once, before the threads race to; side by side if blocks are small.
+            if not shape.is_fused:
+                compile_tally_in(pool)
             total = block(0, 0, 0)
             ranges = enumerate(_blocks(paths, shape, enough is not None))
             spread = _in_order if jax.process_count() == 1 else _across_processes
-            for found in spread(lambda number, ends: pool.submit(block, number, *ends), ranges, workers):
+            for found in spread(
+                lambda number, ends: pool.submit(as_here(functools.partial(block, number, *ends))), ranges, workers
+            ):
                 total = total.plus(found)
                 report(int(np.max(total.paths)))
                 if enough is not None and enough(total):
