@@ -4,14 +4,13 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from timing import timed
 
 import ruinjax as rj
 from ruinjax.core.devices import core_count, in_threads
 from ruinjax.methods.montecarlo.driver import CPU
 from ruinjax.numerics.random import Source, advance, path_states
 
-TURNS = 2000
+TURNS = 5000
 
 
 @partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
@@ -24,9 +23,14 @@ def drawn(walker, wall):
     return jax.lax.fori_loop(0, TURNS, turn, turn(0, (states,)))
 
 
-def ceiling(problem, result):
-    """For as many steps as `result` took."""
+def ceiling(problem):
+    """A function to time, which draws this problem's variates on all cores and returns for how many steps."""
     with jax.enable_x64(True):
         walker = jax.device_put(rj.MonteCarlo(estimator="crude").planned(problem).runs[0].walker)
-        seconds = timed(partial(in_threads, [lambda: jax.block_until_ready(drawn(walker, True))] * core_count()))[1]
-    return seconds * result.diagnostics.steps / (core_count() * TURNS * walker.stride * CPU.lanes)
+
+    @jax.enable_x64(True)
+    def draw():
+        in_threads([lambda: jax.block_until_ready(drawn(walker, True))] * core_count())
+        return core_count() * TURNS * walker.stride * CPU.lanes
+
+    return draw

@@ -49,14 +49,15 @@ for name, (problem, peer, factor) in WORKLOADS.items():
     paths = int(PATHS * factor)
     loops = [partial(loop, paths) for loop in (peer, RIVALS.get(name)) if loop]
     simulate = partial(rj.solve, problem, rj.MonteCarlo(paths, estimator="crude"))
-    (result, ours, compiling), *others = timed_in_turn([simulate, *loops], 4)
+    (result, ours, compiling), (steps, drawing, _), *others = timed_in_turn([simulate, ceiling(problem), *loops], 4)
+    share = drawing * result.diagnostics.steps / steps / ours
     (mean, variance), theirs = others[0][0], min(seconds for _, seconds, _ in others)
     seconds_a_path[name] = theirs / paths
     # Counting paths has the same variance in both; discounting does not.
     fairness = variance / paths / result.error**2 if name == "barrier dividends" else 1
     print(
         f"{name:20} ratio {fairness * theirs / ours:5.2f}  ours {ours:5.2f} s  Numba {theirs:5.2f} s"
-        f"  compile {compiling:3.1f} s  of the ceiling {ceiling(problem, result) / ours:4.0%}"
+        f"  compile {compiling:3.1f} s  of the ceiling {share:4.0%}"
         f"  answers {result.value:.4f} and {mean:.4f}",
         flush=True,
     )
