@@ -72,9 +72,14 @@ def _sine(x: Matrix) -> Matrix:
 
 
 def quick_log(x: Real) -> Tensor:
-    """For x >= 0. In single precision this takes a third of the time of XLA's, and is within two roundings."""
+    """For x >= 0. A GPU keeps its own logarithm, since the series would split its kernels."""
     if getattr(x, "dtype", None) != jnp.float32:
         return xp.log(x)
+    return lax.platform_dependent(x, cpu=_log_by_series, default=jnp.log)
+
+
+def _log_by_series(x: Array) -> Array:
+    """In single precision. It takes a third of the time of XLA's, and is within two roundings."""
     # x = 2^power (1 + f), with 1 + f between the square roots of 1/2 and 2.
     bits = lax.bitcast_convert_type(x, jnp.int32) - _ROOT_OF_HALF
     power = (bits >> _MANTISSA_BITS).astype(jnp.float32)
