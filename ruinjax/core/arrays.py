@@ -65,13 +65,29 @@ def entrywise_in_numpy(function: Callable[..., object]) -> Callable[..., np.ndar
 entrywise = either(jnp.vectorize, entrywise_in_numpy)
 
 
-def _map_in_numpy(function: Callable[..., T], batch: np.ndarray) -> T:
-    return jax.tree.map(lambda *leaves: np.array(leaves), *map(function, batch))
+def _map_in_numpy(function: Callable[..., T], batch: object) -> T:
+    leaves, structure = jax.tree.flatten(batch)
+    found = [function(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: np.array(parts), *found)
 
 
 def _loop_in_numpy(first: int, end: int, body: Callable[[int, T], T], state: T) -> T:
     return functools.reduce(lambda now, step: body(step, now), range(first, end), state)
 
 
+def _iterate_in_jax(step: Callable[[T], T], start: T, most: int) -> T:
+    """`most` steps towards a fixed point, which is one number. NumPy stops on reaching it."""
+    return lax.fori_loop(0, most, lambda _, now: step(now), start)
+
+
+def _iterate_in_numpy(step: Callable[[float], float], now: float, most: int) -> float:
+    for _ in range(most):
+        before, now = now, step(now)
+        if abs(now - before) <= 1e-14 * abs(now):
+            break
+    return now
+
+
+iterated = either(_iterate_in_jax, _iterate_in_numpy)
 mapped = either(lax.map, _map_in_numpy)
 repeated = either(lax.fori_loop, _loop_in_numpy)

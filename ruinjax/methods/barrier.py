@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from ruinjax.core.arrays import xp
 from ruinjax.core.types import Scalar, Tensor, Vector
 from ruinjax.models.net import NetProcess
 from ruinjax.problems.dividends import BarrierProblem, DividendValue
@@ -20,6 +21,6 @@ def barrier_answer(
     idle = (net.premium == 0) & (True if net.sigma is None else net.sigma == 0)
     ratio = value[:-1] / slope[-1]
     if isinstance(problem, DividendValue):
-        excess = jnp.where(problem.u < problem.level, 0, problem.u - problem.level)
-        return jnp.where(idle, 0, ratio).reshape(jnp.shape(problem.u)) + excess
-    return jnp.where(idle, jnp.nan, (ratio * value[-1] - integral[:-1]) / unit).reshape(jnp.shape(problem.u))
+        excess = xp.where(problem.u < problem.level, 0, problem.u - problem.level)
+        return xp.where(idle, 0, ratio).reshape(xp.shape(problem.u)) + excess
+    return xp.where(idle, xp.nan, (ratio * value[-1] - integral[:-1]) / unit).reshape(xp.shape(problem.u))

@@ -56,6 +56,17 @@ def test_a_batch_of_treaties_is_priced_as_each_alone(price, x64):
         np.testing.assert_allclose([batch.premium[row], batch.outflow[row]], [alone.premium, alone.outflow], 1e-12)
 
 
+@pytest.mark.parametrize("law", [LAWS[1], LAWS[2], LAWS[10], LAWS[11]], ids=lambda law: type(law).__name__)
+@pytest.mark.slow_after(1)
+def test_blocks_assembled_in_numpy_solve_as_in_one_kernel(law, x64):
+    model, unit = rj.CramerLundberg(2, law, loading=0.3), float(law.unit)
+    u, method = unit * np.array([0, 0.7, 5, 40]), rj.BlockByBlock(0.1, steps=1024)
+    for problem in (rj.RuinProbability(model, u), rj.DividendValue(model, u, 12 * unit, 0.05)):
+        plain, traced = rj.solve(problem, method), jax.jit(lambda problem: rj.solve(problem, method))(problem)
+        np.testing.assert_allclose(plain.value, traced.value, rtol=1e-10)
+        np.testing.assert_allclose(plain.error / plain.value, traced.error / plain.value, rtol=1e-3, atol=1e-11)
+
+
 def test_a_subclass_may_use_what_only_jax_has():
     class Halved(rj.Exponential):
         def tail(self, x):
@@ -86,4 +97,4 @@ print(*(name for name in names if "lambda" not in name))
 
 def test_other_laws_and_counts_of_u_compile_nothing():
     done = subprocess.run([sys.executable, "-c", COUNTING], capture_output=True, text=True, check=True)
-    assert done.stdout.split() == ["jit(_march)", "jit(_evolved)"]
+    assert done.stdout.split() == ["jit(_solved)", "jit(_evolved)"]

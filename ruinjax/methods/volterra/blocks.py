@@ -9,9 +9,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
 
-from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
+from ruinjax.core.arrays import iterated, xp
+from ruinjax.core.kernels import compiled
+from ruinjax.core.tracing import without_slope
+from ruinjax.core.types import Flags, Matrix, Real, Scalar, Tensor, Vector
 
 # From a cell's moments of t^p to the weights of a block's three nodes, in its first and its second cell.
 _FIRST_CELL = np.linalg.inv(np.vander([0.0, 1, 2], increasing=True))
@@ -31,56 +34,64 @@ class Nodal(NamedTuple):
     step: Scalar
 
     def _pieces(self, x: Real) -> tuple[Matrix, Vector, Vector]:
-        nodes = jnp.concatenate([self.values[:-1].reshape(-1, 4), self.values[4::4, None]], axis=1)
+        nodes = xp.concatenate([self.values[:-1].reshape(-1, 4), self.values[4::4, None]], axis=1)
         position = x / (4 * self.step)
-        index = jnp.clip(jnp.ceil(position).astype(int) - 1, 0, len(nodes) - 1)
+        index = xp.clip(xp.ceil(position).astype(int) - 1, 0, len(nodes) - 1)
         return nodes @ _QUARTIC, index, position - index
 
     def at(self, x: Real) -> Tensor:
         coefficients, index, s = self._pieces(x)
-        return jnp.polyval(coefficients[index].T[::-1], s)
+        return xp.polyval(coefficients[index].T[::-1], s)
 
     def running_integrals(self, x: Real) -> tuple[Real, Real]:
         """The integrals of r(y) and of y r(y) from 0 to x."""
         coefficients, index, s = self._pieces(x)
         plain, weighted = coefficients / np.arange(1, 6), coefficients / np.arange(2, 7)
-        whole = jnp.stack([plain.sum(1), weighted.sum(1) + jnp.arange(len(plain)) * plain.sum(1)])
-        before = jnp.pad(jnp.cumsum(whole, axis=1), ((0, 0), (1, 0)))[:, index]
-        part = s * jnp.polyval(plain[index].T[::-1], s)
-        moment = index * part + s**2 * jnp.polyval(weighted[index].T[::-1], s)
+        whole = xp.stack([plain.sum(1), weighted.sum(1) + xp.arange(len(plain)) * plain.sum(1)])
+        before = xp.pad(xp.cumsum(whole, axis=1), ((0, 0), (1, 0)))[:, index]
+        part = s * xp.polyval(plain[index].T[::-1], s)
+        moment = index * part + s**2 * xp.polyval(weighted[index].T[::-1], s)
         return 4 * self.step * (before[0] + part), (4 * self.step) ** 2 * (before[1] + moment)
 
 
 def _tilt(kernel: Matrix, cells: Scalar) -> Scalar:
     """The rate per step at which the solution decays. Tilting by it lets the FFT keep the tail's relative accuracy."""
-    mass = jnp.maximum(kernel[:, 0], 0)
-    log_mass = jnp.log(jnp.maximum(mass, 1e-305))
-    position = jnp.arange(1, len(mass) + 1) - jnp.clip(kernel[:, 1] / jnp.maximum(mass, 1e-305), 0, 1 - 1e-9)
+    mass = xp.maximum(kernel[:, 0], 0)
+    log_mass = xp.log(xp.maximum(mass, 1e-305))
+    position = xp.arange(1, len(mass) + 1) - xp.clip(kernel[:, 1] / xp.maximum(mass, 1e-305), 0, 1 - 1e-9)
     limit = _MAX_EXPONENT / cells
-    log_mass = jnp.where(jnp.arange(len(mass)) < cells, log_mass, -jnp.inf)
+    log_mass = xp.where(xp.arange(len(mass)) < cells, log_mass, -xp.inf)
 
-    def newton(_: int, rate: Scalar) -> Scalar:
-        terms = jnp.exp(log_mass + rate * position)
-        return jnp.clip(rate - jnp.log(terms.sum()) * terms.sum() / (terms @ position), -limit, limit)
+    def newton(rate: Array) -> Array:
+        terms = xp.exp(log_mass + rate * position)
+        return xp.clip(rate - xp.log(terms.sum()) * terms.sum() / (terms @ position), -limit, limit)
 
     # The logarithm of the tilted mass is convex, so Newton's steps from above fall straight to its root.
-    root = lax.fori_loop(0, 14, newton, jnp.minimum(jnp.min(-log_mass / position), limit))
-    return jnp.minimum(root, (log_mass.max() - log_mass[cells - 1]) / cells)
+    root = iterated(newton, xp.minimum(xp.min(-log_mass / position), limit), 14)
+    return xp.minimum(root, (log_mass.max() - log_mass[cells - 1]) / cells)
 
 
 def solve_blocks(kernel: Matrix, rough: Matrix, forcing: Vector, step: Scalar, extent: Scalar) -> tuple[Nodal, Vector]:
     """r up to `extent`, and a bound on its rounding at each node. `kernel` and `rough` are cell moments."""
     steps = len(kernel)
-    cells = jnp.clip(4 * jnp.ceil(extent / (4 * step)).astype(int), 4, steps)
-    needed = jnp.arange(steps + 1) <= cells
-    kernel, rough = (jnp.where(needed[1:, None], part, 0) for part in (kernel, rough))
-    reach = jnp.minimum(jnp.arange(steps + 1), cells)
-    tilt = lax.stop_gradient(_tilt(lax.stop_gradient(kernel), cells))
-    damping = jnp.exp(tilt * reach - _DAMPING * jnp.arange(steps + 1) / steps)
-
+    cells = xp.clip(4 * xp.ceil(extent / (4 * step)).astype(int), 4, steps)
+    needed = xp.arange(steps + 1) <= cells
+    kernel, rough = (xp.where(needed[1:, None], part, 0) for part in (kernel, rough))
+    reach = xp.minimum(xp.arange(steps + 1), cells)
+    tilt = without_slope(_tilt(without_slope(kernel), cells))
+    damping = xp.exp(tilt * reach - _DAMPING * xp.arange(steps + 1) / steps)
     # Projecting `rough` on quadratics leaves an error that is the product of both functions' residuals.
-    spectra = jnp.fft.rfft(jnp.concatenate([kernel, rough @ _PROJECT / step], axis=1).T * damping[:-1], 2 * steps)
-    known = jnp.fft.irfft((spectra[:3] * spectra[3:]).sum(0))[:steps] + jnp.where(needed, forcing, 0)[1:] * damping[:-1]
+    values = _solved(kernel, rough @ _PROJECT / step, xp.where(needed, forcing, 0), damping, needed)
+    envelope = xp.exp(-tilt * reach)
+    return Nodal(values, step), without_slope(2e-12 * xp.max(xp.abs(values) / envelope) * envelope)
+
+
+@compiled()
+def _solved(kernel: Matrix, rough: Matrix, forcing: Vector, damping: Vector, needed: Flags) -> Vector:
+    """r at the `needed` nodes. Every series is multiplied by `damping` on its way into the FFT."""
+    steps = len(kernel)
+    spectra = jnp.fft.rfft(jnp.concatenate([kernel, rough], axis=1).T * damping[:-1], 2 * steps)
+    known = jnp.fft.irfft((spectra[:3] * spectra[3:]).sum(0))[:steps] + forcing[1:] * damping[:-1]
     known = jnp.where(needed[1:], known, 0)
 
     def delayed(series: Tensor) -> Tensor:
@@ -97,6 +108,4 @@ def solve_blocks(kernel: Matrix, rough: Matrix, forcing: Vector, step: Scalar, e
     a, b, odd_source, c, d, even_source = jnp.fft.rfft(jnp.stack(rows), 2 * steps)
     numerators = jnp.stack([(1 - d) * odd_source + b * even_source, c * odd_source + (1 - a) * even_source])
     damped = jnp.fft.irfft(numerators / ((1 - a) * (1 - d) - b * c))[:, : steps // 2]
-    values = jnp.where(needed, jnp.append(forcing[0], (damped / per_block).T.ravel()), 0)
-    envelope = jnp.exp(-tilt * reach)
-    return Nodal(values, step), lax.stop_gradient(2e-12 * jnp.max(jnp.abs(values) / envelope) * envelope)
+    return jnp.where(needed, jnp.append(forcing[0], (damped / per_block).T.ravel()), 0)

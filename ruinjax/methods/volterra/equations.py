@@ -80,9 +80,13 @@ def outside_layer(net: NetProcess, points: Vector, extent: Scalar, steps: int) -
     return jnp.where(net.sigma > 0, points, jnp.maximum(points, 4e-11 * lax.stop_gradient(extent) / steps))
 
 
+def _at_node_below(values: Vector, position: Vector) -> Array:
+    return xp.take(values, position.astype(int), mode="clip")
+
+
 def ruin(net: NetProcess, mesh: Mesh, claims: Tabled, u: Vector, extent: Scalar) -> tuple[Tensor, Array]:
     """psi(u) and its rounding, for a process with a net profit."""
-    premium = jnp.where(net.profitable & (net.premium > 0), net.premium, net.outflow + net.scale)
+    premium = xp.where(net.profitable & (net.premium > 0), net.premium, net.outflow + net.scale)
     load, step = net.outflow / premium, mesh.step
     intensity = mesh.fit(net.rate * claims.tail)
     kernel_tail = mesh.integral_above(intensity, net.rate * claims.excess_beyond).times(1 / premium)
@@ -98,14 +102,14 @@ def ruin(net: NetProcess, mesh: Mesh, claims: Tabled, u: Vector, extent: Scalar)
     smooth, rounding = solve_blocks(
         mesh.by_cell(kernel), mesh.by_cell((1 - load) * convolved.moments), forcing, step, extent
     )
-    return (1 - load) * present(rough.values)[mesh.at_points] + smooth.at(u), rounding[(u / step).astype(int)]
+    return (1 - load) * present(rough.values)[mesh.at_points] + smooth.at(u), _at_node_below(rounding, u / step)
 
 
 def scale_function(net: NetProcess, mesh: Mesh, claims: Tabled, discount: Scalar, x: Vector, extent: Scalar) -> Scale:
     """Solves for the derivative of W, so that the slope at the barrier has the scheme's full order."""
     step, steps = mesh.step, mesh.steps
     if net.sigma is None:
-        unit, atom = jnp.where(net.premium > 0, net.premium, 1.0), 1.0
+        unit, atom = xp.where(net.premium > 0, net.premium, 1.0), 1.0
     else:
         unit, atom = _diffusion(net, net.premium, step), 0.0
     intensity = mesh.fit(discount + net.rate * claims.tail) / unit
@@ -117,7 +121,7 @@ def scale_function(net: NetProcess, mesh: Mesh, claims: Tabled, discount: Scalar
         rough = convolved.plus(mesh.decaying(net.premium / unit))
         rough_slope = present(rough.values)[mesh.at_points]
     cells = mesh.by_cell(kernel.moments), mesh.by_cell(convolved.moments)
-    smooth, rounding = solve_blocks(*cells, jnp.zeros(steps + 1), step, extent)
-    plain, weighted = jnp.array(mesh.running_integrals(rough.moments)) + jnp.array(smooth.running_integrals(x))
+    smooth, rounding = solve_blocks(*cells, xp.zeros(steps + 1), step, extent)
+    plain, weighted = xp.array(mesh.running_integrals(rough.moments)) + xp.array(smooth.running_integrals(x))
     value, slope = atom + plain, rough_slope + smooth.at(x)
-    return Scale(value, slope, x * value - weighted, unit, rounding[(x / step).astype(int)])
+    return Scale(value, slope, x * value - weighted, unit, _at_node_below(rounding, x / step))

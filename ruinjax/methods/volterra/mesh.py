@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ruinjax.core.arrays import either, xp
 from ruinjax.core.tracing import library_for, without_slope
 from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
 from ruinjax.numerics.quadrature import gauss
@@ -67,7 +68,7 @@ class Mesh(NamedTuple):
 
     def fit(self, values: Matrix) -> Array:
         """The coefficients in s, on each piece, of the polynomial through these values at the `samples`."""
-        return jnp.asarray(values) @ _TO_POLYNOMIAL
+        return xp.asarray(values) @ _TO_POLYNOMIAL
 
     def moments(self, polynomials: Matrix) -> Matrix:
         return self.widths[:, None] * (polynomials @ _BETA[: polynomials.shape[1]])
@@ -75,8 +76,8 @@ class Mesh(NamedTuple):
     def integral_above(self, polynomials: Matrix, beyond: Scalar) -> Profile:
         """x -> the integral from x to infinity, of which `beyond` lies past the mesh."""
         lifted = self.widths[:, None] * polynomials / np.arange(1, _TERMS + 1)
-        values = jnp.cumsum(jnp.append(lifted.sum(1), beyond)[::-1])[::-1]
-        return Profile(values, self.moments(jnp.concatenate([values[:-1, None], -lifted], axis=1)))
+        values = xp.cumsum(xp.append(lifted.sum(1), beyond)[::-1])[::-1]
+        return Profile(values, self.moments(xp.concatenate([values[:-1, None], -lifted], axis=1)))
 
     def decaying(self, rate: Scalar) -> Profile:
         """x -> exp(-rate x)."""
@@ -102,13 +103,19 @@ class Mesh(NamedTuple):
         offset, ratio = self.cell + 1 - self.x[1:] / self.step, self.widths / self.step
         m0, m1, m2 = moments.T
         shifted = [m0, offset * m0 + ratio * m1, offset**2 * m0 + 2 * offset * ratio * m1 + ratio**2 * m2]
-        return jax.ops.segment_sum(jnp.stack(shifted, axis=1), self.cell, self.steps, indices_are_sorted=True)
+        return _summed_by(self.cell, xp.stack(shifted, axis=1), self.steps)
 
     def running_integrals(self, moments: Matrix) -> tuple[Real, Real]:
         """The integrals of f(x) and of x f(x) from 0 to each of the points."""
-        pieces = jnp.stack([moments[:, 0], self.x[1:] * moments[:, 0] - self.widths * moments[:, 1]])
-        plain, weighted = jnp.pad(jnp.cumsum(pieces, axis=1), ((0, 0), (1, 0)))[:, self.at_points]
+        pieces = xp.stack([moments[:, 0], self.x[1:] * moments[:, 0] - self.widths * moments[:, 1]])
+        plain, weighted = xp.pad(xp.cumsum(pieces, axis=1), ((0, 0), (1, 0)))[:, self.at_points]
         return plain, weighted
+
+
+_summed_by = either(
+    lambda cell, rows, count: jax.ops.segment_sum(rows, cell, count, indices_are_sorted=True),
+    lambda cell, rows, count: np.stack([np.bincount(cell, column, count) for column in rows.T], axis=1),
+)
 
 
 def _inverse(permutations: Matrix) -> Matrix:

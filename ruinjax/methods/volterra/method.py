@@ -4,10 +4,10 @@ from functools import partial
 from typing import ClassVar, cast
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ruinjax.core.arrays import mapped, xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import LEVY, NONE, Has
 from ruinjax.core.kernels import compiled, set_up
@@ -140,11 +140,10 @@ def solve_on(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, steps:
     # A break off the grid, or the boundary layer that follows one, makes the convergence uneven.
     margin = 2 if len(net.breaks()) else 1
     lawless = swapped(problem, model=None, reinsurance=None), swapped(net, law=None, cap=None)
-    return on_host(_march(*lawless, meshes, claims, points, extent, margin, tolerance))
+    march = _in_steps if net.sigma is None and steps in _SIZES[1:3] else _at_once
+    return on_host(march(*lawless, meshes, claims, points, extent, margin, tolerance))
 
 
-# A script waits for the first grid of the default tolerance, so that one compiles in half the time and runs slower.
-@compiled(brief_below=30_000, is_small=lambda problem, net, meshes, *_: meshes.steps == _SIZES[1])
 def _march(
     problem: SurplusProblem,
     net: NetProcess,
@@ -158,22 +157,28 @@ def _march(
     def level(one: tuple[Mesh, Tabled]) -> tuple[Tensor, Array]:
         if problem.is_probability:
             psi, rounding = equations.ruin(net, *one, points, extent)
-            return psi.reshape(jnp.shape(problem.u)), rounding.reshape(jnp.shape(problem.u))
+            return psi.reshape(xp.shape(problem.u)), rounding.reshape(xp.shape(problem.u))
         scale = equations.scale_function(net, *one, problem.discount, points, extent)
         answer = barrier_answer(cast(BarrierProblem, problem), net, *scale[:4])
-        return answer, jnp.abs(answer * scale.rounding[-1] / scale.slope[-1])
+        return answer, xp.abs(answer * scale.rounding[-1] / scale.slope[-1])
 
-    levels, rounding = lax.map(level, (meshes, tables))
+    levels, rounding = mapped(level, (meshes, tables))
     value = levels[0]
-    error = margin * level_error(levels, 3) + rounding[0] + jnp.abs(value) * (1e-11 + 1.2e-14 * extent / net.scale)
+    error = margin * level_error(levels, 3) + rounding[0] + xp.abs(value) * (1e-11 + 1.2e-14 * extent / net.scale)
     if problem.is_probability:
         certain = net.doomed(problem.u, problem.level)
-        value, error = jnp.where(certain, 1, jnp.clip(value, 0, 1)), jnp.where(certain, 0, error)
+        value, error = xp.where(certain, 1, xp.clip(value, 0, 1)), xp.where(certain, 0, error)
     return graded(
         "BlockByBlock",
         net,
         value,
         error,
-        tolerance * jnp.abs(value) + _SMALLEST,
-        Grid(meshes.steps, jnp.ravel(meshes.step)[0]),
+        tolerance * xp.abs(value) + _SMALLEST,
+        Grid(meshes.steps, xp.ravel(meshes.step)[0]),
     )
+
+
+# A script waits for the first grids of the default tolerance. On those only the block equations are compiled, or with
+# diffusion everything but unoptimised. On other grids one optimised kernel repays its compiling.
+_in_steps = set_up()(_march)
+_at_once = compiled(brief_below=30_000, is_small=lambda problem, net, meshes, *_: meshes.steps == _SIZES[1])(_march)

@@ -81,15 +81,17 @@ def test_tracing_needs_x64_and_plain_calls_leave_it_off():
 
 
 def test_new_values_do_not_recompile(caplog):
-    def compilations(problem):
+    def compilations(function, argument):
         caplog.clear()
         with jax.log_compiles():
-            rj.solve(problem)
+            function(argument)
         return caplog.text.count("Compiling")
 
     problem = ULTIMATE["lomax-sigma0"].problem.replace({"u": np.arange(100) / 10})
-    assert compilations(problem) > 0
-    assert compilations(problem.replace({"model.premium": 7, "model.claims.shape": 3.5, "u": np.arange(70) / 10})) == 0
+    rj.solve(problem)
+    other = problem.replace({"model.premium": 7, "model.claims.shape": 3.5, "u": np.arange(700) / 100})
+    assert compilations(jax.jit(lambda x: x + 1), 1.0) == 1
+    assert compilations(rj.solve, other) == 0
 
 
 def test_limits_and_shortfalls_are_not_silent():
