@@ -13,7 +13,7 @@ from ruinjax.core.results import Result
 from ruinjax.core.types import Scalar
 from ruinjax.methods.collocation.setting import Chain, chain_of
 from ruinjax.methods.collocation.system import USED, judged, system_of
-from ruinjax.methods.grading import graded, rare_tolerance, refine
+from ruinjax.methods.grading import RAREST, graded, rare_tolerance, refine
 from ruinjax.methods.pde.surface import Surface
 from ruinjax.methods.ripples import near_kinks, recent_rise, ripple
 from ruinjax.models.net import NetProcess, checked_net_process
@@ -51,8 +51,12 @@ def _on_blocks(
         return jnp.pad(lax.scan(advance, np.eye(len(step))[-1], length=times)[1], ((1, 0), (0, 0)))
 
     value, error = judged(problem, net, lax.map(level, jnp.arange(levels)))
-    rounding = 2e-13 + 2e-15 * lax.stop_gradient(net.rate * problem.horizon) ** 0.5
-    value, error = (part.reshape(times + 1, *jnp.shape(problem.u)) for part in (value, error + rounding))
+    # Each time step spreads rounding from where ruin is likely to every surplus, alike on all levels.
+    error += 5e-15 * times * 2**halvings + 2e-15 * lax.stop_gradient(net.rate * problem.horizon) ** 0.5
+    size = lax.stop_gradient(jnp.abs(value))
+    may_be_noise = size < jnp.minimum(10 * error, RAREST)
+    error = jnp.where(may_be_noise, jnp.maximum(error, size), error)
+    value, error = (part.reshape(times + 1, *jnp.shape(problem.u)) for part in (value, error))
     reach = jnp.minimum(jnp.max(problem.u) + net.reach(problem.horizon) + net.scale, problem.level + 1e-9 * net.scale)
     error += ripple(net, problem.horizon, reach / (4 * count), recent_rise(value, problem.horizon)) * (levels > 1)
     dates, start = problem.horizon * np.linspace(0, 1, times + 1), jnp.minimum(problem.u, problem.level)

@@ -66,6 +66,16 @@ def test_rare_ruin_on_a_finite_horizon(claims, u):
     assert np.all(np.abs(result.value - truth.value) <= 4 * result.error + truth.error)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ruinjax.AccuracyWarning")
+def test_rounding_is_not_taken_for_very_rare_ruin():
+    model = rj.CramerLundberg(80, rj.LogNormal(np.log(0.1), 0.02335), loading=0.005)
+    problem = rj.RuinProbability(model, [0, 12.5, 14], 3)
+    result, truth = rj.solve(problem, rj.PDE()), rj.solve(problem, rj.MonteCarlo(5000))
+    assert truth.value[1] < 1e-13 and np.all(np.abs(result.value - truth.value) <= result.error + 4 * truth.error)
+    assert np.all(result.error[1:] < 1e-10)
+
+
 def test_approximations_match_moments():
     model, half = rj.CramerLundberg(100, rj.Lomax(4, 3), 110), rj.Treaty(0.5, price=rj.ExpectedValue(0.1))
     gamma, diffusion = rj.translated_gamma(model, half), rj.diffusion_limit(model, half)
