@@ -14,9 +14,9 @@ TURNS = 5000
 
 
 @partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
-def drawn(walker, wall):
+def drawn(walker, splits_loops):
     def turn(_, carried):
-        source = Source(carried[0], walker.stride, False, wall)
+        source = Source(carried[0], walker.stride, False, splits_loops)
         return carried[0] + advance(64 * walker.stride), jax.lax.optimization_barrier(walker.dynamics.draw(source))
 
     states = path_states(1, jnp.arange(CPU.lanes))

@@ -10,15 +10,16 @@ import jax
 import numpy as np
 
 from ruinjax.claims.sampling import Sampler, tabulate
-from ruinjax.claims.survey import Survey, surveyed, unsurveyed
+from ruinjax.claims.tail_quadrature import TailQuadrature, adaptive_quadrature, fixed_quadrature
 from ruinjax.core.arrays import entrywise, xp
 from ruinjax.core.errors import FieldError, InputError, wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.functions import try_out
+from ruinjax.core.jaxprs import digest_of
 from ruinjax.core.kernels import compiled, costly_formula, formula, in_pieces
-from ruinjax.core.spec import Spec, known_true, number, whole
-from ruinjax.core.tracing import double_precision, has_hidden_values, peek, seen, without_slope
-from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
+from ruinjax.core.spec import Spec, known_true, number, swapped, whole
+from ruinjax.core.tracing import double_precision, has_hidden_values, outside_any_call, peek, seen, without_slope
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector, present
 from ruinjax.numerics.quadrature import integral_above, panels
 from ruinjax.numerics.random import Source, path_states
 from ruinjax.numerics.roots import slope
@@ -46,10 +47,12 @@ class Law(Spec):
 
     has_infinite_mass: ClassVar[bool] = False
     """True for a measure of jumps that only acts as a law."""
-    _survey: Survey | None = eqx.field(default=None, kw_only=True, repr=False)
+    holds_code: ClassVar[bool] = False
+    _quadrature: TailQuadrature | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
+        cls.holds_code = not cls.__module__.startswith("ruinjax.")
         for public, hook in _HOOKS.items():
             if public in vars(cls):
                 setattr(cls, hook, vars(cls)[public])
@@ -59,17 +62,41 @@ class Law(Spec):
         kind = type(self)
         if kind._tail is Law._tail:
             raise InputError(f"{kind.__name__} needs a method tail(x) that gives P(X > x)")
-        if kind.__module__.startswith("ruinjax.") and kind._stop_loss is not Law._stop_loss:
-            return
-        object.__setattr__(self, "_survey", None)
+        if kind.holds_code:
+            if bad := [leaf for leaf in jax.tree.leaves(self) if not eqx.is_array_like(leaf)]:
+                raise wrong(kind.__name__, bad[0], "is no number; mark such a field with equinox.field(static=True)")
+            with outside_any_call(False):
+                self._integrate(self._traced_digest())
+
+    def _traced_digest(self) -> str:
+        """Of the methods that a user's class defines, whatever the values of its fields."""
+        kind = type(self)
+
+        def own(law: Law, x: Vector) -> list[Real]:
+            hooks = {"_tail": x, "_stop_loss": x, "_moment": x[0]}
+            return [getattr(law, name)(at) for name, at in hooks.items() if name in defined]
+
+        defined = {name for base in kind.__mro__ if getattr(base, "holds_code", False) for name in vars(base)}
+        blank = swapped(self, _quadrature=fixed_quadrature(None))
+        program = try_out(f"{kind.__name__}.tail", own, blank, np.ones(3))[0]
+        return digest_of(program.jaxpr, program.consts)
+
+    def _integrate(self, digest: str) -> None:
+        vars(self)["_quadrature"] = swapped(fixed_quadrature(None), digest=digest)
         if has_hidden_values(self):
-            object.__setattr__(self, "_survey", unsurveyed(self._tail))
-            return
-        if bad := [leaf for leaf in jax.tree.leaves(self) if not eqx.is_array_like(leaf)]:
-            raise wrong(kind.__name__, bad[0], "is no number; mark such a field with equinox.field(static=True)")
-        known = jax.tree.map(peek, self)
-        try_out(f"{kind.__name__}.tail", known._tail, np.ones(3))
-        object.__setattr__(self, "_survey", surveyed(kind.__name__, known.tail))
+            found = fixed_quadrature(self._tail)
+        else:
+            found = adaptive_quadrature(type(self).__name__, jax.tree.map(peek, self).tail)
+        vars(self)["_quadrature"] = swapped(found, digest=digest)
+
+    @property
+    def digest(self) -> str:
+        return present(self._quadrature).digest
+
+    def retrace(self) -> None:
+        """Takes up any change to what a user's methods read."""
+        if (digest := self._traced_digest()) != self.digest:
+            self._integrate(digest)
 
     @classmethod
     def constructor_for(cls, names: Iterable[str]) -> Callable[..., "Law"]:
@@ -95,15 +122,15 @@ class Law(Spec):
 
     def _stop_loss(self, x: Real) -> Real:
         """E (X - x)+ for finite x > 0."""
-        assert self._survey is not None
-        top, index = xp.maximum(x, self._survey.edges[-1]), self._survey.tail_index
+        assert self._quadrature is not None
+        top, index = xp.maximum(x, self._quadrature.edges[-1]), self._quadrature.tail_index
         beyond = xp.where(index > 1 + 1e-6, top * self._tail(top) / xp.maximum(index - 1, 1e-6), xp.inf)
-        return integral_above(self.tail, self._survey.edges, x) + xp.nan_to_num(beyond, posinf=xp.inf)
+        return integral_above(self.tail, self._quadrature.edges, x) + xp.nan_to_num(beyond, posinf=xp.inf)
 
     def _moment(self, order: Real) -> Real:
         """E X^order, infinite where it does not exist."""
-        assert self._survey is not None
-        edges, room = self._survey.edges, self._survey.tail_index - order
+        assert self._quadrature is not None
+        edges, room = self._quadrature.edges, self._quadrature.tail_index - order
 
         def weighted(x: Tensor, power: Scalar) -> Tensor:
             tail = self.tail(x)
@@ -113,11 +140,15 @@ class Law(Spec):
         return xp.where(room > 1e-6, body + weighted(edges[-1], order) / xp.maximum(room, 1e-6), xp.inf)
 
     def _mgf_limit(self) -> Scalar:
-        return 0.0 if self._survey is None else self._survey.mgf_limit
+        return 0.0 if self._quadrature is None else self._quadrature.mgf_limit
 
     def _median(self) -> Scalar:
         """Stands in for an infinite mean as the law's unit of size."""
-        return 1.0 if self._survey is None else self._survey.edges[xp.argmax(self.tail(self._survey.edges) < 0.5)]
+        return (
+            1.0
+            if self._quadrature is None
+            else self._quadrature.edges[xp.argmax(self.tail(self._quadrature.edges) < 0.5)]
+        )
 
     def _growth(self, r: Real) -> Real | None:
         """(E exp(r X) - 1) / r for r below the limit, if there is a closed form."""
@@ -125,7 +156,7 @@ class Law(Spec):
 
     def breaks(self) -> Vector:
         """The points where the tail jumps or has a kink."""
-        return np.zeros(0) if self._survey is None else self._survey.breaks
+        return np.zeros(0) if self._quadrature is None else self._quadrature.breaks
 
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
         """The sizes above 0 that have a probability of their own, and those probabilities."""
@@ -144,7 +175,7 @@ class Law(Spec):
 
     @property
     def has_mean(self) -> bool:
-        return self._survey is None or not known_true(self._survey.tail_index <= 1 + 1e-6)
+        return self._quadrature is None or not known_true(self._quadrature.tail_index <= 1 + 1e-6)
 
     @property
     def is_phase_type(self) -> bool:
@@ -153,8 +184,8 @@ class Law(Spec):
     @property
     def table_error(self) -> Scalar:
         """The relative error in the law's stop-loss premiums where they are numerical, and otherwise 0."""
-        if self._survey is not None:
-            return self._survey.error
+        if self._quadrature is not None:
+            return self._quadrature.error
         inner = jax.tree.leaves(list(vars(self).values()), is_leaf=lambda part: isinstance(part, Law))
         return sum(law.table_error for law in inner if isinstance(law, Law))
 

@@ -10,6 +10,7 @@ import jax
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import choice
+from ruinjax.core.tracing import outside_any_call
 
 T = TypeVar("T")
 
@@ -24,6 +25,11 @@ def local_devices(kind: str | None = None) -> list[jax.Device]:
     except RuntimeError:
         advice = "JAX finds no such device here; for a GPU, install the cuda extra on a machine with an NVIDIA driver"
         raise wrong("device", kind, advice) from None
+
+
+def platform_in_use() -> str:
+    default = jax.config.values["jax_default_device"]
+    return getattr(default, "platform", default) or jax.default_backend()
 
 
 @contextlib.contextmanager
@@ -54,7 +60,7 @@ def as_here(task: Callable[[], T]) -> Callable[[], T]:
     device = jax.config.values["jax_default_device"]
 
     def run() -> T:
-        with jax.enable_x64(True), jax.default_device(device):
+        with jax.enable_x64(True), jax.default_device(device), outside_any_call(False):
             return task()
 
     return run

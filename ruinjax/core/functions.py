@@ -1,28 +1,31 @@
-"""Users' functions: trying them out early, and telling one from another in a stored file."""
+"""Users' functions, held as the programs that JAX traces from them."""
 
 import functools
-import hashlib
-import itertools
-import types
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
+from typing import ClassVar
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
 from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.jaxprs import digest_of, may_jump
+from ruinjax.core.spec import Node
+from ruinjax.core.tracing import has_tracers, outside_any_call
 
-_DEPTH = 6
 
-
-def try_out(field: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """The shapes that `function` returns, or an error that says why JAX cannot trace it."""
+def try_out(field: str, function: Callable[..., PyTree], *arguments: PyTree) -> tuple[ClosedJaxpr, PyTree]:
+    """The program of `function` and the shapes that it returns, or an error that says why JAX cannot trace it."""
     if not callable(function):
         raise wrong(field, function, "must be a function")
     cause: Exception
     try:
         with jax.enable_x64(True):
-            return jax.eval_shape(lambda *given: function(*given), *arguments)
+            # A new lambda each time, since JAX would hand back its last trace of a function that it has seen.
+            return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
     except jax.errors.TracerBoolConversionError as error:
         cause, advice = error, "it branches on a value with if, and, or, min or max; use jnp.where or jnp.maximum"
     except (jax.errors.TracerArrayConversionError, jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -38,68 +41,86 @@ def name_of(function: object) -> str:
     return getattr(function, "__qualname__", type(function).__name__)
 
 
-def fingerprint(function: object) -> str:
-    """A digest of the code and of the values that it closes over or names. Moving or commenting it changes nothing."""
-    return hashlib.sha256(_described(function, _DEPTH).encode()).hexdigest()[:32]
+class Program:
+    """What a function did when it was traced. Two are equal if they compute the same, whatever Python made them."""
 
-
-def _described(thing: object, depth: int) -> str:
-    def each(parts: Iterable[object]) -> str:
-        return f"({','.join(_described(part, depth - 1) for part in parts)})"
-
-    if thing is None or isinstance(thing, str | bytes | int | float | complex):
-        return repr(thing)
-    if isinstance(thing, np.ndarray | np.generic | jax.Array):
-        return f"{np.shape(thing)}{hashlib.sha256(np.asarray(thing).tobytes()).hexdigest()}"
-    if depth == 0 or isinstance(thing, types.ModuleType):
-        return getattr(thing, "__name__", "")
-    if isinstance(thing, types.CodeType):
-        return thing.co_code.hex() + repr(thing.co_names) + each(thing.co_consts)
-    if isinstance(thing, Mapping):
-        return repr(list(thing)) + each(thing.values())
-    if isinstance(thing, list | tuple | set | frozenset):
-        return each(sorted(thing, key=repr) if isinstance(thing, set | frozenset) else thing)
-    if isinstance(thing, functools.partial):
-        return each([thing.func, thing.args, thing.keywords])
-    if isinstance(thing, types.MethodType):
-        return each([thing.__func__, thing.__self__])
-    if hasattr(thing, "__wrapped__"):
-        return _described(thing.__wrapped__, depth)
-    owner = thing if isinstance(thing, type | types.FunctionType) else type(thing)
-    if str(owner.__module__).partition(".")[0] in ("jax", "jaxlib", "numpy", "equinox", "builtins", "ruinjax"):
-        return name_of(owner) + ("" if owner is thing else each(getattr(thing, "__dict__", {}).values()))
-    if isinstance(thing, types.FunctionType):
-        named = [thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__]
-        closed = [cell.cell_contents for cell in thing.__closure__ or ()]
-        return each([thing.__code__, thing.__defaults__, thing.__kwdefaults__, *closed, *named])
-    methods = [
-        part for name, part in vars(owner).items() if callable(part) and (name == "__call__" or name[:2] != "__")
-    ]
-    return each([*methods, *([] if owner is thing else getattr(thing, "__dict__", {}).values())])
-
-
-def _names(code: types.CodeType) -> list[str]:
-    inner = (_names(part) for part in code.co_consts if isinstance(part, types.CodeType))
-    return [*code.co_names, *itertools.chain.from_iterable(inner)]
-
-
-class Traced:
-    """A function as a static part of a pytree. It is compiled anew once a value that it refers to has changed."""
-
-    def __init__(self, function: Callable[..., PyTree]) -> None:
-        self.function, self.digest = function, fingerprint(function)
-
-    def __call__(self, *arguments: PyTree) -> PyTree:
-        return self.function(*arguments)
+    def __init__(
+        self, field: str, function: Callable[..., PyTree], example: PyTree, call: Callable[..., PyTree]
+    ) -> None:
+        self.field, self.function, self.example, self.call = field, function, example, call
+        with outside_any_call():
+            named = functools.wraps(function, ("__qualname__",), ())(functools.partial(call, function))
+            closed, self.shapes = try_out(field, named if callable(function) else function, *example)
+        self.jaxpr, self.constants = closed.jaxpr, list(closed.consts)
+        self.fixed = [None if _is_number(one) else one for one in self.constants]
+        self.digest = digest_of(self.jaxpr, self.fixed, str(jax.tree.structure(self.shapes)))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Traced) and self.digest == other.digest and self._code is other._code
+        return isinstance(other, Program) and self.digest == other.digest
 
     def __hash__(self) -> int:
         return hash(self.digest)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Program, (self.field, self.function, self.example, self.call)
+
+
+def _is_number(constant: PyTree) -> bool:
+    return has_tracers(constant) or jnp.issubdtype(jnp.result_type(constant), jnp.floating)
+
+
+def _called(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return function(*arguments)
+
+
+class Traced(Node):
+    """A user's function as a pytree: its program is static, and the arrays and tracers that it reads are leaves.
+
+    `call(function, *example)` is what is traced.
+    """
+
+    holds_code: ClassVar[bool] = True
+    program: Program = eqx.field(static=True)
+    constants: list[PyTree]
+
+    def __init__(
+        self, field: str, function: Callable[..., PyTree], *example: PyTree, call: Callable[..., PyTree] = _called
+    ) -> None:
+        vars(self).update(self._fields(Program(field, function, example, call)))
+
+    @staticmethod
+    def _fields(program: Program) -> dict[str, object]:
+        # The program outlives this trace as a key of JAX's caches, so it may keep no tracer.
+        constants, program.constants = program.constants, []
+        numbers = [one if has_tracers(one) else np.asarray(one) for one in constants if _is_number(one)]
+        return {"program": program, "constants": numbers}
+
+    def retrace(self) -> None:
+        """Takes up any change to what the function reads."""
+        if not has_tracers(self):
+            old = self.program
+            vars(self).update(self._fields(Program(old.field, old.function, old.example, old.call)))
+
     @property
-    def _code(self) -> object:
-        """Only a plain function that closes over nothing is sure to be the same whenever its digest is."""
-        is_plain = isinstance(self.function, types.FunctionType) and not self.function.__closure__
-        return self.function.__code__ if is_plain else self.function
+    def digest(self) -> str:
+        return digest_of(self.program.jaxpr, self.constants, self.program.digest)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        jaxpr, numbers = self.program.jaxpr, iter(self.constants)
+        constants = [
+            jnp.asarray(next(numbers), variable.aval.dtype) if fixed is None else fixed
+            for fixed, variable in zip(self.program.fixed, jaxpr.constvars, strict=True)
+        ]
+        given = [jnp.asarray(x, v.aval.dtype) for x, v in zip(jax.tree.leaves(arguments), jaxpr.invars, strict=True)]
+        return jax.tree.unflatten(
+            jax.tree.structure(self.program.shapes), jax.core.eval_jaxpr(jaxpr, constants, *given)
+        )
+
+    def jumps_in(self, marks: PyTree, constants_vary: bool = False) -> bool:
+        """Whether it compares or rounds anything that follows from the arguments marked True."""
+        varying = [constants_vary and fixed is None for fixed in self.program.fixed]
+        return may_jump(self.program.jaxpr, varying, jax.tree.leaves(marks))[0]
+
+    def reads(self, marks: PyTree) -> bool:
+        """Whether the result follows from any argument marked True."""
+        return any(may_jump(self.program.jaxpr, [False] * len(self.program.fixed), jax.tree.leaves(marks))[1])

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ruinjax.core.arrays import is_numpy, using_numpy
-from ruinjax.core.devices import as_here, core_count
+from ruinjax.core.devices import as_here, core_count, platform_in_use
 from ruinjax.core.tracing import double_precision, has_tracers, is_staged, library_for, on_device, to_numpy
 from ruinjax.core.types import Real, Tensor
 
@@ -28,14 +28,23 @@ class _RehearsedError(Exception):
 
 
 @functools.cache
-def _quick_compilation(is_brief: bool) -> dict[str, bool | int] | None:
-    """XLA's plain CPU code generator compiles the solvers in half the time, and they run as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False, **({"xla_backend_optimization_level": 0} if is_brief else {})}
+def _is_offered(option: str, value: bool | int) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return options
+        return False
+    return True
+
+
+def cpu_options(platform: str, **options: bool | int) -> dict[str, bool | int] | None:
+    """Those of the options that this XLA has. A GPU gets none, as they would switch its optimiser off."""
+    return {name: value for name, value in options.items() if platform == "cpu" and _is_offered(name, value)} or None
+
+
+def quick_compilation(platform: str, is_brief: bool) -> dict[str, bool | int] | None:
+    """XLA's plain CPU code generator compiles the solvers in half the time, and they run as fast."""
+    brief = {"xla_backend_optimization_level": 0} if is_brief else {}
+    return cpu_options(platform, xla_cpu_use_fusion_emitters=False, **brief)
 
 
 def _always(*args: object, **kwargs: object) -> bool:
@@ -53,8 +62,8 @@ def compiled(
 
     def decorate(function: Callable[P, T]) -> Callable[..., T]:
         @functools.cache
-        def jitted(is_nested: bool, is_brief: bool) -> Callable[..., T]:
-            options = None if is_nested else _quick_compilation(is_brief)
+        def jitted(platform: str | None, is_brief: bool) -> Callable[..., T]:
+            options = None if platform is None else quick_compilation(platform, is_brief)
             return jax.jit(function, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
@@ -69,7 +78,7 @@ def compiled(
                 and all((leaf if type(leaf) is int else getattr(leaf, "size", 1)) < brief_below for leaf in leaves)
             )
             is_nested = has_tracers(leaves) or is_staged()
-            found = jitted(is_nested, is_brief)(*args, **kwargs)
+            found = jitted(None if is_nested else platform_in_use(), is_brief and not is_nested)(*args, **kwargs)
             if not is_nested and _is_rehearsal.get():
                 raise _RehearsedError
             return found

@@ -1,7 +1,9 @@
 """Double precision without touching JAX's settings, and telling numbers from tracers."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import ParamSpec, TypeVar
 
@@ -12,7 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from ruinjax.core.arrays import is_numpy, xp
 from ruinjax.core.errors import InputError
-from ruinjax.core.types import Real, Truth, Vector, present
+from ruinjax.core.types import Real, Scalar, Truth, Untyped, Vector, present
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -21,6 +23,7 @@ with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
 
+_is_outermost = contextvars.ContextVar("is_outermost", default=True)
 _PLAIN = (float, np.ndarray, np.generic)
 
 
@@ -78,11 +81,34 @@ def without_slope(value: T) -> T:
     return jax.lax.stop_gradient(value) if not is_numpy() and has_tracers(value) else value
 
 
+def user_code_in(tree: object) -> list[Untyped]:
+    """The parts that hold a user's function or law, the inner ones first."""
+    found = []
+    for part in jax.tree.leaves(tree, lambda part: getattr(type(part), "holds_code", False)):
+        if getattr(type(part), "holds_code", False):
+            found += [*user_code_in(list(vars(part).values())), part]
+    return found
+
+
+@contextlib.contextmanager
+def outside_any_call(is_outside: bool = True) -> Iterator[None]:
+    token = _is_outermost.set(is_outside)
+    try:
+        yield
+    finally:
+        _is_outermost.reset(token)
+
+
 def double_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Run in float64. With x64 off, a plain call returns NumPy arrays and a traced one is refused."""
+    """Run in float64, on users' code as it is now. With x64 off, results are NumPy's and tracing is refused."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if _is_outermost.get():
+            with outside_any_call(False):
+                for part in user_code_in((args, kwargs)):
+                    part.retrace()
+                return wrapped(*args, **kwargs)
         if jax.enable_x64.value:
             return function(*args, **kwargs)
         if has_tracers((args, kwargs)) or is_staged():
@@ -99,6 +125,11 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
 def library_for(*values: object) -> ModuleType:
     """NumPy unless a value is traced, so that set-up work in a plain call compiles nothing."""
     return jnp if not is_numpy() and any(map(has_tracers, values)) else np
+
+
+def plain(value: Real) -> Scalar:
+    """A Python float, unless it is traced."""
+    return value if has_tracers(value) else float(value)
 
 
 def stacked(*values: Real) -> Vector:

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
@@ -11,6 +11,7 @@ from ruinjax.claims.law import Law
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Has
 from ruinjax.core.spec import Spec, field_value
+from ruinjax.core.tracing import library_for, stacked
 from ruinjax.core.types import Scalar, Tensor, Truth
 from ruinjax.covers.prices import Price
 
@@ -49,9 +50,22 @@ class Cover(Spec):
             for cover in stage:
                 cover.check_attachment(largest)
             if not any(cover.features & {Has.YEARLY_TERMS} for cover in stage):
-                reached = np.asarray(min(largest, 1e99))
-                largest = float(reached) - math.fsum(cover.placed * cover.loss(reached) for cover in stage)
+                largest = float(left_by(stage, np.asarray(min(largest, 1e99))))
                 largest = largest if largest < 1e90 else math.inf
+
+
+def left_by(stage: Sequence["Single"], claim: Tensor) -> Tensor:
+    """What covers on the same claim leave of it, if no yearly term holds them back.
+
+    Above the last corner it follows the slope, since a vast claim less its recoveries would be all rounding.
+    """
+    corners = [corner for cover in stage for corner in cover.corners]
+    library = library_for(claim, corners)
+    ends = stacked(0.0, *corners)
+    last = library.where(ends < np.inf, ends, 0).max()
+    near = library.minimum(claim, last)
+    slope = 1 - sum(cover.placed * cover.far_slope for cover in stage)
+    return near - sum(cover.placed * cover.loss(near) for cover in stage) + slope * (claim - near)
 
 
 def refuse_quoted(owner: Spec, fields: Iterable[str]) -> None:
@@ -91,6 +105,21 @@ class Single(Cover):
     @abc.abstractmethod
     def loss(self, claim: Tensor, is_bulk: Truth = False) -> Tensor:
         """What a claim adds to that total. One that `is_bulk` stands for many small ones."""
+
+    @property
+    def corners(self) -> tuple[Scalar, ...]:
+        """The claims at which `loss` bends; some may be infinite."""
+        return ()
+
+    @property
+    def far_slope(self) -> Scalar:
+        """That of `loss` above all finite corners."""
+        return 1.0
+
+    @property
+    def has_yearly_limits(self) -> bool:
+        """Whether `span` is less than everything."""
+        return False
 
     @property
     def smallest_seen(self) -> Scalar:

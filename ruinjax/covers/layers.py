@@ -7,17 +7,23 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jax import lax
 
-from ruinjax.claims.kept import Kept, Kinks
 from ruinjax.claims.law import Law
+from ruinjax.claims.retained import PiecewiseLinear, RetainedLaw
 from ruinjax.core.arrays import either, xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import known_true, number, unless
-from ruinjax.core.tracing import stacked
+from ruinjax.core.tracing import has_tracers, stacked
 from ruinjax.core.types import Real, Scalar, Tensor, Truth
 from ruinjax.covers.cover import Retained, Single
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import checked_price
+
+
+def _in_words(limit: Scalar, attachment: Scalar) -> str:
+    if has_tracers((limit, attachment)):
+        return "layer"
+    return f"{'unlimited' if limit == math.inf else f'{limit:,.10g}'} xs {attachment:,.10g}"
 
 
 def _checked_limit(limit: Scalar) -> Scalar:
@@ -90,7 +96,20 @@ class Layer(Single):
 
     @property
     def span(self) -> tuple[Scalar, Scalar]:
-        return self.aggregate_deductible, self.aggregate_deductible + (self.reinstatements + 1) * self.limit
+        width = math.inf if self.count is None else (self.count + 1) * self.limit
+        return self.aggregate_deductible, self.aggregate_deductible + width
+
+    @property
+    def has_yearly_limits(self) -> bool:
+        return self.deductible is not None or self.count is not None
+
+    @property
+    def corners(self) -> tuple[Scalar, ...]:
+        return self.attachment, self.attachment + self.limit
+
+    @property
+    def far_slope(self) -> Scalar:
+        return 1.0 * (self.limit == math.inf)
 
     @property
     def smallest_seen(self) -> Scalar:
@@ -125,7 +144,7 @@ class Layer(Single):
             )
 
     def __str__(self) -> str:
-        return f"{'unlimited' if self.limit == math.inf else f'{self.limit:,.10g}'} xs {self.attachment:,.10g}"
+        return _in_words(self.limit, self.attachment)
 
 
 class StopLoss(Single):
@@ -152,6 +171,10 @@ class StopLoss(Single):
     def span(self) -> tuple[Scalar, Scalar]:
         return self.attachment, self.attachment + self.limit
 
+    @property
+    def has_yearly_limits(self) -> bool:
+        return True
+
     def loss(self, claim: Tensor, is_bulk: Truth = False) -> Tensor:
         return claim
 
@@ -161,9 +184,7 @@ class StopLoss(Single):
         return self.attachment + (self.limit if self.limit < math.inf else 0), 1.0
 
     def __str__(self) -> str:
-        return (
-            f"stop loss {'unlimited' if self.limit == math.inf else f'{self.limit:,.10g}'} xs {self.attachment:,.10g}"
-        )
+        return f"stop loss {_in_words(self.limit, self.attachment)}"
 
 
 _running_maximum = either(lax.cummax, np.maximum.accumulate)
@@ -192,8 +213,12 @@ def tower_retained(layers: Sequence[Layer], rate: Scalar, law: Law) -> Retained:
     )
     order = xp.argsort(lows)
     knots, slopes = (xp.column_stack(pair)[order] for pair in ((lows, lows + widths), (1 - placed, 1 + 0 * placed)))
-    kept = Kept(law, Kinks.of([0.0, _running_maximum(knots.ravel())], [1.0, slopes]))
-    parts = (Kinks.of([0.0, one.attachment, one.attachment + one.limit], [0.0, one.placed, 0.0]) for one in layers)
-    cost = sum(layer.price.premium(_InLayer(rate, Kept(law, part))) for layer, part in zip(layers, parts, strict=True))
+    kept = RetainedLaw(law, PiecewiseLinear.of([0.0, _running_maximum(knots.ravel())], [1.0, slopes]))
+    parts = (
+        PiecewiseLinear.of([0.0, one.attachment, one.attachment + one.limit], [0.0, one.placed, 0.0]) for one in layers
+    )
+    cost = sum(
+        layer.price.premium(_InLayer(rate, RetainedLaw(law, part))) for layer, part in zip(layers, parts, strict=True)
+    )
     overlaps = xp.any(knots[1:, 0] < knots[:-1, 1] * (1 - 1e-12))
     return Retained(kept, 1.0, None, kept.mean, xp.where(overlaps, xp.inf, cost))

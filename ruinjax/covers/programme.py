@@ -2,24 +2,40 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import cast
 
-from ruinjax.claims.kept import Kept
 from ruinjax.claims.law import Law
-from ruinjax.core.errors import InputError, wrong
+from ruinjax.claims.retained import RetainedLaw
+from ruinjax.core.errors import DataWarning, InputError, wrong
 from ruinjax.core.features import Features, Has
-from ruinjax.core.spec import instance
-from ruinjax.core.tracing import peek
-from ruinjax.core.types import Real, Scalar
+from ruinjax.core.spec import instance, known_true
+from ruinjax.core.tracing import library_for
+from ruinjax.core.types import Flags, Real, Scalar
 from ruinjax.covers.cover import Cover, Retained, Single
-from ruinjax.covers.layers import Layer, tower_retained
+from ruinjax.covers.layers import Layer, StopLoss, tower_retained
 from ruinjax.covers.treaty import Treaty
+
+
+def _checked(field: str, cover: Cover | Sequence[Single]) -> Cover | tuple[Single, ...]:
+    if not isinstance(cover, list | tuple):
+        return instance(field, cover, Cover, f"{Cover.described}, or a list that is a tower")
+    if not cover or not any(all(isinstance(one, kind) for one in cover) for kind in (Layer, StopLoss)):
+        raise wrong(field, cover, "is a tower, which must hold only layers or only stop losses, and at least one")
+    return tuple(cover)
+
+
+def _reaches_above(one: Layer | StopLoss, other: Layer | StopLoss) -> Flags:
+    """Whether one's top lies above where the other attaches."""
+    top = one.attachment + one.limit
+    return library_for(top, other.attachment).asarray(top * (1 - 1e-12) > other.attachment)
 
 
 class Programme(Cover):
     """Layers next to each other in `covers` form a tower on the same claim; any other cover sees what those before it
-    leave. A term is reached by its position, as in "reinsurance.covers.0.attachment".
+    leave. A list inside the list is a tower too, of layers or of stop losses, whose covers all see the same loss.
+    A term is reached by its position, as in "reinsurance.covers.0.attachment".
 
     >>> price = rj.ExpectedValue(0.5)
     >>> tower = rj.Programme([rj.Layer(2, 3, price=price), rj.Layer(5, 15, price=price, placed=0.8)])
@@ -27,47 +43,57 @@ class Programme(Cover):
     ['3 xs 2', '15 xs 5']
     """
 
-    covers: tuple[Cover, ...]
+    covers: tuple[Cover | tuple[Single, ...], ...]
 
-    def __init__(self, covers: Sequence[Cover]) -> None:
+    def __init__(self, covers: Sequence[Cover | Sequence[Single]]) -> None:
         if not instance("covers", covers, (list, tuple), "a list of covers"):
             raise wrong("covers", covers, "is empty; for no cover, leave the reinsurance out")
-        self.covers = tuple(instance(f"covers[{i}]", cover, Cover, Cover.described) for i, cover in enumerate(covers))
+        self.covers = tuple(_checked(f"covers[{i}]", cover) for i, cover in enumerate(covers))
         for stage in self.stages:
             for one, other in itertools.combinations(cast(Sequence[Layer], stage), 2):
-                gaps = [
-                    peek(b.attachment - (a.attachment + a.limit) * (1 - 1e-12)) for a, b in ((one, other), (other, one))
-                ]
-                if all(gap is not None and gap < 0 for gap in gaps):
+                if known_true(_reaches_above(one, other)) and known_true(_reaches_above(other, one)):
                     raise InputError(
                         f"covers: the layers {one} and {other} overlap, so one loss would be recovered twice; "
                         "let each attach where the one below is exhausted, or higher"
                     )
+        for below, above in itertools.pairwise(self.covers):
+            if (
+                isinstance(below, StopLoss)
+                and isinstance(above, StopLoss)
+                and known_true(~_reaches_above(below, above))
+            ):
+                advice = "sees only what the one before it leaves; for a tower on the same loss, put both in one list"
+                warnings.warn(f"covers: the second stop loss {advice}", DataWarning, stacklevel=4)
 
     @property
     def stages(self) -> tuple[tuple[Single, ...], ...]:
         stages: list[tuple[Single, ...]] = []
         for is_tower, neighbours in itertools.groupby(self.covers, key=lambda cover: isinstance(cover, Layer)):
-            run = list(neighbours)
-            stages += (
-                [tuple(cast(Iterable[Single], run))] if is_tower else [stage for cover in run for stage in cover.stages]
-            )
+            if is_tower:
+                stages.append(tuple(cast(Iterable[Single], neighbours)))
+                continue
+            for cover in neighbours:
+                stages += [cover] if isinstance(cover, tuple) else cover.stages
         return tuple(stages)
 
     @property
+    def _singles(self) -> list[Single]:
+        return [cover for stage in self.stages for cover in stage]
+
+    @property
     def features(self) -> Features:
-        return frozenset({Has.RETENTION}).union(*(cover.features for cover in self.covers))
+        return frozenset({Has.RETENTION}).union(*(cover.features for cover in self._singles))
 
     def retained(self, rate: Scalar, law: Law) -> Retained:
         cost: Real = 0.0
         for stage in self.stages:
             if isinstance(stage[0], Treaty):
-                law, cost = Kept(law, stage[0].kinks()), cost + stage[0].retained(rate, law).cost
+                law, cost = RetainedLaw(law, stage[0].kinks()), cost + stage[0].retained(rate, law).cost
             else:
                 kept = tower_retained(cast(Sequence[Layer], stage), rate, law)
                 law, cost = kept.law, cost + kept.cost
         return Retained(law, 1.0, None, law.mean, cost)
 
     def beyond_reach(self) -> tuple[Scalar, Scalar]:
-        amounts, shares = zip(*(cover.beyond_reach() for cover in self.covers), strict=True)
+        amounts, shares = zip(*(cover.beyond_reach() for cover in self._singles), strict=True)
         return sum(amounts), math.prod(shares)

@@ -2,12 +2,13 @@
 
 import math
 
-from ruinjax.claims.kept import Kinks
 from ruinjax.claims.law import Law
+from ruinjax.claims.retained import PiecewiseLinear
 from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import instance, known_true, number, unless
+from ruinjax.core.tracing import has_tracers
 from ruinjax.core.types import Scalar, Tensor, Truth
 from ruinjax.covers.cover import Retained, Single
 from ruinjax.covers.prices import Ceded, Price
@@ -58,15 +59,25 @@ class Treaty(Single):
         kept = self.share * claim
         return claim - (is_bulk * kept + (1 - is_bulk) * kept.clip(None, self.retention))
 
+    @property
+    def corners(self) -> tuple[Scalar, ...]:
+        return () if self.cap is None else (self.cap / (self.share + 1e-30),)
+
+    @property
+    def far_slope(self) -> Scalar:
+        return 1 - self.share * (self.retention == math.inf)
+
     def __str__(self) -> str:
+        if has_tracers(self):
+            return "treaty"
         parts = [f"quota share, {self.share:.4g} kept"] * bool(self.share < 1) + [
             f"retention {self.retention:,.10g}"
         ] * (self.cap is not None)
         return ", ".join(parts) or "no cover"
 
-    def kinks(self) -> Kinks:
+    def kinks(self) -> PiecewiseLinear:
         start = math.inf if self.cap is None else self.cap / xp.maximum(self.share, 1e-30)
-        return Kinks.of([0.0, start], [self.share, 0.0])
+        return PiecewiseLinear.of([0.0, start], [self.share, 0.0])
 
     def beyond_reach(self) -> tuple[Scalar, Scalar]:
         if self.price.follows_terms and (self.cap is not None or known_true(self.share < 1)):

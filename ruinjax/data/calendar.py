@@ -141,7 +141,7 @@ def _date(cell: object, dayfirst: bool) -> object:
         return np.datetime64(datetime.date(cell.year, cell.month, cell.day))
     text = re.sub(r"[年月]", "-", str(cell)).strip("' 日")
     if re.fullmatch(r"\d{5}([.,]\d*)?", text):
-        return np.datetime64("1899-12-30") + int(text[:5])  # a spreadsheet's count of days
+        return np.datetime64("1899-12-30") + np.timedelta64(int(text[:5]), "D")  # a spreadsheet's count of days
     text = re.sub(r"^((?:19|20)\d\d)(0[1-9]|1[0-2])$", r"\1-\2", text)
     text = re.sub(r"[^\W\d_]{3,}\.?", _in_english, re.sub(r"\bde\b", "", text))
     try:

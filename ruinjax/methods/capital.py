@@ -14,7 +14,7 @@ from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import has_hidden_values, has_tracers, peek, seen
 from ruinjax.core.types import Flags, Matrix, Tensor, Truth, Vector
-from ruinjax.methods.grading import graded
+from ruinjax.methods.error_control import with_status
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital
@@ -75,7 +75,7 @@ def required_capital(problem: RequiredCapital, name: str, run: Callable[[Problem
     error = around.error[:, 8] / (target * slope) + jnp.abs(shift) * (4 * bend + 1e-6) + 1e-14 * guess
     value, error = jnp.where(needed, guess + shift, 0), jnp.where(found, jnp.where(needed, error, 0), jnp.inf)
     shape = jnp.shape(problem.target)
-    result = graded(
+    result = with_status(
         name, net, value.reshape(shape), error.reshape(shape), 1e-2 * value.reshape(shape), around.diagnostics
     )
     return eqx.tree_at(lambda r: r.code, result, jnp.maximum(result.code, around.code))

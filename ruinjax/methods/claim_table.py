@@ -8,7 +8,7 @@ from ruinjax.core.arrays import xp
 from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
-from ruinjax.methods.ripples import atoms_of
+from ruinjax.methods.atom_errors import atoms_of
 from ruinjax.models.net import NetProcess
 
 _EXACT_ATOMS = 8

@@ -15,7 +15,7 @@ from ruinjax.core.spec import Spec, swapped
 from ruinjax.core.tracing import has_tracers, is_staged
 from ruinjax.core.types import Tensor
 from ruinjax.methods.capital import required_capital
-from ruinjax.methods.grading import with_table_error
+from ruinjax.methods.error_control import with_table_error
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital
 from ruinjax.problems.surplus import SurplusProblem

@@ -31,6 +31,14 @@ def lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, 1 / (count * (count - 1) * highest(nodes) ** 2)
 
 
+def power_law_rest(function: Callable[[Tensor], Real], end: Real) -> Tensor:
+    """The integral from `end` on of a function that goes on falling as it does from half of `end` to there."""
+    near, far = (xp.asarray(function(xp.asarray(end) * part)) for part in (0.5, 1.0))
+    is_seen = (far > 1e-290) & (near > 0)
+    room = xp.log2(xp.where(is_seen, near, 4) / xp.where(is_seen, far, 1)) - 1
+    return xp.where(is_seen, xp.where(room > 1e-9, far * end / xp.maximum(room, 1e-9), xp.inf), 0)
+
+
 def integral_above(function: Callable[[Tensor], Real], edges: Vector, x: Real) -> Tensor:
     """The integral from each x up to the last of the sorted `edges`, between which `function` is smooth."""
     above = xp.append(xp.cumsum(panels(function, edges, 8)[::-1])[::-1], 0)

@@ -98,12 +98,12 @@ class Source:
     In single precision one word gives a `fine` uniform of 41 bits, for claim sizes, and a `coarse` one of 23 bits.
     In double precision each has 52 bits. None is ever 0.
 
-    A `wall` is a flag that is true, though the compiler cannot know it. The words, the uniforms and what is made of
+    `splits_loops` is true, though the compiler cannot know it. The words, the uniforms and what is made of
     them then get a loop each. In one loop, a CPU would take only as many floats at a time as it can take words.
     """
 
-    def __init__(self, states: Vector, steps: int, double: bool, wall: Array | None = None) -> None:
-        self.states, self.steps, self.double, self.wall = states, steps, double, wall
+    def __init__(self, states: Vector, steps: int, double: bool, splits_loops: Array | None = None) -> None:
+        self.states, self.steps, self.double, self.splits_loops = states, steps, double, splits_loops
         self.dtype = jnp.float64 if double else jnp.float32
         self.taken = {"fine": 0, "coarse": 0}
 
@@ -118,7 +118,7 @@ class Source:
         if self.double:
             return ((word >> np.uint64(12)).astype(jnp.int64).astype(self.dtype) + 0.5) * 2.0**-52
         convert = _coarse if kind == "coarse" else _fine
-        return convert(word) if self.wall is None else lax.cond(self.wall, convert, _unused, word)
+        return convert(word) if self.splits_loops is None else lax.cond(self.splits_loops, convert, _unused, word)
 
     def fine(self) -> Matrix:
         return self._uniform("fine")

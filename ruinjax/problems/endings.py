@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
-from ruinjax.core.functions import Traced, name_of, try_out
-from ruinjax.core.spec import choice
+from ruinjax.core.functions import Traced, name_of
+from ruinjax.core.spec import Node, choice
 from ruinjax.core.types import Real, Scalar, Tensor, Truth
 from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model
@@ -55,7 +55,7 @@ class Expected(SurplusProblem):
     seeks_most: ClassVar[bool] = True
     may_be_negative: ClassVar[bool] = True
     quantity: ClassVar[str] = "expected payoff"
-    traced: Traced = eqx.field(static=True)
+    traced: Traced
 
     def __init__(
         self,
@@ -69,18 +69,18 @@ class Expected(SurplusProblem):
         checked_every: float = 0.0,
     ) -> None:
         self._state(model, u, reinsurance, barrier, horizon, checked_every, discount)
-        self.traced = Traced(payoff)
+        self.traced = Traced("payoff", payoff, Ending(np.zeros((), bool), *[np.zeros(())] * 6))
         if not jax.tree.leaves(self.shapes):
             raise wrong("payoff", name_of(payoff), "must return a number, or a pytree of numbers")
 
     @property
     def payoff(self) -> Callable[[Ending], PyTree]:
-        return self.traced.function
+        return self.traced.program.function
 
     @property
     def shapes(self) -> PyTree:
         """Those of one path's payoff."""
-        return try_out("payoff", self.payoff, Ending(np.zeros((), bool), *[np.zeros(())] * 6))
+        return self.traced.program.shapes
 
     def shaped(self, flat: np.ndarray) -> PyTree:
         leaves, structure = jax.tree.flatten(self.shapes)
@@ -103,7 +103,7 @@ class RuinPenalty(SurplusProblem):
     """
 
     quantity: ClassVar[str] = "expected penalty at ruin"
-    form: str | Traced = eqx.field(static=True)
+    form: "PenaltyForm"
 
     def __init__(
         self,
@@ -116,24 +116,35 @@ class RuinPenalty(SurplusProblem):
         barrier: Scalar | Payout = math.inf,
     ) -> None:
         self._state(model, u, reinsurance, barrier, horizon, discount=discount)
-        self.form = Traced(penalty) if callable(penalty) else choice("penalty", penalty, ("one", "deficit"))
-        if callable(penalty) and getattr(try_out("penalty", penalty, np.zeros(()), np.zeros(())), "size", 0) != 1:
+        if not callable(penalty):
+            self.form = PenaltyForm(choice("penalty", penalty, ("one", "deficit")))
+            return
+        own = Traced("penalty", penalty, np.zeros(()), np.zeros(()))
+        if getattr(own.program.shapes, "size", 0) != 1:
             raise wrong("penalty", name_of(penalty), "must return one number; Expected takes several")
+        self.form = PenaltyForm("own", own)
 
     @property
     def penalty(self) -> str | Callable[[Scalar, Scalar], Scalar]:
-        return self.form if isinstance(self.form, str) else self.form.function
+        return self.form.name if self.form.own is None else self.form.own.program.function
 
     @property
     def features(self) -> Features:
-        return super().features | when(self.form == "deficit", Has.DEFICIT) | when(callable(self.form), Has.OWN_PENALTY)
+        name = self.form.name
+        return super().features | when(name == "deficit", Has.DEFICIT) | when(name == "own", Has.OWN_PENALTY)
 
     def with_finite_mean(self) -> Self:
-        return super().with_finite_mean() if self.form == "one" else Problem.with_finite_mean(self)
+        return super().with_finite_mean() if self.form.name == "one" else Problem.with_finite_mean(self)
 
 
-def penalty_of(form: str | Traced, before: Real, deficit: Real) -> Array:
-    """w(before, deficit), entry by entry."""
-    if isinstance(form, str):
-        return jnp.zeros_like(before + deficit) + (1.0 if form == "one" else deficit)
-    return jnp.vectorize(lambda x, y: jnp.asarray(form(x, y), float).reshape(()))(before, deficit)
+class PenaltyForm(Node):
+    """By `name`: "one", "deficit", or "own" with the user's function."""
+
+    name: str = eqx.field(static=True, default="one")
+    own: Traced | None = None
+
+    def at(self, before: Real, deficit: Real) -> Array:
+        """w(before, deficit), entry by entry."""
+        if (own := self.own) is None:
+            return jnp.zeros_like(before + deficit) + (1.0 if self.name == "one" else deficit)
+        return jnp.vectorize(lambda x, y: jnp.asarray(own(x, y), float).reshape(()))(before, deficit)

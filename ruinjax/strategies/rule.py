@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from ruinjax.claims.pricing_table import PricingTable
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Features, Has
-from ruinjax.core.functions import Traced, name_of, try_out
+from ruinjax.core.functions import Traced, name_of
 from ruinjax.core.spec import choice, number
 from ruinjax.core.tracing import has_tracers, to_numpy
 from ruinjax.core.types import Real, Scalar, Vector, present
@@ -60,7 +60,7 @@ class Rule(Strategy):
     """
 
     is_plain_data: ClassVar[bool] = False
-    traced: Traced = eqx.field(static=True)
+    traced: Traced
     timing: str | None = eqx.field(static=True)
     period: float | None
     price: Price
@@ -73,7 +73,7 @@ class Rule(Strategy):
     ) -> None:
         self.timing = choice("review", review, REVIEWS) if isinstance(review, str) else None
         self.period = None if isinstance(review, str) else number("review", review, above=0)
-        self.price, self.traced = checked_price(price), Traced(function)
+        self.price = checked_price(price)
         if not self.price.follows_terms:
             raise wrong(
                 "price", price, "is a quote for fixed terms and cannot follow a rule's; use a premium principle"
@@ -83,11 +83,13 @@ class Rule(Strategy):
         self.numbers = [_as_floats(leaf) if flag else None for leaf, flag in zip(leaves, is_number, strict=True)]
         others = (None if flag else _hashable(leaf) for leaf, flag in zip(leaves, is_number, strict=True))
         self.fixed_parts = structure, tuple(others)
-        try_out("function", functools.wraps(function)(lambda t, x: self.action(t, x)), np.zeros(()), np.zeros(()))
+        example = [None if x is None else np.zeros(np.shape(x)) for x in self.numbers]
+        call = functools.partial(_acted, self.fixed_parts)
+        self.traced = Traced("function", function, np.zeros(()), np.zeros(()), example, call=call)
 
     @property
     def function(self) -> Callable[..., Action]:
-        return self.traced.function
+        return self.traced.program.function
 
     @property
     def review(self) -> str | float:
@@ -95,9 +97,7 @@ class Rule(Strategy):
 
     @property
     def parameters(self) -> PyTree:
-        structure, others = self.fixed_parts
-        pairs = zip(self.numbers, others, strict=True)
-        return jax.tree.unflatten(structure, [_unhashed(other) if x is None else x for x, other in pairs])
+        return _joined(self.fixed_parts, self.numbers)
 
     @property
     def features(self) -> Features:
@@ -105,15 +105,7 @@ class Rule(Strategy):
 
     def action(self, t: Real, surplus: Real) -> Action:
         """The action at each time and surplus, which broadcast against each other."""
-        parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, self.parameters)
-
-        def one(t: Scalar, surplus: Scalar) -> tuple[Array, ...]:
-            action = self.traced(t, surplus, parameters)
-            if not isinstance(action, Action) or any(jnp.size(part) != 1 for part in action):
-                raise wrong("function", name_of(self.function), "must return an Action of single numbers")
-            return tuple(jnp.asarray(part, float).reshape(()) for part in action)
-
-        return Action(*jnp.vectorize(one)(t, surplus))
+        return Action(*jnp.vectorize(lambda t, surplus: self.traced(t, surplus, self.numbers))(t, surplus))
 
     def judged(self, t: Real, surplus: Vector, gross: "Ceded", premium: Scalar) -> tuple[Action, Array, Array]:
         """The action, the net premium that it leaves of `premium` against `gross` claims, and an index into FAULTS."""
@@ -152,6 +144,22 @@ class Rule(Strategy):
 
     def __repr__(self) -> str:
         return f"Rule({name_of(self.function)}, review={self.review!r}, price={self.price!r})"
+
+
+def _joined(fixed_parts: PyTree, numbers: PyTree) -> PyTree:
+    structure, others = fixed_parts
+    pairs = zip(numbers, others, strict=True)
+    return jax.tree.unflatten(structure, [_unhashed(other) if x is None else x for x, other in pairs])
+
+
+def _acted(
+    fixed_parts: PyTree, function: Callable[..., Action], t: Scalar, surplus: Scalar, numbers: PyTree
+) -> tuple[Array, ...]:
+    parameters = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, _joined(fixed_parts, numbers))
+    action = function(t, surplus, parameters)
+    if not isinstance(action, Action) or any(jnp.size(part) != 1 for part in action):
+        raise wrong("function", name_of(function), "must return an Action of single numbers")
+    return tuple(jnp.asarray(part, float).reshape(()) for part in action)
 
 
 def _is_index(leaf: PyTree) -> bool:

@@ -8,6 +8,8 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import jax
+
 from ruinjax.core.errors import wrong
 from ruinjax.core.types import Document, Untyped
 from ruinjax.study.storage import FORMAT, csv_text, write_whole
@@ -34,9 +36,13 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path, self.manifest = path, path / "study.json"
 
-    def claim(self, study: Document) -> None:
-        """Makes the folder this study's, or checks that it already is."""
-        text = json.dumps({"format": FORMAT, **study}, indent=1)
+    def claim(self, study: Document, programs: list[str]) -> None:
+        """Makes the folder this study's, or checks that it already is.
+
+        `programs` are digests of traced code. They are compared unless the folder lacks them or another JAX made them.
+        """
+        traced = {"programs": programs, "traced_by": jax.__version__} if programs else {}
+        text = json.dumps({"format": FORMAT, **study, **traced}, indent=1)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             others = [entry for entry in self.path.iterdir() if not entry.name.endswith(".part")]
@@ -45,7 +51,9 @@ class Folder:
         except OSError as error:
             raise wrong("folder", str(self.path), f"cannot be used: {error.strerror}") from None
         stored = self.study()
-        changed = [key for key, value in json.loads(text).items() if stored.get(key) != value]
+        skipped = () if stored.get("traced_by") == jax.__version__ else traced
+        changed = [key for key, value in json.loads(text).items() if stored.get(key) != value and key not in skipped]
+        changed = ["value that its code reads" if key == "programs" else key for key in changed]
         if changed:
             function = ", or another function in it" * ('"code"' in text)
             advice = (

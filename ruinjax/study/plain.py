@@ -7,10 +7,11 @@ from typing import overload
 
 import numpy as np
 
-from ruinjax.core.functions import fingerprint, name_of
+from ruinjax.core.functions import name_of
 from ruinjax.core.results import Result
 from ruinjax.core.spec import Spec
 from ruinjax.core.types import Document
+from ruinjax.study.fingerprint import fingerprint
 from ruinjax.verbs.annual.figures import CoverFigures, Figure, Summary
 
 

@@ -16,6 +16,7 @@ from ruinjax.core.devices import use_device
 from ruinjax.core.errors import nearest, wrong
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.spec import choice, instance, parts_of
+from ruinjax.core.tracing import outside_any_call, user_code_in
 from ruinjax.core.types import Document
 from ruinjax.covers.cover import refuse_quoted
 from ruinjax.methods.method import Method
@@ -52,6 +53,11 @@ class _Points:
         if not 0 < self.count <= MAX_POINTS:
             raise wrong("grid", f"{self.count:,} points", f"must have from 1 to the limit of {MAX_POINTS:,}")
 
+    def values(self) -> Iterator[tuple[str, object]]:
+        if isinstance(self.grid, list):
+            return (pair for point in self.grid for pair in point.items())
+        return ((name, value) for name, values in self.grid.items() for value in values)
+
     def __getitem__(self, number: int) -> Document:
         if isinstance(self.grid, list):
             return dict(self.grid[number])
@@ -73,6 +79,21 @@ def _check_fields(problem: Problem, fields: list[str]) -> None:
                     "grid", field, f"is no field here; {nearest(part, valid) if valid else 'state its owner first'}"
                 )
             owner = valid[part]
+
+
+def _programs(problem: Problem, points: _Points) -> list[str]:
+    """Digests of the users' functions and laws as they trace now, with the values that they read."""
+    stated: list[object] = [problem]
+    for name, value in points.values():
+        if callable(value):
+            with contextlib.suppress(ValueError):
+                value = problem.replace({name: value})
+        stated.append(value)
+    parts = {id(part): part for part in user_code_in([one for one in stated if not isinstance(one, float | int | str)])}
+    with outside_any_call(False):
+        for part in parts.values():
+            part.retrace()
+    return list(dict.fromkeys(part.digest for part in parts.values()))
 
 
 def _shard(shard: str | None) -> tuple[int, int]:
@@ -155,7 +176,7 @@ def sweep(
     size = _CHUNK if is_cheap else max(min(points.count // 16, 8), 1)
     count, store = -(-points.count // size), None if folder is None else Folder(Path(folder))
     if store is not None:
-        store.claim(to_plain({**vars(job), "grid": points.grid, "chunks": count}))
+        store.claim(to_plain({**vars(job), "grid": points.grid, "chunks": count}), _programs(problem, points))
     again = {c: store.to_retry(c) for c in range(own, count, shards) if store is not None and store.part(c).exists()}
     todo = [chunk for chunk in range(own, count, shards) if again.get(chunk, True)]
     chunks = (

@@ -10,7 +10,7 @@ from ruinjax.core.progress import activity
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import instance, known_true, swapped
 from ruinjax.core.tracing import double_precision, on_device, on_host
-from ruinjax.methods.grading import closer, warn_if_short
+from ruinjax.methods.error_control import closer, warn_if_short
 from ruinjax.methods.method import Method, posed
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.problems.ruin import RequiredCapital

@@ -13,8 +13,8 @@ def test_the_quick_logarithm_is_within_two_roundings_and_unbiased():
 
 
 def test_a_wall_leaves_the_variates_as_they_are(x64):
-    def drawn(wall):
-        source = Source(path_states(3, jnp.arange(64)), 4, False, wall)
+    def drawn(splits_loops):
+        source = Source(path_states(3, jnp.arange(64)), 4, False, splits_loops)
         return source.coarse(), source.fine(), source.fine()
 
     np.testing.assert_array_equal(jax.jit(drawn)(True), drawn(None))

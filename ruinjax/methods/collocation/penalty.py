@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.functions import Traced
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.quadrature import gauss
-from ruinjax.problems.endings import penalty_of
+from ruinjax.problems.endings import PenaltyForm
 
 _DEFICITS = 2.0 ** np.r_[-36:-8:4, -8:8:0.5, 8:48]
 _JUMPS = 2
@@ -42,27 +41,27 @@ def rough_points(function: Callable[[Array], Array], edges: Array, weights: Real
     return lax.stop_gradient(lax.fori_loop(0, 36, halve, ends)[1])
 
 
-def jumps_in_surplus(form: str | Traced, scale: Scalar, atom: Scalar) -> Array:
+def jumps_in_surplus(form: PenaltyForm, scale: Scalar, atom: Scalar) -> Array:
     """Where the expected penalty jumps: where the penalty does, or an `atom` leaves a deficit at which it does."""
-    if isinstance(form, str):
+    if form.own is None:
         return jnp.zeros(0)
     edges = lax.stop_gradient(scale) * _DEFICITS[None] * 1.01
     weights = 1 / (1 + edges[:, 1:] / scale) ** 6
-    own = rough_points(lambda x: penalty_of(form, x, scale * 0.7) + penalty_of(form, x, scale * 70), edges, weights)[0]
+    own = rough_points(lambda x: form.at(x, scale * 0.7) + form.at(x, scale * 70), edges, weights)[0]
     by_atom = rough_points(
-        lambda x: penalty_of(form, x, jnp.maximum(atom - x, 0)), jnp.linspace(0, atom, 64)[None] * 0.999, 1.0
+        lambda x: form.at(x, jnp.maximum(atom - x, 0)), jnp.linspace(0, atom, 64)[None] * 0.999, 1.0
     )[0]
     return jnp.concatenate([own[:1], by_atom[:1], own[1:], by_atom[:1] + atom, own[:1] + atom])
 
 
-def expected_penalty(form: str | Traced, net: NetProcess, x: Vector, tail: Vector) -> Tensor:
+def expected_penalty(form: PenaltyForm, net: NetProcess, x: Vector, tail: Vector) -> Tensor:
     """By parts: w(x, 0+) P(Y > x), where `tail` stands for the latter, plus the integral of P(Y > x + d) dw(x, d)."""
-    if isinstance(form, str):
-        return jnp.asarray(tail) if form == "one" else net.stop_loss(x)
+    if form.own is None:
+        return jnp.asarray(tail) if form.name == "one" else net.stop_loss(x)
     before = x[:, None]
 
     def penalty(deficit: Array) -> Array:
-        return penalty_of(form, before, deficit)
+        return form.at(before, deficit)
 
     edges = lax.stop_gradient(net.scale) * _DEFICITS * 1.01 + jnp.zeros_like(before)
     rough = rough_points(penalty, edges, net.tail(before + edges[:, :-1]))
@@ -72,7 +71,7 @@ def expected_penalty(form: str | Traced, net: NetProcess, x: Vector, tail: Vecto
     low, high, (nodes, weights) = edges[:, :-1], edges[:, 1:], gauss(5)
     inner = low[..., None] + (high - low)[..., None] * nodes
     tails = net.tail(before[..., None] + inner)
-    slopes = _slope(lambda deficit: penalty_of(form, before[..., None], deficit), inner)
+    slopes = _slope(lambda deficit: form.at(before[..., None], deficit), inner)
     smooth = jnp.where(tails > 0, tails * slopes, 0) @ weights * (high - low)
     missed = jnp.where(
         tails[..., 2] > 0, (penalty(high) - penalty(low) - slopes @ weights * (high - low)) * tails[..., 2], 0

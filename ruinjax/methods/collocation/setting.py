@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.core.features import LEVY, RETURNS, Has
-from ruinjax.core.functions import Traced
 from ruinjax.core.tracing import has_tracers
 from ruinjax.core.types import Matrix, Scalar, Truth, Vector, present
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
 from ruinjax.models.levy import Model
 from ruinjax.models.net import NetProcess, net_process
 from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
-from ruinjax.problems.endings import RuinPenalty
+from ruinjax.problems.endings import PenaltyForm, RuinPenalty
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.payouts import Payout, Threshold
 
@@ -46,7 +45,7 @@ class Rewards(eqx.Module):
     dividends: float = eqx.field(static=True, default=0.0)
     time: float = eqx.field(static=True, default=0.0)
     injection_cost: Scalar | None = None
-    penalty: str | Traced | None = eqx.field(static=True, default=None)
+    penalty: PenaltyForm | None = None
 
 
 @functools.singledispatch
@@ -69,7 +68,7 @@ def _renewal(model: SparreAndersen, net: NetProcess) -> Chain:
 
 @functools.singledispatch
 def rewards_of(problem: SurplusProblem) -> Rewards:
-    return Rewards(penalty="one")
+    return Rewards(penalty=PenaltyForm())
 
 
 rewards_of.register(RuinPenalty, lambda problem: Rewards(penalty=problem.form))

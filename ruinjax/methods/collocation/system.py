@@ -13,9 +13,8 @@ from ruinjax.methods.claim_table import stop_loss_table
 from ruinjax.methods.collocation.blocks import DIFFERENCES, ORDER, WEIGHTS, Blocks
 from ruinjax.methods.collocation.penalty import expected_penalty, jumps_in_surplus
 from ruinjax.methods.collocation.setting import Chain, Rewards, far_from_payouts, is_doomed, rewards_of
-from ruinjax.methods.grading import level_error
+from ruinjax.methods.error_control import level_error
 from ruinjax.models.net import NetProcess
-from ruinjax.problems.endings import penalty_of
 from ruinjax.problems.surplus import SurplusProblem
 
 _TABLE_ROWS = 16384
@@ -158,7 +157,7 @@ def system_of(problem: SurplusProblem, net: NetProcess, chain: Chain, count: int
     if rewards.injection_cost is not None:
         low = unit[1], rewards.injection_cost
     elif rewards.penalty is not None:
-        low = unit[0], penalty_of(rewards.penalty, 0.0, 0.0)
+        low = unit[0], rewards.penalty.at(0.0, 0.0)
     low = jnp.where(is_noisy, low[0], unit[1] - unit[2]), jnp.where(is_noisy, low[1], 0)
     # Without noise a negative drift holds the surplus at the turn, as a barrier does.
     is_held = (_half_variance(net, top) == 0) & (above[-1] == 0)

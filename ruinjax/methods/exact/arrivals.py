@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.types import Matrix, Scalar, Vector
-from ruinjax.methods.grading import graded
+from ruinjax.methods.error_control import with_status
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.linear import inverse, solve_linear
@@ -89,4 +89,4 @@ def ultimate_ruin(
     error *= value * (1 / ladder.sum() + problem.u * jnp.max(-jnp.diag(generator)))
     certain = net.doomed(problem.u, problem.level)
     value = jnp.where(certain, 1, value)
-    return graded("Exact", net, value, jnp.where(certain, 0, error), tolerance * value)
+    return with_status("Exact", net, value, jnp.where(certain, 0, error), tolerance * value)

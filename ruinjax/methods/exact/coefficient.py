@@ -10,7 +10,7 @@ from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import peek, seen
 from ruinjax.core.types import Real, Scalar
-from ruinjax.methods.grading import graded
+from ruinjax.methods.error_control import with_status
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
 from ruinjax.models.levy import Model
 from ruinjax.models.net import NetProcess, checked_net_process
@@ -88,4 +88,6 @@ def lundberg_root(model: Model, net: NetProcess, tolerance: Scalar) -> Result:
         vector = _perron(model, net, root)[1]
         constants = Constants(model.initial @ vector / jnp.min(vector), None)
     root = jnp.where(exists, root, jnp.nan)
-    return graded("Exact", net, root, root * (1e-14 + 1e-13 * net.premium / steepness), tolerance * root, constants)
+    return with_status(
+        "Exact", net, root, root * (1e-14 + 1e-13 * net.premium / steepness), tolerance * root, constants
+    )

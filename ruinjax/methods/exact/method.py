@@ -11,11 +11,11 @@ from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import number
 from ruinjax.core.types import Real, Scalar, Tensor, present
+from ruinjax.methods.error_control import with_status
 from ruinjax.methods.exact import arrivals, finite, phase_type
 from ruinjax.methods.exact.coefficient import adjustment_coefficient
 from ruinjax.methods.exact.phase_type import Phases
 from ruinjax.methods.exact.worst_case import guaranteed_profit, worst_case_ruin
-from ruinjax.methods.grading import graded
 from ruinjax.methods.method import Method, Route
 from ruinjax.models.arrivals import MarkovModulated
 from ruinjax.models.levy import Model
@@ -49,7 +49,7 @@ def _by(formula: Callable[[Asked, NetProcess, Phases], tuple[Real, Real]]) -> Ca
     @compiled()
     def kernel(problem: Asked, net: NetProcess, phases: Phases, tolerance: Scalar) -> Result:
         value, error = formula(problem, net, (phases[0], phases[1] / jnp.where(net.outflow > 0, net.share, 1)))
-        return graded("Exact", net, value, error, tolerance * jnp.abs(value) + 1e-300)
+        return with_status("Exact", net, value, error, tolerance * jnp.abs(value) + 1e-300)
 
     def solver(method: "Exact", problem: SurplusProblem) -> Result:
         net = checked_net_process(problem.model, problem.treaty)
@@ -94,7 +94,7 @@ def _cost(method: "Exact", problem: CoverCost) -> Result:
             np.abs(np.subtract(one[:3], other[:3])).sum() + 1e-7 * one.price
             for one, other in zip(fine, coarse, strict=True)
         )
-    return graded("Exact", net, value, error, jnp.maximum(method.tolerance, 1e-4) * gross.premium)
+    return with_status("Exact", net, value, error, jnp.maximum(method.tolerance, 1e-4) * gross.premium)
 
 
 class Exact(Method):

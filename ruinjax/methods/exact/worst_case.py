@@ -12,7 +12,7 @@ from jax.scipy.stats import poisson
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.types import Scalar, Tensor, Vector
-from ruinjax.methods.grading import status_code
+from ruinjax.methods.error_control import status_code
 from ruinjax.problems.worst_case import WorstCase, WorstCaseRuin
 
 

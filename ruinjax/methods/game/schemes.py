@@ -10,7 +10,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.types import Real, Scalar, Vector
-from ruinjax.methods.grading import Grid, level_error, refine, status_code
+from ruinjax.methods.error_control import Grid, level_error, refine, status_code
 from ruinjax.problems.worst_case import WorstCase
 
 _MAX_WORK = 2 * 10**10

@@ -9,7 +9,7 @@ import numpy as np
 from ruinjax.core.results import Result
 from ruinjax.core.tracing import on_host
 from ruinjax.core.types import Real, Vector
-from ruinjax.methods.grading import Grid, refine, status_code
+from ruinjax.methods.error_control import Grid, refine, status_code
 from ruinjax.methods.lattice.extrapolation import richardson
 from ruinjax.methods.lattice.period import interpolate
 from ruinjax.strategies.surplus_policy import SurplusPolicy

@@ -12,8 +12,8 @@ from ruinjax.core.results import Result
 from ruinjax.core.spec import choice, number, whole
 from ruinjax.core.tracing import has_tracers
 from ruinjax.core.types import Scalar
+from ruinjax.methods.error_control import status_code
 from ruinjax.methods.game.schemes import max_min, solve_game
-from ruinjax.methods.grading import status_code
 from ruinjax.methods.hjb.actions import not_by_surplus
 from ruinjax.methods.hjb.each_claim import solve_each_claim
 from ruinjax.methods.lattice.dates import capital_by_periods, ruin_by_periods

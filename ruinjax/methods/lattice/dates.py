@@ -17,7 +17,7 @@ from ruinjax.core.features import BY_YEAR, Has
 from ruinjax.core.results import Result, Status
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
-from ruinjax.methods.grading import RAREST, Grid
+from ruinjax.methods.error_control import RAREST, Grid
 from ruinjax.models.net import checked_net_process
 from ruinjax.models.yearly.book import Book
 from ruinjax.models.yearly.loss import BookPeriod, Loss, Steady

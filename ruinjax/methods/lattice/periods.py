@@ -25,7 +25,7 @@ from ruinjax.core.tracing import (
     without_slope,
 )
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, present
-from ruinjax.methods.grading import Grid, graded, refine, status_code
+from ruinjax.methods.error_control import Grid, refine, status_code, with_status
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.period import are_smooth
 from ruinjax.methods.lattice.recursion import Level, Setting, on_lattice, on_pde_grid
@@ -151,7 +151,7 @@ def _recursion(
         first, shape = jax.tree.map(lambda leaf: leaf[0], nets), jnp.shape(problem.u)
         allowed = (method.tolerance + bound + menu_error + 0 * total).reshape(shape)
         value, total = value.reshape(shape), total.reshape(shape)
-        return graded(method.name, first, value, total, allowed, Grid(size, used[0].step))
+        return with_status(method.name, first, value, total, allowed, Grid(size, used[0].step))
 
     result = refine(on, sizes, min(_TRACED_SIZE, sizes[-1])) if method.steps is None else on(method.steps)
     if isinstance(problem, MinimalRuin):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ruinjax.core.results import Result
 from ruinjax.core.tracing import to_numpy
-from ruinjax.methods.grading import Grid, rare_tolerance, refine, status_code
+from ruinjax.methods.error_control import Grid, rare_tolerance, refine, status_code
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.period import claim_rates
 from ruinjax.models.net import NetProcess, checked_net_process

@@ -12,7 +12,7 @@ from ruinjax.core.kernels import in_pieces
 from ruinjax.core.results import Result, Status
 from ruinjax.core.tracing import to_numpy
 from ruinjax.core.types import Real
-from ruinjax.methods.grading import Grid, rare_tolerance, refine, status_code
+from ruinjax.methods.error_control import Grid, rare_tolerance, refine, status_code
 from ruinjax.models.arrivals import SparreAndersen
 from ruinjax.models.net import NetProcess, checked_net_process, net_process
 from ruinjax.numerics.compound import Circle, common_unit, convolved, read_off

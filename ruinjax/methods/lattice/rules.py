@@ -21,7 +21,7 @@ from ruinjax.core.results import Result
 from ruinjax.core.tracing import to_numpy
 from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
 from ruinjax.covers.prices import Ceded
-from ruinjax.methods.grading import Grid, rare_tolerance, refine, status_code
+from ruinjax.methods.error_control import Grid, rare_tolerance, refine, status_code
 from ruinjax.methods.lattice.extrapolation import richardson
 from ruinjax.methods.lattice.period import interpolate, period_of, survive
 from ruinjax.methods.lattice.periods import Lattice, schedule

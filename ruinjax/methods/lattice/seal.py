@@ -15,11 +15,11 @@ from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
 from ruinjax.core.tracing import has_tracers, is_staged, library_for, on_host, seen, without_slope
 from ruinjax.core.types import Flags, Scalar, Tensor
-from ruinjax.methods.grading import MANY_CLAIMS, Grid, graded, rare_tolerance, refine
+from ruinjax.methods.atom_errors import atoms_of, periodic_error
+from ruinjax.methods.error_control import MANY_CLAIMS, Grid, rare_tolerance, refine, with_status
 from ruinjax.methods.lattice.extrapolation import extrapolate
 from ruinjax.methods.lattice.period import ROUNDING, interpolate, period_of, survive
 from ruinjax.methods.method import Method, Route
-from ruinjax.methods.ripples import atoms_of, ripple
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
@@ -117,9 +117,9 @@ def _judged(net: NetProcess, horizon: Scalar, levels: list[_Level], tolerance: S
     # The lattice passes through one break only, and the others make the convergence uneven.
     error = xp.hypot((2 if len(net.law.breaks()) > 1 else 1) * error, fine.misreading)
     rise = value * (1 - xp.log(value + 1e-300)) / horizon
-    error += xp.where(fine.holds_atoms, 0, ripple(net, horizon, fine.step / 4, rise / 2))
+    error += xp.where(fine.holds_atoms, 0, periodic_error(net, horizon, fine.step / 4, rise / 2))
     error += _added_rounding(net, size)
-    return graded("Seal", net, value, error, rare_tolerance(tolerance, value), Grid(size, fine.step))
+    return with_status("Seal", net, value, error, rare_tolerance(tolerance, value), Grid(size, fine.step))
 
 
 @compiled("size", brief_below=2100)

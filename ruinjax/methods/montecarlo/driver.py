@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from ruinjax.core.devices import as_here, core_count, in_threads, local_devices
-from ruinjax.core.kernels import compiled
+from ruinjax.core.kernels import compiled, cpu_options
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.tracing import chosen
 from ruinjax.core.types import Tensor
@@ -68,11 +68,11 @@ def _stride(walker: Walker, is_fused: bool) -> int:
 
 
 def _advanced(
-    walker: Walker, state: PyTree, position: Tensor, double: bool, wall: Array | None
+    walker: Walker, state: PyTree, position: Tensor, double: bool, splits_loops: Array | None
 ) -> tuple[PyTree, Tensor]:
-    """One stride on: in small loops with a `wall`, and otherwise fused."""
-    is_fused = wall is None
-    source = Source(position, _stride(walker, is_fused), double, wall)
+    """One stride on: in small loops with `splits_loops`, and otherwise fused."""
+    is_fused = splits_loops is None
+    source = Source(position, _stride(walker, is_fused), double, splits_loops)
     draws = walker.draw(state, source)
     if is_fused:
         for step in range(_stride(walker, is_fused)):
@@ -130,7 +130,7 @@ def walk_block(
 
 @functools.cache
 def _kernels(is_cpu: bool, is_batch: bool) -> tuple[jax.stages.Wrapped, Callable[..., Tally]]:
-    options = {"xla_cpu_prefer_vector_width": 512} if is_cpu else None
+    options = cpu_options("cpu" if is_cpu else "gpu", xla_cpu_prefer_vector_width=512)
     tally = jax.vmap(tally_of, (0, 0, 0, None, 0)) if is_batch else tally_of
     return jax.jit(walk_block, static_argnames=("shape", "double"), compiler_options=options), compiled()(tally)
 

@@ -34,7 +34,7 @@ from ruinjax.methods.montecarlo.estimators.tilted import (
 from ruinjax.methods.montecarlo.run import RARE, Request, Run
 from ruinjax.methods.montecarlo.scores.ruin import Lowest, Penalty, Ruin, SumOfFalls
 from ruinjax.methods.montecarlo.walker import Walker
-from ruinjax.problems.endings import RuinPenalty
+from ruinjax.problems.endings import PenaltyForm, RuinPenalty
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 
@@ -184,7 +184,9 @@ def _heavy_runs(
         started = dataclasses.replace(
             dynamics, start=float(u[index]), horizon=end, slack=dynamics.slack + 1e-11 * u[index]
         )
-        walker = Mixed.of(started, Penalty("one", exponents.discount), exponents, scenarios, onset, math.log(size))
+        walker = Mixed.of(
+            started, Penalty(PenaltyForm(), exponents.discount), exponents, scenarios, onset, math.log(size)
+        )
         runs.append(Run("mixed", walker, points[[index]], factor=size))
     return runs
 

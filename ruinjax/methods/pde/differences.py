@@ -12,11 +12,11 @@ from ruinjax.core.results import Result
 from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import without_slope
 from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
-from ruinjax.methods.grading import graded, level_error, rare_tolerance
+from ruinjax.methods.atom_errors import near_kinks, periodic_error, recent_rise
+from ruinjax.methods.error_control import level_error, rare_tolerance, with_status
 from ruinjax.methods.pde.generator import Claims, transition
 from ruinjax.methods.pde.grid import Nodes, nodes_for
 from ruinjax.methods.pde.surface import Surface
-from ruinjax.methods.ripples import near_kinks, recent_rise, ripple
 from ruinjax.models.net import NetProcess
 from ruinjax.problems.ruin import RuinProbability
 
@@ -97,8 +97,8 @@ def _judged(
     ruin = xp.where(at_once, 1, xp.clip(levels[0, :, 0], 0, 1)) * net.risky
     error = xp.where(at_once, 0, xp.maximum(errors[:, 0], errors.max(1) / 2) + 1e-10) * net.risky
     if count > 1:
-        error += ripple(net, problem.horizon, top / steps, recent_rise(ruin, problem.horizon))
+        error += periodic_error(net, problem.horizon, top / steps, recent_rise(ruin, problem.horizon))
         error += near_kinks(net, dates, top / steps, _starts(problem))
-    return graded(
+    return with_status(
         "PDE", net, ruin[-1], error[-1], rare_tolerance(tolerance, ruin[-1]), Surface(steps, dates, ruin, error)
     )

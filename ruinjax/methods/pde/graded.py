@@ -11,11 +11,11 @@ from jax.scipy.linalg import block_diag
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.types import Scalar
+from ruinjax.methods.atom_errors import near_kinks, periodic_error, recent_rise
 from ruinjax.methods.collocation.setting import Chain, chain_of
 from ruinjax.methods.collocation.system import USED, judged, system_of
-from ruinjax.methods.grading import RAREST, graded, rare_tolerance, refine
+from ruinjax.methods.error_control import RAREST, rare_tolerance, refine, with_status
 from ruinjax.methods.pde.surface import Surface
-from ruinjax.methods.ripples import near_kinks, recent_rise, ripple
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.numerics.linear import rational_exponential
 from ruinjax.problems.surplus import SurplusProblem
@@ -58,7 +58,9 @@ def _on_blocks(
     error = jnp.where(may_be_noise, jnp.maximum(error, size), error)
     value, error = (part.reshape(times + 1, *jnp.shape(problem.u)) for part in (value, error))
     reach = jnp.minimum(jnp.max(problem.u) + net.reach(problem.horizon) + net.scale, problem.level + 1e-9 * net.scale)
-    error += ripple(net, problem.horizon, reach / (4 * count), recent_rise(value, problem.horizon)) * (levels > 1)
+    error += periodic_error(net, problem.horizon, reach / (4 * count), recent_rise(value, problem.horizon)) * (
+        levels > 1
+    )
     dates, start = problem.horizon * np.linspace(0, 1, times + 1), jnp.minimum(problem.u, problem.level)
     error += near_kinks(net, dates, reach / (4 * count), start) * jnp.maximum(jnp.abs(value), 1) * (levels > 1)
     surface = Surface(count, dates, value, error)
@@ -67,4 +69,4 @@ def _on_blocks(
         if problem.is_probability
         else tolerance * jnp.maximum(jnp.abs(value[-1]), 1)
     )
-    return graded("PDE", net, value[-1], error[-1], allowed, surface)
+    return with_status("PDE", net, value[-1], error[-1], allowed, surface)

@@ -10,7 +10,7 @@ from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, whole
 from ruinjax.core.tracing import peek
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
-from ruinjax.methods.grading import MANY_CLAIMS, closer
+from ruinjax.methods.error_control import MANY_CLAIMS, closer
 from ruinjax.methods.method import Method, Route
 from ruinjax.methods.pde.differences import solve_on
 from ruinjax.methods.pde.graded import evolve_graded

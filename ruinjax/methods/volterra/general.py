@@ -12,7 +12,7 @@ from ruinjax.core.results import Result
 from ruinjax.core.spec import array, number, whole
 from ruinjax.core.tracing import double_precision
 from ruinjax.core.types import Real, Scalar, Tensor
-from ruinjax.methods.grading import Grid, level_error, refine, status_code, warn_if_short
+from ruinjax.methods.error_control import Grid, level_error, refine, status_code, warn_if_short
 from ruinjax.methods.volterra.blocks import Nodal
 
 Kernel = Callable[[Real, Real], Real]

@@ -14,7 +14,7 @@ from ruinjax.core.types import Scalar, Tensor
 from ruinjax.methods.collocation.blocks import ORDER
 from ruinjax.methods.collocation.setting import Chain, chain_of, far_from_payouts
 from ruinjax.methods.collocation.system import USED, judged, system_of
-from ruinjax.methods.grading import Grid, graded, refine
+from ruinjax.methods.error_control import Grid, refine, with_status
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.numerics.linear import solve_large
 from ruinjax.problems.dividends import ExpectedRuinTime
@@ -52,6 +52,6 @@ def _on_blocks(
 
     value, error = (part.reshape(jnp.shape(problem.u)) for part in judged(problem, net, lax.map(level, USED[:levels])))
     size = jnp.maximum(jnp.abs(value), 1e-8 if problem.is_probability else 1e-8 * jnp.abs(value).max() + 2e-9)
-    return graded(
+    return with_status(
         "BlockByBlock", net, value, error, jnp.maximum(tolerance, _LEAST_TOLERANCE) * size, Grid(count, jnp.nan)
     )

@@ -17,7 +17,7 @@ from ruinjax.core.tracing import chosen, library_for, on_host, peek, seen, stack
 from ruinjax.core.types import Real, Scalar, Tensor, Truth, Vector
 from ruinjax.methods.barrier import barrier_answer
 from ruinjax.methods.collocation.setting import FEATURES, PENALTIES, beyond_blocks
-from ruinjax.methods.grading import Grid, graded, level_error, refine, status_code
+from ruinjax.methods.error_control import Grid, level_error, refine, status_code, with_status
 from ruinjax.methods.method import Method, Route
 from ruinjax.methods.volterra import equations
 from ruinjax.methods.volterra.equations import Tabled
@@ -168,7 +168,7 @@ def _march(
     if problem.is_probability:
         certain = net.doomed(problem.u, problem.level)
         value, error = xp.where(certain, 1, xp.clip(value, 0, 1)), xp.where(certain, 0, error)
-    return graded(
+    return with_status(
         "BlockByBlock",
         net,
         value,

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -27,7 +26,7 @@ class Story(NamedTuple):
 class Payoff(Score):
     """Without a `function` it only keeps the `Ending`."""
 
-    function: Traced | None = eqx.field(static=True)
+    function: Traced | None
     discount: Scalar | None
 
     def prepared(self, dynamics: Dynamics, event_rate: float) -> Dynamics:

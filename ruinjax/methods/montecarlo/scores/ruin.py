@@ -3,15 +3,13 @@
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 
-from ruinjax.core.functions import Traced
 from ruinjax.core.types import Flags, LaneFlags, Lanes, Matrix, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics, Move, Path
 from ruinjax.methods.montecarlo.scores.score import Score
 from ruinjax.numerics.random import Source
-from ruinjax.problems.endings import penalty_of
+from ruinjax.problems.endings import PenaltyForm
 
 
 class Ruin(Score):
@@ -71,7 +69,7 @@ class AtRuin(NamedTuple):
 class Penalty(Timed):
     """The notes are the surplus before the last claim."""
 
-    form: str | Traced = eqx.field(static=True)
+    form: PenaltyForm
     discount: Scalar
     level: Scalar = 0.0
 
@@ -88,5 +86,5 @@ class Penalty(Timed):
         )
 
     def values(self, outcome: AtRuin, points: Vector) -> Matrix:
-        penalty = penalty_of(self.form, outcome.before, jnp.maximum(outcome.deficit, 0))
+        penalty = self.form.at(outcome.before, jnp.maximum(outcome.deficit, 0))
         return jnp.where(outcome.weight > 0, outcome.weight * penalty, 0)[None]

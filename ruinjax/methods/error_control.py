@@ -105,7 +105,7 @@ def status_code(error: Tensor, allowed: Tensor) -> Code:
 
 
 @set_up("method")
-def graded(
+def with_status(
     method: str, net: NetProcess, value: Tensor, error: Tensor, allowed: Tensor, diagnostics: PyTree = None
 ) -> Result:
     """A result whose status says whether `error` is within `allowed`."""

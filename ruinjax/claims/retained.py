@@ -3,27 +3,28 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ruinjax.claims.law import Law
 from ruinjax.claims.sampling import Sampler
 from ruinjax.core.arrays import xp
 from ruinjax.core.tracing import stacked, without_slope
-from ruinjax.core.types import Lanes, Real, Vector
-from ruinjax.numerics.quadrature import panels
+from ruinjax.core.types import Lanes, Real, Tensor, Vector
+from ruinjax.numerics.quadrature import panels, power_law_rest
 from ruinjax.numerics.random import Source
 
 _ENDLESS = 1e100
 
 
-class Kinks(NamedTuple):
+class PiecewiseLinear(NamedTuple):
     """A map that rises from 0 with `slopes[i]` from `knots[i]` to the next knot. The first knot is 0."""
 
     knots: Vector
     slopes: Vector
 
     @classmethod
-    def of(cls, knots: Sequence[Real], slopes: Sequence[Real]) -> "Kinks":
+    def of(cls, knots: Sequence[Real], slopes: Sequence[Real]) -> "PiecewiseLinear":
         return cls(xp.minimum(xp.asarray(stacked(*knots)), _ENDLESS), xp.asarray(stacked(*slopes)))
 
     @property
@@ -47,13 +48,13 @@ class Kinks(NamedTuple):
         return xp.where((slope > 0) & (x < _ENDLESS), x, xp.inf), piece
 
 
-class Kept(Law):
+class RetainedLaw(Law):
     """The law of `kinks` at a claim from `law`."""
 
     law: Law
-    kinks: Kinks
+    kinks: PiecewiseLinear
 
-    def __init__(self, law: Law, kinks: Kinks) -> None:
+    def __init__(self, law: Law, kinks: PiecewiseLinear) -> None:
         self.law, self.kinks = law, kinks
 
     @property
@@ -71,8 +72,15 @@ class Kept(Law):
         return slopes[piece] * (self.law.stop_loss(gross) - at_knots[piece + 1]) + later[piece + 1]
 
     def _moment(self, order: Real) -> Real:
-        edges = xp.sort(xp.concatenate([xp.zeros(1), self.landmarks(), self.breaks()]))
-        body = panels(lambda x: order * (x + 1e-300) ** (order - 1) * self.tail(x), edges, 10).sum()
+        def weighted(x: Tensor) -> Tensor:
+            return order * (x + 1e-300) ** (order - 1) * self.tail(x)
+
+        # Above each knot the tail starts afresh, on a scale that may be far below the knot's own.
+        starts = xp.where(self.kinks.knots < _ENDLESS, self.kinks.knots, 0)
+        above = self.kinks.at((starts[:, None] * (1 + 2.0 ** np.arange(-14, 8))).ravel())
+        edges = xp.sort(xp.concatenate([xp.zeros(1), self.landmarks(), without_slope(above), self.breaks()]))
+        rest = power_law_rest(weighted, without_slope(edges[-1]) * (1 + 1e-14))
+        body = panels(weighted, edges, 10).sum() + xp.where(xp.isfinite(rest), rest, 0)
         is_infinite = xp.isinf(self.law.moment(order)) & (self.kinks.last_slope > 0)
         return xp.where(order == 1, self._stop_loss(0.0), xp.where(is_infinite, xp.inf, body))
 
@@ -88,7 +96,7 @@ class Kept(Law):
         return without_slope(self.kinks.at(self.law.landmarks()))
 
     def with_gross(self, law: Law) -> Law:
-        return Kept(self.law.with_gross(law), self.kinks)
+        return RetainedLaw(self.law.with_gross(law), self.kinks)
 
     def sampler(self) -> Sampler:
         return _Mapped(self.law.sampler(), self.kinks)
@@ -96,7 +104,7 @@ class Kept(Law):
 
 class _Mapped(Sampler):
     gross: Sampler
-    kinks: Kinks
+    kinks: PiecewiseLinear
 
     def draw(self, source: Source) -> Lanes:
         return self.kinks.at(self.gross.draw(source).astype(float))

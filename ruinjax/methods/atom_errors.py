@@ -1,7 +1,7 @@
 """The errors that refining cannot see on a finite horizon, when claims have atoms or are nearly constant.
 
 With whole multiples of one amount, the rate of ruin jumps whenever the premium has earned that amount again, so the
-answer ripples about a smooth curve. Every grid that is too coarse for the ripples finds the same curve.
+answer oscillates about a smooth curve. Every grid that is too coarse for that finds the same curve.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from ruinjax.models.net import NetProcess
 _HARMONICS = np.arange(1, 65)
 # A sawtooth of period p, integrated, strays from its mean by p / 8 of its jump, which may be twice its mean.
 _STRAY = 0.25
-# A kink is missed by at most this many steps' worth of ripple.
+# A kink is missed by at most this many steps' worth of oscillation.
 _STEPS_MISSED = 6.0
 # A polynomial through a kink strays by about this part of a step times the jump in slope.
 _KINK_STRAY = 0.3
@@ -43,7 +43,7 @@ def _lattice_spacing(net: NetProcess, claims: Scalar) -> Scalar:
     return (spacings * stays).max() * xp.clip(2 * masses.sum() - 0.6, 0, 1)
 
 
-def ripple(net: NetProcess, horizon: Scalar, step: Scalar, rise: Tensor) -> Tensor:
+def periodic_error(net: NetProcess, horizon: Scalar, step: Scalar, rise: Tensor) -> Tensor:
     """What a grid of this `step` may miss, where the answer grows with the horizon at the rate `rise`."""
     net, horizon, step, rise = without_slope((net, horizon, step, rise))
     claims, missed = net.rate * horizon + 1e-100, _STEPS_MISSED * step

@@ -3,8 +3,8 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +12,7 @@ from jax import lax
 from ruinjax.claims.decay import Decay, decay_of
 from ruinjax.core.errors import InputError
 from ruinjax.core.kernels import in_pieces
+from ruinjax.core.spec import Node
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.numerics.quadrature import gauss, lobatto, panels
 
@@ -22,7 +23,7 @@ _ACCURACY = 1e-13
 _DEPTH_OF_A_BREAK = 11
 
 
-class Survey(NamedTuple):
+class TailQuadrature(Node):
     """Between `edges` the tail is smooth; beyond the last it goes on as a power law with this `index`."""
 
     edges: Vector
@@ -31,9 +32,11 @@ class Survey(NamedTuple):
     tail_index: Scalar
     error: Scalar
     """Of integrals of the tail, relative to the mean."""
+    digest: str = eqx.field(static=True, default="")
+    """Of the law's traced methods. Being static, it keeps kernels from outliving a change to what they read."""
 
 
-def surveyed(name: str, tail: Callable[[np.ndarray], Real]) -> Survey:
+def adaptive_quadrature(name: str, tail: Callable[[np.ndarray], Real]) -> TailQuadrature:
     survival = functools.partial(in_pieces, tail)
     values = survival(_COARSE)
     # Formulas overflow to NaN where the tail has long been 1 or 0.
@@ -62,17 +65,21 @@ def surveyed(name: str, tail: Callable[[np.ndarray], Real]) -> Survey:
         * (decay.tail_index < math.inf)
     )
     padded = np.pad(edges, (0, -len(edges) % 1024), mode="edge")
-    return Survey(
+    return TailQuadrature(
         padded, _breaks(edges, depths), decay.mgf_limit, min(decay.tail_index, 1e30), error / mean + _ACCURACY
     )
 
 
-def unsurveyed(tail: Callable[[Tensor], Real]) -> Survey:
+def fixed_quadrature(tail: Callable[[Tensor], Real] | None) -> TailQuadrature:
     """For parameters that a trace hides: fixed panels, a tail taken as heavy, and the error that two rules show."""
     edges = np.r_[0, _COARSE[(_COARSE > 1e-20) & (_COARSE < 1e40)]]
+    if tail is None:
+        return TailQuadrature(edges, np.zeros(0), 0.0, 1e30, 0.0)
     sums, (near, far) = [panels(tail, edges, count) for count in (8, 5)], jnp.log(tail(edges[-2:]) + 1e-300)
     index = jnp.where(far > -600, (near - far) / math.log(edges[-1] / edges[-2]), 1e30)
-    return Survey(edges, np.zeros(0), 0.0, index, lax.stop_gradient(jnp.abs(sums[0] - sums[1]).sum() / sums[0].sum()))
+    return TailQuadrature(
+        edges, np.zeros(0), 0.0, index, lax.stop_gradient(jnp.abs(sums[0] - sums[1]).sum() / sums[0].sum())
+    )
 
 
 def _gauss_sums(
