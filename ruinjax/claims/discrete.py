@@ -1,6 +1,7 @@
 """A few sizes, each with its probability."""
 
 from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import numpy as np
 from jax import Array
@@ -20,6 +21,7 @@ class Discrete(Law):
     2000.0
     """
 
+    is_discrete: ClassVar[bool] = True
     values: Vector
     weights: Vector
 

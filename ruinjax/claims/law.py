@@ -47,6 +47,8 @@ class Law(Spec):
 
     has_infinite_mass: ClassVar[bool] = False
     """True for a measure of jumps that only acts as a law."""
+    is_discrete: ClassVar[bool] = False
+    """True if it has a few sizes and no others."""
     holds_code: ClassVar[bool] = False
     _quadrature: TailQuadrature | None = eqx.field(default=None, kw_only=True, repr=False)
 

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -169,6 +170,7 @@ class Constant(Law):
     2.0000
     """
 
+    is_discrete: ClassVar[bool] = True
     size: Scalar
 
     def __init__(self, size: Scalar) -> None:

@@ -70,6 +70,10 @@ class Mixture(Law):
         return all(law.has_mean or known_true(weight == 0) for law, weight in zip(self.laws, self.weights, strict=True))
 
     @property
+    def is_discrete(self) -> bool:  # type: ignore[override]
+        return all(law.is_discrete for law in self.laws)
+
+    @property
     def is_phase_type(self) -> bool:
         return all(law.is_phase_type for law in self.laws)
 

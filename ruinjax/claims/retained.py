@@ -61,6 +61,10 @@ class RetainedLaw(Law):
     def has_infinite_mass(self) -> bool:  # type: ignore[override]
         return self.law.has_infinite_mass
 
+    @property
+    def is_discrete(self) -> bool:  # type: ignore[override]
+        return self.law.is_discrete
+
     def _tail(self, x: Real) -> Real:
         return self.law.tail(self.kinks.inverse(x)[0])
 

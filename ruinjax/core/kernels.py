@@ -151,6 +151,17 @@ def set_up(*static: str, is_small: Callable[..., bool] = _always) -> Callable[[C
     return decorate
 
 
+def compiled_if_traced(function: Callable[P, T]) -> Callable[P, T]:
+    """For a plan of several kernels. A plain call sizes them by its numbers; under a trace they are fixed, and one."""
+    kernel = compiled()(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (kernel if has_tracers((args, kwargs)) or is_staged() else function)(*args, **kwargs)
+
+    return call
+
+
 def formula(function: Callable[..., PyTree], most: int = MOST_IN_NUMPY) -> Callable[..., Tensor]:
     """A float64 method of a pytree, written with `xp`, whose other arguments are numbers or lists of numbers.
 

@@ -46,6 +46,11 @@ def peek(value: Real) -> np.ndarray | None:
         return None
 
 
+def hidden_as(value: Real, default: float) -> float:
+    """For planning a shape: the number itself, or `default` if it is traced."""
+    return default if has_tracers(value) else float(value)
+
+
 def seen(value: Real) -> np.ndarray:
     """`peek`, where the route taken ensures that the value is known."""
     return present(peek(value))

@@ -3,15 +3,16 @@
 import abc
 import math
 from collections.abc import Iterable, Sequence
-from typing import ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
 from ruinjax.claims.law import Law
+from ruinjax.claims.retained import PiecewiseLinear
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Has
 from ruinjax.core.spec import Spec, field_value
-from ruinjax.core.tracing import library_for, stacked
+from ruinjax.core.tracing import library_for, stacked, without_slope
 from ruinjax.core.types import Scalar, Tensor, Truth
 from ruinjax.covers.prices import Price
 
@@ -62,7 +63,7 @@ def left_by(stage: Sequence["Single"], claim: Tensor) -> Tensor:
     corners = [corner for cover in stage for corner in cover.corners]
     library = library_for(claim, corners)
     ends = stacked(0.0, *corners)
-    last = library.where(ends < np.inf, ends, 0).max()
+    last = without_slope(2 * library.where(ends < 1e99, ends, 0).max())
     near = library.minimum(claim, last)
     slope = 1 - sum(cover.placed * cover.far_slope for cover in stage)
     return near - sum(cover.placed * cover.loss(near) for cover in stage) + slope * (claim - near)
@@ -106,6 +107,15 @@ class Single(Cover):
     def loss(self, claim: Tensor, is_bulk: Truth = False) -> Tensor:
         """What a claim adds to that total. One that `is_bulk` stands for many small ones."""
 
+    @abc.abstractmethod
+    def loss_map(self) -> PiecewiseLinear:
+        """`loss` as a map of the claim."""
+
+    @classmethod
+    def kept_map(cls, stage: Sequence[Self]) -> PiecewiseLinear:
+        """What a stage of such covers leaves of a claim, if no yearly term holds them back."""
+        raise NotImplementedError
+
     @property
     def corners(self) -> tuple[Scalar, ...]:
         """The claims at which `loss` bends; some may be infinite."""
@@ -115,6 +125,11 @@ class Single(Cover):
     def far_slope(self) -> Scalar:
         """That of `loss` above all finite corners."""
         return 1.0
+
+    @property
+    def is_charged(self) -> bool:
+        """Whether `reinstated` can be above 0."""
+        return False
 
     @property
     def has_yearly_limits(self) -> bool:

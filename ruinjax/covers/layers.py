@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from jax import lax
@@ -14,7 +14,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import known_true, number, unless
 from ruinjax.core.tracing import has_tracers, stacked
-from ruinjax.core.types import Real, Scalar, Tensor, Truth
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Truth
 from ruinjax.covers.cover import Retained, Single
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import checked_price
@@ -100,6 +100,10 @@ class Layer(Single):
         return self.aggregate_deductible, self.aggregate_deductible + width
 
     @property
+    def is_charged(self) -> bool:
+        return self.surcharge is not None
+
+    @property
     def has_yearly_limits(self) -> bool:
         return self.deductible is not None or self.count is not None
 
@@ -117,6 +121,14 @@ class Layer(Single):
 
     def loss(self, claim: Tensor, is_bulk: Truth = False) -> Tensor:
         return (claim - self.attachment).clip(0, self.limit) * (1 - is_bulk)
+
+    def loss_map(self) -> PiecewiseLinear:
+        return PiecewiseLinear.of([0.0, *self.corners], [0.0, 1.0, 0.0])
+
+    @classmethod
+    def kept_map(cls, stage: Sequence[Self]) -> PiecewiseLinear:
+        knots, slopes = _in_order(stage)
+        return PiecewiseLinear.of([0.0, _running_maximum(knots.ravel())], [1.0, slopes])
 
     def reinstated(self, total: Tensor) -> Tensor:
         return (
@@ -178,6 +190,9 @@ class StopLoss(Single):
     def loss(self, claim: Tensor, is_bulk: Truth = False) -> Tensor:
         return claim
 
+    def loss_map(self) -> PiecewiseLinear:
+        return PiecewiseLinear.of([0.0], [1.0])
+
     def beyond_reach(self) -> tuple[Scalar, Scalar]:
         if self.limit == math.inf and self.price.follows_terms:
             raise wrong("price", self.price, "is infinite for an unlimited cover of claims with no mean; use a Quote")
@@ -206,14 +221,18 @@ class _InLayer(NamedTuple):
         return self.rate * self.law.growth(r)
 
 
-def tower_retained(layers: Sequence[Layer], rate: Scalar, law: Law) -> Retained:
-    """For layers on the same claim that do not overlap."""
+def _in_order(layers: Sequence[Layer]) -> tuple[Matrix, Matrix]:
+    """A row for each layer from the lowest: its ends, and the part of a claim that is kept from each end on."""
     lows, widths, placed = (
         xp.asarray(stacked(*(getattr(layer, name) for layer in layers))) for name in ("attachment", "limit", "placed")
     )
     order = xp.argsort(lows)
-    knots, slopes = (xp.column_stack(pair)[order] for pair in ((lows, lows + widths), (1 - placed, 1 + 0 * placed)))
-    kept = RetainedLaw(law, PiecewiseLinear.of([0.0, _running_maximum(knots.ravel())], [1.0, slopes]))
+    return xp.column_stack([lows, lows + widths])[order], xp.column_stack([1 - placed, 1 + 0 * placed])[order]
+
+
+def tower_retained(layers: Sequence[Layer], rate: Scalar, law: Law) -> Retained:
+    """For layers on the same claim that do not overlap."""
+    kept, knots = RetainedLaw(law, Layer.kept_map(layers)), _in_order(layers)[0]
     parts = (
         PiecewiseLinear.of([0.0, one.attachment, one.attachment + one.limit], [0.0, one.placed, 0.0]) for one in layers
     )

@@ -88,7 +88,7 @@ class Programme(Cover):
         cost: Real = 0.0
         for stage in self.stages:
             if isinstance(stage[0], Treaty):
-                law, cost = RetainedLaw(law, stage[0].kinks()), cost + stage[0].retained(rate, law).cost
+                law, cost = RetainedLaw(law, Treaty.kept_map([stage[0]])), cost + stage[0].retained(rate, law).cost
             else:
                 kept = tower_retained(cast(Sequence[Layer], stage), rate, law)
                 law, cost = kept.law, cost + kept.cost

@@ -1,6 +1,8 @@
 """One fixed reinsurance treaty."""
 
 import math
+from collections.abc import Sequence
+from typing import Self
 
 from ruinjax.claims.law import Law
 from ruinjax.claims.retained import PiecewiseLinear
@@ -75,9 +77,13 @@ class Treaty(Single):
         ] * (self.cap is not None)
         return ", ".join(parts) or "no cover"
 
-    def kinks(self) -> PiecewiseLinear:
-        start = math.inf if self.cap is None else self.cap / xp.maximum(self.share, 1e-30)
-        return PiecewiseLinear.of([0.0, start], [self.share, 0.0])
+    def loss_map(self) -> PiecewiseLinear:
+        return PiecewiseLinear.of([0.0, *self.corners], [1 - self.share, 1.0][: 1 + len(self.corners)])
+
+    @classmethod
+    def kept_map(cls, stage: Sequence[Self]) -> PiecewiseLinear:
+        (treaty,) = stage
+        return PiecewiseLinear.of([0.0, *(treaty.corners or [math.inf])], [treaty.share, 0.0])
 
     def beyond_reach(self) -> tuple[Scalar, Scalar]:
         if self.price.follows_terms and (self.cap is not None or known_true(self.share < 1)):

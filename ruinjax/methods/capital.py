@@ -15,7 +15,8 @@ from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import has_hidden_values, has_tracers, peek, seen
 from ruinjax.core.types import Flags, Matrix, Tensor, Truth, Vector
 from ruinjax.methods.error_control import with_status
-from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.methods.yearly.pricing import priced_net_process
+from ruinjax.models.net import NetProcess
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital
 
@@ -27,7 +28,7 @@ _SLOPE_STEP = 1e-4
 def capital_process(problem: RequiredCapital) -> NetProcess:
     """The net process, refusing a problem that no capital solves."""
     sample = problem.ruin_from(0).with_finite_mean()
-    net = checked_net_process(sample.model, sample.treaty)
+    net = priced_net_process(sample.model, sample.treaty)
     if problem.finite_horizon is None and known_true(~net.profitable):
         advice = f"cannot be met: the net premium does not exceed the expected claims of {peek(net.outflow):.6g}"
         raise wrong("target", seen(problem.target).tolist(), f"{advice}, so ruin is certain; raise it or set a horizon")

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ruinjax.core.errors import NotApplicableError
-from ruinjax.core.features import BY_YEAR, NONE, Features, Has, in_words
+from ruinjax.core.features import NONE, Features, Has, in_words
 from ruinjax.core.results import Result
 from ruinjax.core.spec import Spec, swapped
 from ruinjax.core.tracing import has_tracers, is_staged
@@ -109,7 +109,7 @@ class Method(Spec):
     def can_trace(self, problem: Problem) -> bool:
         """Whether its answer to `problem` has derivatives by autodiff."""
         found = self.route(posed(problem))
-        return not isinstance(found, str) and Has.TRACED in found.allows and not problem.features & BY_YEAR
+        return not isinstance(found, str) and Has.TRACED in found.allows
 
     def is_worth_running(self, problem: Problem) -> bool:
         """False where it applies, but is known to be far worse than another that does. It can still be asked for."""

@@ -21,12 +21,8 @@ class LineOfBusiness(Protocol):
     rate: Scalar
     claims: Law
     reinsurance: Cover | None
-
-    @property
-    def dispersion(self) -> Scalar: ...
-
-    @property
-    def inflation(self) -> Scalar: ...
+    spread: Scalar | None
+    trend: Scalar | None
 
 
 class Model(Spec):

@@ -7,18 +7,16 @@ import numpy as np
 
 from ruinjax.claims.law import Law
 from ruinjax.core.arrays import is_numpy, xp
-from ruinjax.core.errors import NotApplicableError, wrong
+from ruinjax.core.errors import wrong
 from ruinjax.core.features import BY_YEAR, NONE, Has
 from ruinjax.core.kernels import costly_formula, formula, set_up
 from ruinjax.core.spec import Node, known_true, swapped
-from ruinjax.core.tracing import has_tracers, on_host, seen, stacked
+from ruinjax.core.tracing import on_host, seen, stacked
 from ruinjax.core.types import Flags, Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover, Retained
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import Treaty
 from ruinjax.models.levy import Model
-from ruinjax.models.yearly.book import Book
-from ruinjax.models.yearly.pricing import net_premium, yearly_terms
 
 _LEAST_SHARE = 1e-30
 
@@ -124,17 +122,9 @@ class NetProcess(Node):
 
 
 def net_process(model: Model, cover: Cover | None) -> NetProcess:
-    """Where years matter, it has the gross claims, and a premium less what the covers are expected to cost."""
-    if not (model.features | (NONE if cover is None else cover.features)) & BY_YEAR:
-        return on_host(_claim_by_claim(model, cover))
-    if has_tracers((model, cover)):
-        raise NotApplicableError(
-            "problem: dispersion, inflation and yearly terms cannot be traced by jit, grad or vmap"
-        )
-    book, gross = Book.of(model, cover), _claim_by_claim(model, None)
-    terms = yearly_terms(book)
-    gain = np.nansum([one.recoveries - one.reinstatement_premiums for one in terms.values()])
-    return dataclasses.replace(gross, premium=np.asarray(net_premium(book, terms) + gain)[()])
+    """For covers that act claim by claim. Where years matter it is gross, and `methods.yearly` prices the covers."""
+    is_by_year = (model.features | (NONE if cover is None else cover.features)) & BY_YEAR
+    return on_host(_claim_by_claim(model, None if is_by_year else cover))
 
 
 @set_up()

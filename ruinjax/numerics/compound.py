@@ -1,8 +1,16 @@
-"""Compound sums on a lattice by FFT. The sizes change with every problem, so this is NumPy and compiles nothing."""
+"""Compound sums on a lattice by FFT."""
 
 from fractions import Fraction
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from ruinjax.core.arrays import xp
+from ruinjax.core.kernels import set_up
+from ruinjax.core.tracing import library_for, without_slope
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
+from ruinjax.numerics.special import gammaincc
 
 # Over twice the lattice: wrap-around is exp(-24), and rounding grows by at most exp(12).
 DAMPING = 24.0
@@ -10,78 +18,83 @@ DAMPING = 24.0
 LIGHT_DAMPING = 17.0
 
 
-def cubic_weights(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def cubic_weights(position: Tensor) -> tuple[Tensor, Tensor]:
     """The four nodes around each position, and weights that keep its first three moments."""
-    first = np.floor(position + 1e-9)
+    library = library_for(position)
+    first = library.floor(position + 1e-9)
     t = position - first
-    t = np.where(np.abs(t) < 1e-9, np.where(first > 0, 0, t), t)
-    weights = np.array(
-        [
-            -t * (t - 1) * (t - 2) / 6,
-            (t + 1) * (t - 1) * (t - 2) / 2,
-            -(t + 1) * t * (t - 2) / 2,
-            (t + 1) * t * (t - 1) / 6,
-        ]
-    )
-    return first.astype(int) + np.arange(-1, 3).reshape(4, *[1] * np.ndim(position)), weights
+    t = t - without_slope(library.where((abs(t) < 1e-9) & (first > 0), t, 0))
+    weights = [
+        -t * (t - 1) * (t - 2) / 6,
+        (t + 1) * (t - 1) * (t - 2) / 2,
+        -(t + 1) * t * (t - 2) / 2,
+        (t + 1) * t * (t - 1) / 6,
+    ]
+    return first.astype(int) + np.arange(-1, 3).reshape(4, *[1] * np.ndim(position)), library.stack(weights)
 
 
-def deposited(position: np.ndarray, mass: np.ndarray, size: int) -> np.ndarray:
+def deposited(position: Vector, mass: Vector, size: int) -> Vector:
     """Masses on the nodes 0 to size - 1. What falls above is left out, and what falls below joins node 0."""
-    nodes, weights = cubic_weights(np.minimum(position, size + 3))
-    return np.bincount(np.maximum(nodes, 0).ravel(), (weights * mass).ravel(), size + 8)[:size]
+    library = library_for(position, mass)
+    nodes, weights = cubic_weights(library.clip(position, -3, size + 3))
+    nodes, masses = library.maximum(nodes, 0).ravel(), (weights * mass).ravel()
+    return (np.bincount(nodes, masses, size + 8) if library is np else jnp.zeros(size + 8).at[nodes].add(masses))[:size]
 
 
-def read_off(values: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """Cubic interpolation, one-sided at the ends."""
-    first = np.clip(np.floor(position).astype(int) - 1, 0, len(values) - 4)
-    t = np.minimum(position, len(values) - 1) - first
-    weights = (
-        -(t - 1) * (t - 2) * (t - 3) / 6,
-        t * (t - 2) * (t - 3) / 2,
-        -t * (t - 1) * (t - 3) / 2,
-        t * (t - 1) * (t - 2) / 6,
-    )
-    return sum((weight * values[first + k] for k, weight in enumerate(weights)), np.zeros(()))
+CUBIC = np.linalg.inv(np.vander(np.arange(4.0)))
 
 
-def convolved(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    count = len(one) + len(other) - 1
+def interpolate(values: Tensor, position: Real) -> Tensor:
+    """Cubic interpolation along the last axis, at positions counted in nodes; one-sided at the ends."""
+    library = library_for(values, position)
+    values, position = library.asarray(values), library.asarray(position)
+    first = library.clip(library.floor(position).astype(int) - 1, 0, values.shape[-1] - 4)
+    weights = library.polyval(CUBIC, (position - first)[..., None])
+    return (values[..., first[..., None] + np.arange(4)] * weights).sum(-1)
+
+
+def read_off(values: Vector, position: Real) -> Tensor:
+    """`interpolate`, with the last value for all beyond it."""
+    return interpolate(values, library_for(position).minimum(position, len(values) - 1))
+
+
+def convolved(one: Vector, other: Vector) -> Vector:
+    count, fft = len(one) + len(other) - 1, library_for(one, other).fft
     size = 1 << (count - 1).bit_length()
-    return np.fft.irfft(np.fft.rfft(one, size) * np.fft.rfft(other, size), size)[:count]
+    return fft.irfft(fft.rfft(one, size) * fft.rfft(other, size), size)[:count]
 
 
 class Circle:
-    """Transforms E z^X on a circle inside the unit one, of twice as many points as the window has nodes."""
+    """Inside a kernel: transforms E z^X on a circle within the unit one, of twice as many points as there are nodes."""
 
-    def __init__(self, size: int, damping: float = DAMPING) -> None:
-        self.size, self.wrapped = size, np.exp(-damping)
-        self.log_z = -(damping + 2j * np.pi * np.arange(size + 1)) / (2 * size)
-        self._damping = np.exp(-damping / (2 * size) * np.r_[0 : 2 * size - 1, -1])
+    def __init__(self, size: int, damping: Scalar = DAMPING) -> None:
+        self.size, self.wrapped, nodes = size, jnp.exp(-damping), jnp.arange(2 * size)
+        self.log_z = -(damping + 2j * np.pi * nodes[: size + 1]) / (2 * size)
+        self._damping = jnp.exp(-damping / (2 * size) * jnp.where(nodes < 2 * size - 1, nodes, -1))
 
-    def transform(self, masses: np.ndarray) -> np.ndarray:
+    def transform(self, masses: Tensor) -> Array:
         """Along the last axis. The last of 2 * size entries is node -1."""
-        return np.fft.rfft(masses * self._damping[: masses.shape[-1]], 2 * self.size)
+        return jnp.fft.rfft(masses * self._damping[: masses.shape[-1]], 2 * self.size)
 
-    def masses(self, spectrum: np.ndarray) -> np.ndarray:
-        return np.fft.irfft(spectrum)[: self.size] / self._damping[: self.size]
+    def masses(self, spectrum: Tensor) -> Array:
+        """A short spectrum is 0 from its end on."""
+        return jnp.fft.irfft(spectrum, 2 * self.size)[..., : self.size] / self._damping[: self.size]
 
-    def wrap_around(self, total: float) -> float:
+    def wrap_around(self, total: Scalar) -> Array:
         """The most that can have come back from beyond a window whose masses add up to `total`."""
-        return float(self.wrapped * np.clip(1 - total, 0, 1))
+        return self.wrapped * jnp.clip(1 - total, 0, 1)
 
-    def amplification(self, masses: np.ndarray) -> float:
+    def amplification(self, masses: Vector) -> Array:
         """How much undoing the damping magnifies rounding at the top of the window, beside these masses."""
-        return float(np.abs(masses) @ self._damping[: self.size] / self._damping[self.size])
+        return jnp.abs(masses) @ self._damping[: self.size] / self._damping[self.size]
 
-    def exponent(self, position: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    def exponent(self, position: Vector, rates: Vector) -> Array:
         """The sum of rate (z^position - 1). A claim beyond the window ends the path, so its z is 0."""
-        nodes, weights = cubic_weights(np.minimum(position, self.size + 3))
-        table = np.bincount((nodes % (2 * self.size)).ravel(), (weights * rates).ravel(), 2 * self.size)
-        table[0] = 0
-        table[0] = -table.sum()
-        table[self.size + 1 : -1] = 0
-        return self.transform(table)
+        nodes, weights = cubic_weights(jnp.minimum(position, self.size + 3))
+        table = jnp.zeros(2 * self.size).at[nodes % (2 * self.size)].add(jnp.where(nodes == 0, 0, weights * rates))
+        index = jnp.arange(2 * self.size)
+        is_inside = (index <= self.size) | (index == 2 * self.size - 1)
+        return self.transform(jnp.where(index == 0, -table.sum(), jnp.where(is_inside, table, 0)))
 
 
 def common_unit(amounts: np.ndarray, least: float) -> float | None:
@@ -118,16 +131,25 @@ def gauss_gamma_nodes(deviation: float, count: int) -> tuple[np.ndarray, np.ndar
     return nodes, vectors[0] ** 2
 
 
-def gamma_nodes(deviation: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The trapezoid rule, in the cube root, for a gamma factor of mean 1. It suits integrands that are narrow bumps."""
-    from scipy.special import gammainc, gammainccinv, gammaincinv
+def gamma_range(deviation: Scalar, rarity: Scalar = 34.5) -> tuple[Scalar, Scalar]:
+    """Chernoff's bounds on a gamma factor of mean 1, each passed with a chance below exp(-rarity)."""
+    library, room = library_for(deviation, rarity), rarity * deviation**2
+    low, high = library.maximum(1 - library.sqrt(2 * room), 0), 1 + library.sqrt(2 * room) + room
+    for _ in range(6):
+        low, high = library.exp(low - 1 - room), 1 + room + library.log(high)
+    return low, high
 
-    shape = deviation**-2
-    low, high = gammaincinv(shape, 1e-14) / shape, gammainccinv(shape, 1e-14) / shape
-    edges = np.linspace(low ** (1 / 3), high ** (1 / 3), count + 1) ** 3
-    if shape < 3:
-        # The density is too steep at 0 for that, so each cell stands at its own mean.
-        masses = np.diff(gammainc(shape, shape * edges))
-        return np.diff(gammainc(shape + 1, shape * edges)) / np.maximum(masses, 1e-300), masses / masses.sum()
-    masses = np.exp((shape - 1 / 3) * np.log(edges) - shape * (edges - 1))
-    return edges, masses / masses.sum()
+
+@set_up("count")
+def gamma_nodes(deviation: Scalar, count: int) -> tuple[Vector, Vector]:
+    """The trapezoid rule, in the cube root, for a gamma factor of mean 1. It suits integrands that are narrow bumps."""
+    deviation = xp.maximum(deviation, 1e-5)
+    shape, (low, high) = deviation**-2, gamma_range(without_slope(deviation), 32.0)
+    edges = (low ** (1 / 3) + (high ** (1 / 3) - low ** (1 / 3)) * np.linspace(0, 1, count + 1)) ** 3 + 1e-200
+    smooth = xp.exp((shape - 1 / 3) * xp.log(edges) - shape * (edges - 1) - xp.where(shape < 3, 1e4, 0))
+    # Below a shape of 3 the density is too steep at 0 for that, so each cell stands at its own mean.
+    steep, starts = xp.minimum(shape, 3.0), xp.where(np.arange(count + 1) > 0, edges, 1e-200)
+    masses, sums = (-xp.diff(gammaincc(steep + k, steep * starts), append=0) for k in (0, 1))
+    masses = xp.append(masses[:1] + 1 - masses.sum(), masses[1:])
+    weights = xp.where(shape < 3, masses, smooth)
+    return xp.where(shape < 3, sums / xp.maximum(masses, 1e-100), edges), weights / weights.sum()

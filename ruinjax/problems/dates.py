@@ -1,9 +1,14 @@
 """Horizons and check dates."""
 
 import math
+from typing import TypeVar
 
+import jax
+
+from ruinjax.claims.law import Law
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Features, Has, when
+from ruinjax.core.slopes import refusing
 from ruinjax.core.spec import number, unless
 from ruinjax.core.tracing import has_tracers, peek, seen
 from ruinjax.core.types import Scalar
@@ -28,6 +33,9 @@ class TimedProblem(Problem):
     def features(self) -> Features:
         dates = when(self.check_period is not None, Has.CHECK_DATES)
         return super().features | dates | when(self.finite_horizon is not None, Has.FINITE_HORIZON)
+
+
+Timed = TypeVar("Timed", bound=TimedProblem)
 
 
 def checked_horizon(horizon: Scalar) -> Scalar | None:
@@ -58,3 +66,30 @@ def checked_period(checked_every: float, horizon: Scalar | None) -> float | None
     if period is not None and not has_tracers((period, horizon)):
         whole_periods("checked_every", period, horizon)
     return period
+
+
+_CHANCES = ("rate", "weights", "dispersion", "shock", "rates", "generator", "start")
+STAIRS = "claims of fixed sizes that can ruin only at fixed dates make the answer a staircase in it"
+
+
+def is_staircase(problem: TimedProblem) -> bool:
+    """Whether the answer is piecewise constant in every amount of money."""
+    is_smoothed = problem.features & {Has.DIFFUSION, Has.INFLATION, Has.RISKY_RETURNS, Has.BARRIER, Has.THRESHOLD}
+    laws = jax.tree.leaves(problem.model, lambda part: isinstance(part, Law))
+    laws = [
+        law for law in laws if isinstance(law, Law) and law is not getattr(problem.model.underwriting, "waits", None)
+    ]
+    has_dates = problem.check_period is not None or getattr(
+        getattr(problem.model.underwriting, "waits", None), "is_discrete", False
+    )
+    return bool(has_dates and laws and not is_smoothed and all(law.is_discrete for law in laws))
+
+
+def is_a_chance(field: str) -> bool:
+    """Whether a field only changes how likely each path is, and no amount on it."""
+    return field.startswith("model.") and field.rpartition(".")[2] in _CHANCES
+
+
+def without_stairs(problem: Timed) -> Timed:
+    """The problem, refusing the derivatives that a lattice would find by smoothing a staircase."""
+    return refusing(problem, lambda field: None if is_a_chance(field) else STAIRS) if is_staircase(problem) else problem

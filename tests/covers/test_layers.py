@@ -13,8 +13,8 @@ LOMAX = rj.CramerLundberg(2, rj.Lomax(3, 2), 3)
     [(0, 0, 0, 27.85), (0, 1, 0, 31.94), (0, 1, 1, 24.98), (100, 0, 0, 4.088), (100, 1, 0, 4.485), (100, 1, 1, 4.309)],
 )
 def test_sundts_prices(deductible, reinstatements, premium, price, x64):
-    from ruinjax.models.yearly.book import Book
-    from ruinjax.models.yearly.pricing import yearly_terms
+    from ruinjax.methods.yearly.pricing import yearly_terms
+    from ruinjax.models.book import Book
 
     layer = rj.Layer(
         100,

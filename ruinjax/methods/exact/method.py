@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 
 from ruinjax.core.features import BY_YEAR, FIXED_COVER, NONE, OTHER_ARRIVALS, Has
 from ruinjax.core.kernels import compiled
@@ -17,11 +16,11 @@ from ruinjax.methods.exact.coefficient import adjustment_coefficient
 from ruinjax.methods.exact.phase_type import Phases
 from ruinjax.methods.exact.worst_case import guaranteed_profit, worst_case_ruin
 from ruinjax.methods.method import Method, Route
+from ruinjax.methods.yearly.pricing import cost_error, priced_net_process
 from ruinjax.models.arrivals import MarkovModulated
+from ruinjax.models.book import Book
 from ruinjax.models.levy import Model
 from ruinjax.models.net import NetProcess, checked_net_process, net_process
-from ruinjax.models.yearly.book import Book
-from ruinjax.models.yearly.pricing import yearly_terms
 from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.problems.cost import CoverCost
 from ruinjax.problems.dividends import BarrierProblem
@@ -84,16 +83,10 @@ def _other_arrivals(method: "Exact", problem: RuinProbability) -> Result:
 def _cost(method: "Exact", problem: CoverCost) -> Result:
     lines = problem.model.underwriting.lines_of_business()[0] or {}
     bare = problem.model.underwriting.replace({f"lines.{name}.reinsurance": None for name in lines})
-    net, gross = checked_net_process(problem.model, problem.reinsurance), net_process(bare, None)
+    net, gross = priced_net_process(problem.model, problem.reinsurance), net_process(bare, None)
     value, error = gross.drift - net.drift + 0 * problem.u, 1e-13 * gross.premium + 0 * problem.u
     if problem.features & BY_YEAR:
-        fine, coarse = (
-            yearly_terms(Book.of(problem.model, problem.reinsurance), nodes=nodes).values() for nodes in (2**15, 2**13)
-        )
-        error += sum(
-            np.abs(np.subtract(one[:3], other[:3])).sum() + 1e-7 * one.price
-            for one, other in zip(fine, coarse, strict=True)
-        )
+        error += cost_error(Book.of(problem.model, problem.reinsurance))
     return with_status("Exact", net, value, error, jnp.maximum(method.tolerance, 1e-4) * gross.premium)
 
 

@@ -11,7 +11,7 @@ from ruinjax.core.tracing import on_host
 from ruinjax.core.types import Real, Vector
 from ruinjax.methods.error_control import Grid, refine, status_code
 from ruinjax.methods.lattice.extrapolation import richardson
-from ruinjax.methods.lattice.period import interpolate
+from ruinjax.numerics.compound import interpolate
 from ruinjax.strategies.surplus_policy import SurplusPolicy
 
 SIZES: tuple[int, ...] = (1024, 2048)

@@ -9,23 +9,23 @@ import numpy as np
 
 from ruinjax.core.features import BY_YEAR, FIXED_COVER, LEVY, Has
 from ruinjax.core.results import Result
-from ruinjax.core.spec import choice, number, whole
+from ruinjax.core.spec import choice, known_true, number, whole
 from ruinjax.core.tracing import has_tracers
 from ruinjax.core.types import Scalar
 from ruinjax.methods.error_control import status_code
 from ruinjax.methods.game.schemes import max_min, solve_game
 from ruinjax.methods.hjb.actions import not_by_surplus
 from ruinjax.methods.hjb.each_claim import solve_each_claim
-from ruinjax.methods.lattice.dates import capital_by_periods, ruin_by_periods
+from ruinjax.methods.lattice.dates import capital_by_periods, ruin_by_periods, traced_by_years
 from ruinjax.methods.lattice.periods import MAX_STEPS, least_ruin, ruin_at_dates, ruin_under_policy, uneven_dates
 from ruinjax.methods.lattice.reflected import ruin_under_barrier
 from ruinjax.methods.lattice.renewal import beyond_ticks, finite_renewal, ultimate_renewal
 from ruinjax.methods.lattice.rules import beyond_the_lattice, under_rule
 from ruinjax.methods.method import Method, Route
-from ruinjax.models.yearly.book import Book
-from ruinjax.models.yearly.loss import lattice_obstacle
+from ruinjax.methods.yearly.period import lattice_obstacle
+from ruinjax.models.book import Book
 from ruinjax.problems.control import MinimalRuin
-from ruinjax.problems.dates import TimedProblem
+from ruinjax.problems.dates import TimedProblem, without_stairs
 from ruinjax.problems.dividends import DividendValue
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
@@ -48,9 +48,11 @@ def _game(method: "Bellman", problem: WorstCase) -> Result:
 
 
 def _at_dates(method: "Bellman", problem: RuinProbability) -> Result:
-    if problem.features & BY_YEAR or method.follows_the_loss(problem):
+    if method.follows_the_loss(problem):
         return ruin_by_periods(method.name, problem, method.tolerance)
-    return ruin_at_dates(method, problem)
+    if problem.features & BY_YEAR:
+        return traced_by_years(method.name, problem, method.tolerance, method.steps)
+    return ruin_at_dates(method, without_stairs(problem))
 
 
 def _under_policy(method: "Bellman", problem: RuinProbability) -> Result:
@@ -79,10 +81,10 @@ def _can_tie(problem: MinimalRuin | RuinProbability) -> bool:
 def _not_by_year(method: "Bellman", problem: RuinProbability) -> str | None:
     if not problem.features & BY_YEAR:
         return uneven_dates(method, problem)
-    if problem.checked_every != 1:
+    if known_true(problem.checked_every != 1):
         return "with dispersion, inflation or yearly terms it needs checked_every = 1"
-    if not method.follows_the_loss(problem):
-        return "with dispersion, inflation or yearly terms it takes no tracing, approximation, truncation or steps"
+    if method.approximation != "exact" or known_true(method.truncation > 0):
+        return "with dispersion, inflation or yearly terms it takes no approximation or truncation"
     return lattice_obstacle(Book.of(problem.model, problem.treaty))
 
 

@@ -10,27 +10,37 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from ruinjax.core.devices import in_threads
 from ruinjax.core.features import BY_YEAR, Has
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result, Status
+from ruinjax.core.spec import swapped
+from ruinjax.core.tracing import library_for, stacked, without_slope
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
-from ruinjax.methods.error_control import RAREST, Grid
+from ruinjax.methods.error_control import RAREST, Grid, rare_tolerance, status_code
+from ruinjax.methods.lattice.period import jump_at
+from ruinjax.methods.yearly.loss import Loss
+from ruinjax.methods.yearly.period import BookPeriod, Lattice
+from ruinjax.methods.yearly.points import Workspace
+from ruinjax.methods.yearly.pricing import net_premium, yearly_terms
+from ruinjax.methods.yearly.tower import Measure
+from ruinjax.models.book import Book
 from ruinjax.models.net import checked_net_process
-from ruinjax.models.yearly.book import Book
-from ruinjax.models.yearly.loss import BookPeriod, Loss, Steady
-from ruinjax.models.yearly.points import Discretiser
-from ruinjax.models.yearly.pricing import CoverTerms, net_premium, yearly_terms
-from ruinjax.models.yearly.tower import Measure
 from ruinjax.numerics.compound import convolved, cubic_weights, merged, read_off
-from ruinjax.problems.dates import whole_periods
+from ruinjax.problems.dates import whole_periods, without_stairs
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 from ruinjax.strategies.policy import ReviewPolicy
 
 _SIZES = (2**13, 2**15, 2**17, 2**19)
 _MOST_ENTRIES, _MOST_WORK = 2**23, 2**28
+_TRACED_SIZE, _TRACED_ENTRIES = 2**13, 2**19
 _MOST_STATES = 300
 _TIE = 3e-11
 
@@ -39,7 +49,7 @@ class Option(NamedTuple):
     """One period under one cover."""
 
     period: BookPeriod
-    income: float
+    income: Scalar
 
 
 class Schedule(NamedTuple):
@@ -59,24 +69,19 @@ class Found(NamedTuple):
 Curve: TypeAlias = Callable[[np.ndarray], Found]
 
 
+def _option(problem: RuinProbability | RequiredCapital, cover: Cover | None, number: Real, work: Workspace) -> Option:
+    book, length, measure = Book.of(problem.model, cover), problem.checked_every, Measure()
+    if problem.features & BY_YEAR:
+        terms = yearly_terms(book, number, work)
+        income, measure = net_premium(book, terms), Measure(prices={key: one.price for key, one in terms.items()})
+    else:
+        income = checked_net_process(problem.model, cover).premium if book.covers else book.premium
+    return Option(BookPeriod(book, number, length, measure, work), income * length)
+
+
 def schedule_of(problem: RuinProbability | RequiredCapital) -> Schedule:
-    length, cover = float(problem.checked_every), problem.reinsurance
-    periods, cells = whole_periods("checked_every", length, problem.horizon), Discretiser()
-
-    steady: Steady = {}
-    terms: dict[int, CoverTerms] = {}
-
-    def option(cover: Cover | None, book: Book, number: int) -> Option:
-        if problem.features & BY_YEAR:
-            terms.update(yearly_terms(book, number, cells=cells, known=terms if number else None))
-            income, measure = net_premium(book, terms), Measure(prices={key: one.price for key, one in terms.items()})
-        else:
-            income, measure = (
-                float(checked_net_process(problem.model, cover).premium) if book.covers else book.premium,
-                Measure(),
-            )
-        return Option(BookPeriod(book, number, length, measure, cells, steady=steady), income * length)
-
+    cover, work = problem.reinsurance, Workspace()
+    periods = whole_periods("checked_every", problem.checked_every, problem.horizon)
     if isinstance(cover, ReviewPolicy):
         pairs, index = np.unique(cover.share + 1j * np.minimum(cover.retention, 1e300), return_inverse=True)
         treaties = (
@@ -88,10 +93,9 @@ def schedule_of(problem: RuinProbability | RequiredCapital) -> Schedule:
             row = -1 if cover.rolling else min(periods - k, len(table)) - 1
             return table[row, np.clip(np.round(x / cover.step), 0, table.shape[1] - 1).astype(int)]
 
-        return Schedule([option(treaty, Book.of(problem.model, treaty), 0) for treaty in treaties], periods, pick, True)
+        return Schedule([_option(problem, treaty, 0, work) for treaty in treaties], periods, pick, True)
     changes = Has.INFLATION in problem.features
-    book = Book.of(problem.model, problem.treaty)
-    options = [option(problem.treaty, book, number) for number in range(periods if changes else 1)]
+    options = [_option(problem, problem.treaty, number, work) for number in range(periods if changes else 1)]
     return Schedule(options, periods, lambda k, x: np.full(np.shape(x), k * changes))
 
 
@@ -103,11 +107,11 @@ def curves(schedule: Schedule, highest: float) -> Iterator[tuple[Curve, Grid]]:
     if periods > 4 and not schedule.reacts:
         extent = _trimmed(schedule, highest, extent)
     tops = [extent + one.income for one in options]
-    if len(options) == 1 and (loss := options[0].period.exactly(tops[0])) is not None:
-        yield _on_own_lattice(loss, options[0].income, periods, extent), Grid(len(loss.masses), loss.step)
+    if len(options) == 1 and (exact := options[0].period.exact_lattice(tops[0])) is not None:
+        loss = options[0].period.on(exact)
+        yield _on_own_lattice(loss, float(options[0].income), periods, extent), Grid(len(loss.masses), loss.step)
         return
-    entries = max(one.period.entries for one in options)
-    level = functools.cache(functools.partial(_Rounded, schedule, extent))
+    entries = max(one.period.entries() for one in options)
     usable = [
         size
         for size in _SIZES
@@ -117,19 +121,19 @@ def curves(schedule: Schedule, highest: float) -> Iterator[tuple[Curve, Grid]]:
         usable[: 2 if entries > 1 else None] or [max(1 << (_MOST_ENTRIES // entries).bit_length() - 1, 512)]
     ):
         fineness = 8 if rung and entries > 1 and 2 * size * entries <= _MOST_ENTRIES else 4
-        levels = [
-            level(
-                size // coarser, max(fineness // coarser, 1) if entries > 1 or not rung else 4 << rung >> coarser // 2
-            )
-            for coarser in (1, 2, 4)
-        ]
+        lattice = Lattice(_step_for(options, extent, size), size, fineness)
+        levels = [_Rounded(schedule, extent, lattice.coarsened(times)) for times in (1, 2, 4)]
         yield functools.partial(_extrapolated, levels), Grid(size, levels[0].step)
+
+
+def _step_for(options: Sequence[Option], extent: Scalar, size: int) -> Scalar:
+    return stacked(extent, *(one.period.width(extent + one.income) for one in options)).max() / (size - 64)
 
 
 def _trimmed(schedule: Schedule, highest: float, extent: float) -> float:
     """The surplus from which a coarse lattice shows no ruin, or that it shows to be out of reach, or else `extent`."""
     while True:
-        pilot = _Rounded(schedule, extent, 2048, 1)
+        pilot = _Rounded(schedule, extent, Lattice(_step_for(schedule.options, extent, 2048), 2048, 1))
         risky = np.flatnonzero(np.max(pilot.ruin, axis=0) > 3 * pilot.rounding)
         wanted = max(1.3 * pilot.step * (risky.max(initial=0) + 16), 1.05 * highest)
         if wanted > extent / 2:
@@ -151,12 +155,23 @@ def _greatest_gain(pilot: "_Rounded") -> float:
     return float(np.min((total + 32) / tilts[:, 0]))
 
 
-def _stepped(masses: np.ndarray, first: int, total: float, later: np.ndarray, at_zero: float, count: int) -> np.ndarray:
-    """Ruin from `count` nodes, for losses less income of first + i nodes, whose masses add up to `total` in all."""
-    landing = np.arange(count) - first
-    above = total - np.append(0, np.cumsum(masses))[np.clip(landing + 1, 0, len(masses))]
-    mixed = convolved(masses, np.append(at_zero, later[1:]))
-    return above + np.where((landing >= 0) & (landing < len(mixed)), mixed[np.clip(landing, 0, len(mixed) - 1)], 0)
+@compiled()
+def _stepped(masses: Vector, first: Scalar, total: Scalar, later: Vector, at_zero: Scalar) -> Array:
+    """Ruin from each node, for losses less income of first + i nodes, whose masses add up to `total` in all."""
+    landing = jnp.arange(len(later)) - jnp.asarray(first, int)
+    above = total - jnp.append(0, jnp.cumsum(masses))[jnp.clip(landing + 1, 0, len(masses))]
+    mixed = convolved(masses, jnp.append(at_zero, later[1:]))
+    return above + jnp.where((landing >= 0) & (landing < len(mixed)), mixed[jnp.clip(landing, 0, len(mixed) - 1)], 0)
+
+
+@compiled()
+def _one_period(masses: Vector, offset: Scalar, total: Scalar, later: Vector, count: Scalar) -> Array:
+    """`_stepped` from the first `count` nodes, where the losses less the income start `offset` nodes up."""
+    nodes, weights = cubic_weights(jnp.asarray(offset))
+    shifted = sum(weight * jnp.pad(masses, (k, 3 - k))[: len(masses)] for k, weight in enumerate(weights))
+    # The node at zero stands for as much below it as above.
+    ruin = _stepped(shifted, nodes[0], total, later, (1 + later[0]) / 2)
+    return jnp.where(jnp.arange(len(later)) < count, ruin, 0)
 
 
 def _on_own_lattice(loss: Loss, income: float, periods: int, extent: float) -> Curve:
@@ -164,9 +179,10 @@ def _on_own_lattice(loss: Loss, income: float, periods: int, extent: float) -> C
 
     @functools.cache
     def ruin(shifts: tuple[int, ...]) -> np.ndarray:
-        later = np.zeros(count)
+        later = np.zeros(max(1 << count.bit_length(), len(masses)))
         for shift in reversed(shifts):
-            later = _stepped(masses, loss.first - shift, 1.0, later, later[0], count)
+            later = np.array(_stepped(masses, loss.first - shift, 1.0, later, later[0]))
+            later[count:] = 0
         return later
 
     def curve(u: np.ndarray) -> Found:
@@ -181,32 +197,30 @@ def _on_own_lattice(loss: Loss, income: float, periods: int, extent: float) -> C
 class _Rounded:
     """The recursion on one lattice. `ruin[k]` is from the start of period k, and `smooth` leaves out the atoms."""
 
-    def __init__(self, schedule: Schedule, extent: float, size: int, fineness: int) -> None:
-        self.schedule, options = schedule, schedule.options
-        self.step = step = max(extent, *(one.period.width(extent + one.income) for one in options)) / (size - 16)
-        tasks = [functools.partial(one.period.on, step, size, fineness) for one in options]
-        # The first goes alone, since the others reuse its cells.
+    def __init__(self, schedule: Schedule, extent: float, lattice: Lattice) -> None:
+        self.schedule, options, self.step = schedule, schedule.options, float(lattice.step)
+        tasks = [functools.partial(one.period.on, lattice, True) for one in options]
+        # The first goes alone, since the others reuse its cells and kernels.
         self.losses = [tasks[0](), *in_threads(tasks[1:])]
-        self.rounding, count = schedule.periods * max(loss.rounding for loss in self.losses), int(extent / step) + 12
+        self.rounding = schedule.periods * max(loss.rounding for loss in self.losses)
         self.has_atoms = any(len(loss.atoms) for loss in self.losses)
-        x, later = step * np.arange(count), np.zeros(count)
-        self.ruin = [later]
+        count, later = int(extent / self.step) + 12, np.zeros(lattice.size)
+        self.ruin = [later[:count]]
         self.smooth: list[dict[int, np.ndarray]] = []
         for k in reversed(range(schedule.periods)):
-            picked, ruin, smooth = schedule.pick(k, x), np.zeros(count), {}
+            picked, ruin, smooth = schedule.pick(k, self.step * np.arange(count)), np.zeros(lattice.size), {}
             for index in np.unique(picked):
-                loss, (nodes, weights) = self.losses[index], cubic_weights(np.array(-options[index].income / step))
-                first, total = loss.first + int(nodes[0]), 1 - loss.atom_masses.sum()
-                # The node at zero stands for as much below it as above.
-                rest = later, (1 + later[0]) / 2, count
-                whole = _stepped(np.convolve(loss.all_masses(), weights), first, 1.0, *rest)
-                smooth[index] = (
-                    _stepped(np.convolve(loss.masses, weights), first, total, *rest) if len(loss.atoms) else whole
-                )
-                ruin = np.where(picked == index, whole, ruin)
+                loss = self.losses[index]
+                offset, total = loss.first - options[index].income / self.step, 1 - loss.atom_masses.sum()
+                whole = smooth[index] = np.asarray(_one_period(loss.all_masses(), offset, np.float64(1), later, count))[
+                    :count
+                ]
+                if len(loss.atoms):
+                    smooth[index] = np.asarray(_one_period(loss.masses, offset, total, later, count))[:count]
+                ruin[:count] = np.where(picked == index, whole, ruin[:count])
             later = ruin
             if self.has_atoms or k == 0 or len(self.ruin) < 64:
-                self.ruin.insert(0, ruin)
+                self.ruin.insert(0, ruin[:count])
                 self.smooth.insert(0, smooth)
 
     def at(self, u: np.ndarray) -> np.ndarray:
@@ -252,10 +266,59 @@ class _Rounded:
 
 
 def _extrapolated(levels: Sequence[_Rounded], u: np.ndarray) -> Found:
-    fine, middle, coarse = (level.at(u) for level in levels)
+    value, error = _from_levels(*(level.at(u) for level in levels))
+    return Found(value, (error + 2 * levels[0].jump(u) + levels[0].rounding) * (2 if levels[0].schedule.reacts else 1))
+
+
+def _from_levels(fine: Tensor, middle: Tensor, coarse: Tensor) -> tuple[Tensor, Tensor]:
     best, previous = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
-    error = np.abs(best - previous) + np.abs(fine - middle) / 2 + 2 * levels[0].jump(u) + levels[0].rounding
-    return Found(np.clip(best, 0, 1), error * (2 if levels[0].schedule.reacts else 1))
+    return library_for(best).clip(best, 0, 1), without_slope(abs(best - previous) + abs(fine - middle) / 2)
+
+
+def traced_by_years(name: str, problem: RuinProbability, tolerance: Scalar, steps: int | None) -> Result:
+    """For a book under a transformation, or with `steps`: one lattice of a fixed size. Ties widen the error."""
+    periods = whole_periods("checked_every", problem.checked_every, problem.horizon)
+    return _on_fixed_lattice(
+        swapped(without_stairs(problem), finite_horizon=None, check_period=1.0), tolerance, name, periods, steps
+    )
+
+
+@compiled("name", "periods", "steps")
+def _on_fixed_lattice(
+    problem: RuinProbability, tolerance: Scalar, name: str, periods: int, steps: int | None
+) -> Result:
+    u, changes = jnp.ravel(problem.u), Has.INFLATION in problem.features
+    years, work = jnp.arange(periods if changes else 1.0), Workspace(True)
+    ends = [_option(problem, problem.treaty, year, work) for year in dict.fromkeys([0, (periods - 1) * changes])]
+    gain = jnp.maximum(stacked(*(one.income - one.period.lowest for one in ends)).max(), 0)
+    extent, entries = without_slope(u.max() + (periods - 1) * gain), ends[0].period.entries()
+    size = steps or min(max(_TRACED_ENTRIES >> entries.bit_length(), 512), _TRACED_SIZE)
+    finest = Lattice(without_slope(_step_for(ends, extent, size)), size)
+
+    def level(lattice: Lattice) -> tuple[Array, Array]:
+        def year_of(number: Array) -> tuple[Vector, Scalar, Scalar]:
+            option = _option(problem, problem.treaty, number, work) if changes else ends[0]
+            loss = option.period.on(lattice)
+            return loss.all_masses(), loss.first - option.income / lattice.step, loss.rounding
+
+        masses, offsets, rounding = lax.map(jax.checkpoint(year_of), years)
+
+        def back(later: Array, k: Array) -> tuple[Array, None]:
+            return _one_period(masses[k * changes], offsets[k * changes], 1.0, later, extent / lattice.step + 12), None
+
+        ruin = lax.scan(back, jnp.zeros(size), jnp.arange(periods), reverse=True)[0]
+        doubt = 2 * jump_at(ruin, u / lattice.step) + periods * rounding.max()
+        return jnp.where(jnp.isnan(offsets).any(), jnp.nan, read_off(ruin, u / lattice.step)), doubt
+
+    levels = [level(finest.coarsened(times)) for times in (1, 2, 4)]
+    value, error = _from_levels(*(one[0] for one in levels))
+    error = without_slope(error + levels[0][1])
+    code = jnp.where(
+        jnp.isnan(value).any(), Status.INADMISSIBLE.code, status_code(error, rare_tolerance(tolerance, value))
+    )
+    return Result(
+        value.reshape(jnp.shape(problem.u)), error.reshape(jnp.shape(problem.u)), code, name, Grid(size, finest.step)
+    )
 
 
 def ruin_by_periods(name: str, problem: RuinProbability, tolerance: float) -> Result:
@@ -280,7 +343,10 @@ def capital_by_periods(name: str, problem: RequiredCapital, tolerance: float) ->
     targets, shape = np.ravel(problem.target), np.shape(problem.target)
     sources = Book.of(problem.model, None).sources
     highest = 8 * math.sqrt(
-        sum(float(s.law.unit) ** 2 * (1 + s.rate * problem.horizon + (s.rate * s.dispersion) ** 2) for s in sources)
+        sum(
+            float(s.law.unit) ** 2 * (1 + s.rate * problem.horizon + (s.rate * (s.dispersion or 0)) ** 2)
+            for s in sources
+        )
     )
     schedule, has_means = (
         schedule_of(problem.ruin_from(highest).with_finite_mean()),

@@ -10,26 +10,16 @@ from jax.scipy.special import gammainc
 
 from ruinjax.claims.gamma_jumps import GammaJumps
 from ruinjax.core.arrays import using_numpy
-from ruinjax.core.tracing import library_for
-from ruinjax.core.types import Real, Scalar, Tensor, Vector, present
+from ruinjax.core.types import Scalar, Tensor, Vector, present
 from ruinjax.models.net import NetProcess
+from ruinjax.numerics.compound import CUBIC, interpolate
 from ruinjax.numerics.quadrature import panels
 
 # Damping over twice the lattice: wrap-around is exp(-23), and rounding grows by at most exp(23 / 2).
 _DAMPING = 23.0
 ROUNDING = 5e-10
-_CUBIC = np.linalg.inv(np.vander(np.arange(4.0)))
 _CLIP_BINS = 8
 _NEGLIGIBLE_EXPONENT = -40.0
-
-
-def interpolate(values: Tensor, position: Real) -> Tensor:
-    """Cubic interpolation along the last axis, at positions counted in nodes."""
-    library = library_for(values, position)
-    values, position = library.asarray(values), library.asarray(position)
-    first = library.clip(library.floor(position).astype(int) - 1, 0, values.shape[-1] - 4)
-    weights = library.polyval(_CUBIC, (position - first)[..., None])
-    return (values[..., first[..., None] + np.arange(4)] * weights).sum(-1)
 
 
 def jump_at(values: Vector, position: Vector) -> Array:
@@ -42,7 +32,7 @@ def jump_at(values: Vector, position: Vector) -> Array:
 def _shifted(values: Vector, fraction: Scalar) -> Vector:
     """`interpolate` at j - 1 + fraction for every j, by slices, which is several times faster."""
     padded = jnp.concatenate([interpolate(values, np.array([-2.0, -1.0])), values, values[-1:]])
-    weights = jnp.polyval(_CUBIC, fraction + 1)
+    weights = jnp.polyval(CUBIC, fraction + 1)
     return jnp.asarray(sum(weights[k] * padded[k : k + len(values)] for k in range(4)))
 
 

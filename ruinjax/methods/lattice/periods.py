@@ -56,7 +56,7 @@ class Strategies(eqx.Module):
     truncation_bound: Scalar
 
 
-class Lattice(Protocol):
+class Settings(Protocol):
     """The settings of the `Bellman` method."""
 
     tolerance: float
@@ -68,18 +68,18 @@ class Lattice(Protocol):
     def name(self) -> str: ...
 
 
-def ruin_at_dates(method: Lattice, problem: RuinProbability) -> Result:
+def ruin_at_dates(method: Settings, problem: RuinProbability) -> Result:
     net = checked_net_process(problem.model, problem.treaty)
     return _recursion(method, problem, jax.tree.map(lambda leaf: leaf[None], net))[0]
 
 
-def ruin_under_policy(method: Lattice, problem: RuinProbability) -> Result:
+def ruin_under_policy(method: Settings, problem: RuinProbability) -> Result:
     policy = cast(ReviewPolicy, problem.reinsurance)
     nets, forced = policy.net_processes(problem.model)
     return _recursion(method, problem, nets, forced[-1:] if policy.rolling else forced, policy.step)[0]
 
 
-def uneven_dates(method: Lattice, problem: RuinProbability | MinimalRuin) -> str | None:
+def uneven_dates(method: Settings, problem: RuinProbability | MinimalRuin) -> str | None:
     try:
         schedule(problem)
     except InputError as error:
@@ -87,7 +87,7 @@ def uneven_dates(method: Lattice, problem: RuinProbability | MinimalRuin) -> str
     return None
 
 
-def least_ruin(method: Lattice, problem: MinimalRuin) -> Result:
+def least_ruin(method: Settings, problem: MinimalRuin) -> Result:
     menu = problem.choices.menu(problem.model)
     result, levels = _recursion(method, problem, menu.nets, rough=menu.every_other)
     shape, fine = np.shape(problem.u), levels[0]
@@ -107,7 +107,7 @@ def least_ruin(method: Lattice, problem: MinimalRuin) -> Result:
 
 
 def _recursion(
-    method: Lattice,
+    method: Settings,
     problem: RuinProbability | MinimalRuin,
     nets: NetProcess,
     forced: Matrix | None = None,
@@ -163,7 +163,7 @@ def _recursion(
 
 
 def _extent(
-    method: Lattice, setting: Setting, solve: Callable[[Setting, int], Level], horizon: Scalar, size: int
+    method: Settings, setting: Setting, solve: Callable[[Setting, int], Level], horizon: Scalar, size: int
 ) -> tuple[Scalar, Level | None]:
     """A surplus above which ruin is negligible, and the coarse level that shows it; None if no path gets so high."""
     nets, start = without_slope((setting.nets, setting.u.max()))
@@ -200,7 +200,7 @@ def schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:
 
 
 def _solver(
-    method: Lattice, nets: NetProcess, length: Scalar, periods: int, checks: int
+    method: Settings, nets: NetProcess, length: Scalar, periods: int, checks: int
 ) -> tuple[Callable[[Setting, int], Level], list[int]]:
     """The recursion as a function of a grid size, and the sizes that fit in memory and time."""
     count = len(nets.premium)

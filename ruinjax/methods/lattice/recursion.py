@@ -10,10 +10,11 @@ from jaxtyping import PyTree
 
 from ruinjax.core.kernels import compiled
 from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
-from ruinjax.methods.lattice.period import Period, interpolate, jump_at, period_of, survive
+from ruinjax.methods.lattice.period import Period, jump_at, period_of, survive
 from ruinjax.methods.pde.generator import Claims, transition
 from ruinjax.methods.pde.grid import nodes_for
 from ruinjax.models.net import NetProcess
+from ruinjax.numerics.compound import interpolate
 
 # Treaties this close tie, and the earlier one stays, so that rounding does not pick the policy where ruin is remote.
 _TIE = 1e-11

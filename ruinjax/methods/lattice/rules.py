@@ -23,9 +23,10 @@ from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
 from ruinjax.covers.prices import Ceded
 from ruinjax.methods.error_control import Grid, rare_tolerance, refine, status_code
 from ruinjax.methods.lattice.extrapolation import richardson
-from ruinjax.methods.lattice.period import interpolate, period_of, survive
-from ruinjax.methods.lattice.periods import Lattice, schedule
+from ruinjax.methods.lattice.period import period_of, survive
+from ruinjax.methods.lattice.periods import Settings, schedule
 from ruinjax.models.net import NetProcess, net_process, net_processes
+from ruinjax.numerics.compound import interpolate
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.rule import Action, Rule
@@ -145,7 +146,7 @@ def periods_of(problem: SurplusProblem) -> tuple[int, int]:
     return math.ceil(_FORGOTTEN / (problem.discount * float(cast(Rule, problem.reinsurance).review))), 0
 
 
-def beyond_the_lattice(method: Lattice, problem: SurplusProblem) -> str | None:
+def beyond_the_lattice(method: Settings, problem: SurplusProblem) -> str | None:
     if method.approximation != "exact":
         return "the approximations are for tables of treaties"
     if Has.DIFFUSION in problem.features and problem.check_period is None:
@@ -156,7 +157,7 @@ def beyond_the_lattice(method: Lattice, problem: SurplusProblem) -> str | None:
         return str(error)
 
 
-def under_rule(method: Lattice, problem: SurplusProblem) -> Result:
+def under_rule(method: Settings, problem: SurplusProblem) -> Result:
     recursion, shape = _Recursion(problem), np.shape(problem.u)
     level = functools.cache(recursion.values)
     masses = recursion.net.law.atoms()[1]

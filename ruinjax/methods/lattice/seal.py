@@ -18,9 +18,10 @@ from ruinjax.core.types import Flags, Scalar, Tensor
 from ruinjax.methods.atom_errors import atoms_of, periodic_error
 from ruinjax.methods.error_control import MANY_CLAIMS, Grid, rare_tolerance, refine, with_status
 from ruinjax.methods.lattice.extrapolation import extrapolate
-from ruinjax.methods.lattice.period import ROUNDING, interpolate, period_of, survive
+from ruinjax.methods.lattice.period import ROUNDING, period_of, survive
 from ruinjax.methods.method import Method, Route
 from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.numerics.compound import interpolate
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
 

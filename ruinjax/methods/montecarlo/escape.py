@@ -14,7 +14,8 @@ from ruinjax.covers.treaty import Treaty
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.estimators.exponents import Exponents
-from ruinjax.models.net import NetProcess, checked_net_process
+from ruinjax.methods.yearly.pricing import priced_net_process
+from ruinjax.models.net import NetProcess
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.rule import Rule
 from ruinjax.strategies.surplus_policy import SurplusPolicy
@@ -84,7 +85,7 @@ def far_process(problem: SurplusProblem) -> NetProcess:
         if table.invested[-1]:
             raise NotApplicableError("invested: ultimate ruin can be simulated only if the table ends on 0")
         cover = Treaty(table.share[-1], table.retention[-1], price=table.price)
-    net = to_numpy(checked_net_process(problem.model, cover))
+    net = to_numpy(priced_net_process(problem.model, cover))
     outflow = None if problem.payout is None else problem.payout.rate_at(np.inf, np.inf)
     return net if outflow is None else dataclasses.replace(net, premium=net.premium - float(outflow))
 

@@ -29,7 +29,7 @@ from ruinjax.methods.montecarlo.scores.payoff import Payoff
 from ruinjax.methods.montecarlo.scores.ruin import Penalty, Ruin, RuinTime
 from ruinjax.methods.montecarlo.scores.score import Score
 from ruinjax.methods.montecarlo.tally import Tally
-from ruinjax.models.yearly.book import Book
+from ruinjax.models.book import Book
 from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
 from ruinjax.problems.endings import Expected, RuinPenalty
 from ruinjax.problems.problem import Problem

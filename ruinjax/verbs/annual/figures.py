@@ -5,18 +5,33 @@ import itertools
 import math
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
 from ruinjax.core.presentable import Presentable
+from ruinjax.core.spec import known_true
 from ruinjax.core.text import measured, table
+from ruinjax.core.tracing import has_tracers, plain, without_slope
+from ruinjax.core.types import Scalar
 
 
 class Figure(NamedTuple):
     """The error is meant to exceed the true one; for a simulated figure it is three standard errors."""
 
-    value: float
-    error: float
+    value: Scalar
+    error: Scalar
+
+    @classmethod
+    def of(cls, value: Scalar, error: Scalar) -> "Figure":
+        return cls(plain(value), plain(without_slope(error)))
 
     def __str__(self) -> str:
         return measured(self.value, self.error)
+
+
+@jax.tree_util.register_static
+class Name(str):
+    """Text that a transformation passes through."""
 
 
 class Summary(NamedTuple):
@@ -41,16 +56,18 @@ class CoverFigures(NamedTuple):
 
     @property
     def saved_for_cost(self) -> Figure:
-        if not self.cost.value:
+        if known_true(self.cost.value == 0):
             return Figure(math.nan, math.nan)
         ratio = self.capital_saved.value / self.cost.value
         return Figure(ratio, (self.capital_saved.error + abs(ratio) * self.cost.error) / abs(self.cost.value))
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class AnnualLoss(Presentable):
     """`net` is `gross` less `ceded`, before any premium. `shares` are each line's part of the tail mean of the claims
-    that the lines' own covers leave. `simulated` names the figures that no lattice could give."""
+    that the lines' own covers leave. `simulated` names the figures that no lattice could give; under a
+    transformation those are NaN."""
 
     level: float
     gross: Summary
@@ -58,7 +75,7 @@ class AnnualLoss(Presentable):
     net: Summary
     shares: dict[str, Figure]
     covers: list[CoverFigures]
-    simulated: tuple[str, ...] = ()
+    simulated: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def tables(self) -> list[tuple[list[str], list[list[str]]]]:
         at = f"{100 * self.level:g}%"
@@ -90,5 +107,7 @@ class AnnualLoss(Presentable):
         return found
 
     def __repr__(self) -> str:
+        if has_tracers(self) or np.ndim(self.gross.mean.value):
+            return "AnnualLoss(under a transformation)"
         note = [f"simulated, since no lattice applies: {', '.join(self.simulated)}"] * bool(self.simulated)
         return "\n\n".join([*itertools.starmap(table, self.tables()), *note])

@@ -1,91 +1,128 @@
 """Quantiles, tail means and shares of a year's loss, from its lattice."""
 
-import dataclasses
-import math
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from ruinjax.core.errors import wrong
-from ruinjax.models.yearly.book import Book
-from ruinjax.models.yearly.loss import BookPeriod, Loss
-from ruinjax.models.yearly.points import Discretiser
-from ruinjax.numerics.compound import Circle
+from ruinjax.core.arrays import xp
+from ruinjax.core.kernels import compiled, set_up
+from ruinjax.core.spec import swapped
+from ruinjax.core.tracing import on_host, stacked, without_slope
+from ruinjax.core.types import Matrix, Scalar, Truth, Vector
+from ruinjax.methods.yearly.loss import Loss
+from ruinjax.methods.yearly.period import BookPeriod, Lattice
+from ruinjax.methods.yearly.points import Workspace
+from ruinjax.models.book import Book
+from ruinjax.numerics.compound import LIGHT_DAMPING, Circle
 from ruinjax.verbs.annual.figures import Figure
 
 
-def _window(period: BookPeriod, level: float) -> float:
-    """An amount a little above the quantile."""
-    top = period.lowest + 4 * sum(float(s.law.unit) * (1 + math.sqrt(s.rate)) for s in period.book.sources)
-    for _ in range(60):
-        loss = period.on(period.width(top) / 1000, 1024, 1)
-        below = np.cumsum(loss.all_masses())[loss.amounts <= top]
-        if len(below) and below[-1] > level + 0.1 * (1 - level):
-            return float(max(loss.amounts[np.argmax(below > level + 0.1 * (1 - level))] + 30 * loss.step, 1e-3 * top))
-        top = period.lowest + 2.5 * (top - period.lowest)
-    raise wrong("level", level, "lies beyond any lattice for these claims")
+def _lattice(period: BookPeriod, width: Scalar, nodes: int) -> Lattice:
+    """The ceded loss of a tower moves along the layers' axes, so there those get the resolution."""
+    budget, fineness = 64 * nodes, 4
+    while not period.measure.claims and 1 < period.entries(2 * fineness) <= budget // 1024:
+        fineness *= 2
+    size = nodes if period.entries() == 1 else max(budget >> period.entries(fineness).bit_length(), 1024)
+    return Lattice(period.aligned(2 * width / (size - 32)) / 2, size, fineness)
 
 
-def _quantile(loss: Loss, level: float) -> float:
-    if loss.is_exact:
-        return float(loss.amounts[np.argmax(np.cumsum(loss.all_masses()) >= level - 1e-11)])
-    edges, below = loss.amounts + loss.step / 2, np.maximum.accumulate(np.cumsum(loss.masses))
-    low, high = float(edges[0] - loss.step), float(edges[-1])
-    for _ in range(60):
-        middle = (low + high) / 2
-        is_met = np.interp(middle, edges, below) + loss.atom_masses @ (loss.atoms <= middle) >= level
-        low, high = (low, middle) if is_met else (middle, high)
-    return max(high, 0.0)
+@set_up()
+def _quantile(loss: Loss, level: Scalar, is_exact: Truth) -> tuple[Scalar, Scalar]:
+    """And how far it may be off because the masses around it are uneven. A spike on a node is taken as an atom."""
+    masses, amounts = loss.masses, loss.amounts
+    beside = xp.pad(masses, 2)
+    left, right = xp.abs(beside[:-4]), xp.abs(beside[4:])
+    is_spike = is_exact | (masses > 20 * (left + right) + 30 * xp.abs(beside[1:-3] + beside[3:-1] - left - right))
+    left, right = (xp.where(is_spike, side * (1 - is_exact), masses) / 2 for side in (left, right))
+    # The distribution at each node's lower edge, at the node from below and from above, and at its upper edge.
+    ends = xp.cumsum(masses)
+    below = xp.stack([ends - masses + left, ends - right, ends], axis=1).ravel()
+    places = (amounts[:, None] + loss.step * np.array([0, 0, 0.5])).ravel()
+
+    def is_met(x: Scalar) -> Truth:
+        return xp.interp(x, places, below) + loss.atom_masses @ (loss.atoms <= x) >= level - 1e-11 * is_exact
+
+    listed = sum((mass * (places >= atom) for atom, mass in zip(loss.atoms, loss.atom_masses, strict=True)), 0.0)
+    after = xp.maximum(xp.argmax(below + listed >= level - 1e-11 * is_exact), 1)
+    low, high, before = places[after - 1], places[after], below[after - 1]
+    rise = xp.maximum(below[after] - before, 1e-100)
+    passed = loss.atom_masses @ (loss.atoms <= low)
+    found = low + (high - low) * xp.clip((level - before - passed) / rise, 0, 1)
+    for atom in loss.atoms:
+        found = xp.where((atom < found) & is_met(atom), atom, found)
+    around = beside[xp.minimum(after // 3 + np.arange(5), len(beside) - 1)]
+    uneven = xp.abs(xp.diff(around, 2)).max() / (xp.abs(around).max() + 1e-300)
+    is_atom = xp.any(found == loss.atoms) | ((high == low) & is_spike[after // 3])
+    return xp.maximum(found, 0), without_slope(xp.where(is_atom, 0, loss.step * (0.05 + 2 * xp.minimum(uneven, 1))))
 
 
-def quantile_and_tail_mean(period: BookPeriod, level: float, mean: Figure) -> tuple[Figure, Figure]:
-    top = _window(period, level)
-    size = 2**16 if period.entries == 1 else max(2**22 >> period.entries.bit_length(), 1024)
-    exact = period.exactly(top)
-    losses = (
-        [exact] * 2 if exact else [period.on(period.width(top) / (size // k - 16), size // k, 4 // k) for k in (1, 2)]
+def quantile_and_tail_mean(period: BookPeriod, level: Scalar, mean: Figure, most: Scalar) -> tuple[Figure, Figure]:
+    """Of a loss with this `mean` that cannot exceed `most`."""
+    library, top = period.library, period.library.minimum(period.highest(level), without_slope(most)) * (1 + 1e-9)
+    exact = period.exact_lattice(top)
+    lattice = exact or _lattice(period, period.width(top), 2**13 if period.work.is_traced else 2**16)
+    losses = [period.on(lattice)] * 2 if exact else [period.on(lattice.coarsened(times)) for times in (1, 2)]
+
+    def quantile(loss: Loss, level: Scalar) -> tuple[Scalar, Scalar]:
+        value, doubt = on_host(_quantile(loss, level, np.asarray(exact is not None)))
+        return library.minimum(value, most), doubt
+
+    (fine, uneven), (coarse, _) = (quantile(loss, level) for loss in losses)
+    short = [
+        loss.mean_of(lambda x, q=q: library.maximum(q - x, 0)) for loss, q in zip(losses, (fine, coarse), strict=True)
+    ]  # type: ignore[misc]
+    excess = [q + (below - q) / (1 - level) for q, below in zip((fine, coarse), short, strict=True)]
+    ends = [quantile(losses[0], level + side * losses[0].rounding)[0] for side in (-1, 1)]
+    doubt = 2 * abs(fine - coarse) + library.maximum(abs(ends[0] - fine), abs(ends[1] - fine))
+    if not exact:
+        steps = sum(axis.step for group in period.groups for axis in period.axes(group, lattice))
+        doubt += uneven + 1e-7 * top + steps / 2 * (not period.measure.claims) * (fine > 0) * (fine < most * (1 - 1e-9))
+    spread = (
+        2 * abs(excess[0] - excess[1]) + (mean.error + (losses[0].rounding + 1e-10) * top) / (1 - level) + doubt / 10
     )
-    quantiles = [_quantile(loss, level) for loss in losses]
-    short = [loss.mean_of(lambda x, q=q: np.maximum(q - x, 0)) for loss, q in zip(losses, quantiles, strict=True)]  # type: ignore[misc]
-    means = [q + (mean.value - q + below) / (1 - level) for q, below in zip(quantiles, short, strict=True)]
-    noise = max(abs(_quantile(losses[0], level + side * losses[0].rounding) - quantiles[0]) for side in (-1, 1))
-    doubt = 2 * abs(quantiles[0] - quantiles[1]) + noise + (0 if exact else losses[0].step / 20 + 1e-7 * top)
-    spread = 2 * abs(means[0] - means[1]) + (mean.error + (losses[0].rounding + 1e-10) * top) / (1 - level) + doubt / 10
-    return Figure(quantiles[0], doubt), Figure(means[0], spread if math.isfinite(means[0]) else 0.0)
+    tail_mean = library.clip(excess[0] + mean.value / (1 - level), fine, most)
+    return Figure.of(fine, doubt), Figure.of(tail_mean, library.where(tail_mean < np.inf, spread, 0))
 
 
-def tail_shares(book: Book, year: int, level: float, means: Sequence[float], cells: Discretiser) -> list[Figure]:
+@compiled()
+def _weighted(spectra: Matrix, starts: Vector, first: Scalar, step: Scalar) -> Array:
+    """For independent lines, the law of the total and, for each, its mean on each node of the total."""
+    circle, one = Circle(spectra.shape[1] - 1, LIGHT_DAMPING), jnp.ones_like(spectra[:1])
+    before, after = (jnp.cumprod(jnp.concatenate([one, order[:-1]]), axis=0) for order in (spectra, spectra[::-1]))
+    own = circle.transform(circle.masses(spectra) * (starts[:, None] + jnp.arange(circle.size)) * step)
+    rows = jnp.concatenate([before[-1:] * spectra[-1], own * before * after[::-1]])
+    return circle.masses(rows * jnp.exp((starts.sum() - first) * circle.log_z))
+
+
+def tail_shares(book: Book, year: int, level: Scalar, means: Sequence[Scalar], work: Workspace) -> list[Figure]:
     """E[line | total in the tail], from the mean of the line less its mean below the quantile."""
-    whole = BookPeriod(dataclasses.replace(book, stages=()), year, cells=cells)
-    lines = [BookPeriod(Book((source,)), year, cells=cells) for source in book.sources]
-    lows = [BookPeriod(Book((source,), shock=book.shock), year, cells=cells).lows[0] for source in book.sources]
-    width = whole.width(_window(whole, level)) + whole.lowest - sum(lows)
+    whole = BookPeriod(swapped(book, stages=()), year, work=work)
+    lines = [BookPeriod(Book((source,), shock=book.shock), year, work=work) for source in book.sources]
+    library, lows = whole.library, [line.lows[0] for line in lines]
+    width = whole.width(whole.highest(level)) + whole.lowest - sum(lows)
 
-    def on(size: int, fineness: int) -> np.ndarray:
-        circle, step = Circle(size), width / (size - 16 - 4 * len(lines))
-        parts = [
-            line.transform(line.groups[0], low, circle, step, fineness, None)[0]
-            for line, low in zip(lines, lows, strict=True)
-        ]
-        total, weighted, first = (
-            np.zeros(size),
-            np.zeros((len(lines), size)),
-            math.floor(min(whole.lowest, sum(lows)) / step) - 4 * len(lines),
-        )
-        for factor, weight in zip(*whole.shocks(fineness, True), strict=True):
-            spectra, starts = zip(*(part(factor) for part in parts), strict=True)
-            before, after = (np.cumprod([np.ones(size + 1), *order[:-1]], axis=0) for order in (spectra, spectra[::-1]))
-            shift = weight * np.exp((sum(starts) - first) * circle.log_z)
-            total += circle.masses(before[-1] * spectra[-1] * shift)
-            for index, (spectrum, start) in enumerate(zip(spectra, starts, strict=True)):
-                own = circle.transform(circle.masses(spectrum) * (start + np.arange(size)) * step)
-                weighted[index] += circle.masses(own * before[index] * after[-1 - index] * shift)
-        below = np.maximum.accumulate(np.cumsum(total))
-        tails = np.array(
-            [mean - np.interp(level, below, np.cumsum(row)) for mean, row in zip(means, weighted, strict=True)]
-        )
+    def on(lattice: Lattice) -> Vector:
+        first = library.floor(library.minimum(whole.lowest, sum(lows)) / lattice.step) - 4 * len(lines)
+        factors, weights = whole.shocks(lattice, True)
+        parts = [line.transform(line.groups[0], line.lows[0], lattice, factors, True) for line in lines]
+
+        def given(node: tuple[Scalar, Scalar]) -> Matrix:
+            spectra, starts = zip(*(part.given(node[0][None]) for part in parts), strict=True)
+            whole = [library.pad(one[0], (0, lattice.size + 1 - one.shape[1])) for one in spectra]
+            return node[1] * on_host(_weighted(library.stack(whole), library.stack(starts), first, lattice.step))
+
+        if work.is_traced:
+            rows = lax.map(given, (factors, weights)).sum(0)
+        else:
+            rows = sum(map(given, zip(factors, weights, strict=True)))
+        sums = library.cumsum(rows, axis=1)
+        after = library.argmax(sums[0] >= level)
+        part = (level - sums[0, after - 1]) / rows[0, after]
+        tails = stacked(*means) - sums[1:, after - 1] - part * rows[1:, after]
         return tails / tails.sum()
 
-    size = 2**14 if whole.entries == 1 else max(2**20 >> whole.entries.bit_length(), 1024)
-    fine, coarse = on(size, 4), on(size // 2, 2)
-    return [Figure(float(a), float(2 * abs(a - b) + 1e-7)) for a, b in zip(fine, coarse, strict=True)]
+    lattice = _lattice(whole, width * 1.05, 2**13 if work.is_traced else 2**16)
+    fine, coarse = on(lattice), on(lattice.coarsened(2))
+    return [Figure.of(a, 2 * abs(a - b) + 1e-7) for a, b in zip(fine, coarse, strict=True)]

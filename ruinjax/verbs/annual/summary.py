@@ -10,9 +10,10 @@ import numpy as np
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import OTHER_ARRIVALS
-from ruinjax.core.spec import instance, number, whole
-from ruinjax.core.tracing import double_precision
-from ruinjax.core.types import Vector
+from ruinjax.core.kernels import compiled
+from ruinjax.core.spec import instance, known_true, number, swapped, whole
+from ruinjax.core.tracing import double_precision, has_tracers, is_staged, on_host
+from ruinjax.core.types import Scalar, Vector
 from ruinjax.covers.cover import Cover
 from ruinjax.methods.montecarlo.driver import outcomes_of
 from ruinjax.methods.montecarlo.dynamics.books import ByYear, lines_of, thresholds
@@ -21,15 +22,15 @@ from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.estimators.crude import Crude
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.scores.year import Claims, Totals
+from ruinjax.methods.yearly.period import BookPeriod, lattice_obstacle
+from ruinjax.methods.yearly.points import Workspace
+from ruinjax.methods.yearly.pricing import endless, terms_with_errors, with_finite_means
+from ruinjax.methods.yearly.tower import Measure
+from ruinjax.models.book import Book, grouped
 from ruinjax.models.levy import Model, checked_cover, checked_model
 from ruinjax.models.portfolio import Line, Portfolio
-from ruinjax.models.yearly.book import Book, grouped
-from ruinjax.models.yearly.loss import BookPeriod, lattice_obstacle
-from ruinjax.models.yearly.points import Discretiser
-from ruinjax.models.yearly.pricing import yearly_terms
-from ruinjax.models.yearly.tower import Measure
 from ruinjax.numerics.samples import sample_mean, sample_quantile, sample_tail_mean
-from ruinjax.verbs.annual.figures import AnnualLoss, CoverFigures, Figure, Summary
+from ruinjax.verbs.annual.figures import AnnualLoss, CoverFigures, Figure, Name, Summary
 from ruinjax.verbs.annual.on_lattice import quantile_and_tail_mean, tail_shares
 
 _PATHS = 400_000
@@ -48,7 +49,7 @@ def annual_loss(
 
     `model` may be a `Line` or a mapping of them, which need no premium. `year` matters under inflation. Figures come
     from lattices, with the change between two as the error. Where the order of covers allows no lattice they are
-    simulated, and so are all quantiles if `method` is a `MonteCarlo`.
+    simulated, and so are all quantiles if `method` is a `MonteCarlo`. It composes with `jit`, `vmap` and `grad`.
 
     >>> found = rj.annual_loss(rj.Line(rate=1, claims=rj.Constant(1000)), level=0.99)
     >>> found.gross.mean.value, found.gross.quantile.value
@@ -60,67 +61,84 @@ def annual_loss(
         raise wrong("model", model, "must have Poisson claims, with or without dispersion")
     level, year = number("level", level, above=0, most=1 - 1e-7), whole("year", year, 0, 200)
     instance("method", method, (MonteCarlo, type(None)), "a MonteCarlo, or None for the lattice")
-    book, cells = dataclasses.replace(Book.of(model, checked_cover(model, reinsurance)), sigma=0.0), Discretiser()
-    simulated: list[str] = []
+    book = swapped(Book.of(model, checked_cover(model, reinsurance)), sigma=None)
+    if has_tracers((book, level)) or is_staged():
+        instance("method", method, type(None), "left out under jit, grad and vmap, where the lattice gives the figures")
+        return _traced_year(book, level, year)
+    return _Year(book, level, year, method, Workspace()).figures()
 
-    @functools.cache
-    def priced(left_out: int | None) -> tuple[Book, dict[int, list[Figure]]]:
-        kept = book.only(lambda one: one.number != left_out)
-        fine, coarse = (yearly_terms(kept, year, nodes, cells) for nodes in (2**15, 2**13))
-        return kept, {
-            key: [Figure(a, abs(a - b) + 2e-7 * abs(a)) for a, b in zip(fine[key], coarse[key], strict=True)]
-            for key in fine
-        }
 
-    @functools.cache
-    def totals(left_out: int | None) -> Totals:
-        return simulated_year(priced(left_out)[0], year, method or MonteCarlo(_PATHS))
+@compiled("year")
+def _traced_year(book: Book, level: Scalar, year: int) -> AnnualLoss:
+    return _Year(book, level, year, None, Workspace(True)).figures()
 
-    def summary(name: str, seen: Book, measure: Measure, mean: Figure, sample: Callable[[], Vector]) -> Summary:
-        has_totals = any(one.is_yearly and one.cover.acts_on_total for one in seen.covers)
-        is_beyond = lattice_obstacle(seen, measure.prices is not None) is not None or math.isnan(mean.value)
-        if method is None and not is_beyond and (measure.claims or not (has_totals or _has_later_share(seen))):
-            return Summary(mean, *quantile_and_tail_mean(BookPeriod(seen, year, 1.0, measure, cells), level, mean))
-        simulated.append(name)
-        found = (sample_mean(sample()), sample_quantile(sample(), level), sample_tail_mean(sample(), level))
-        return Summary(*(Figure(value, 3 * error) for value, error in found))._replace(
-            **({} if math.isnan(mean.value) else {"mean": mean})
+
+class _Year:
+    def __init__(self, book: Book, level: Scalar, year: int, method: MonteCarlo | None, work: Workspace) -> None:
+        self.book, self.level, self.year, self.method, self.work = book, level, year, method, work
+        self.simulated: list[str] = []
+        self.priced, self.totals = functools.cache(self._priced), functools.cache(self._totals)
+
+    def _priced(self, left_out: int | None) -> tuple[Book, dict[int, list[Figure]]]:
+        kept = self.book.only(lambda one: one.number != left_out)
+        found = terms_with_errors(kept, self.year, self.work)
+        return kept, {number: list(map(Figure.of, *pair)) for number, pair in found.items()}
+
+    def _totals(self, left_out: int | None) -> Totals:
+        return simulated_year(self.priced(left_out)[0], self.year, self.method or MonteCarlo(_PATHS))
+
+    def summary(self, name: str, seen: Book, measure: Measure, mean: Figure, sample: Callable[[], Vector]) -> Summary:
+        is_beyond = lattice_obstacle(seen, measure.prices is not None) is not None or known_true(
+            mean.value != mean.value
         )
+        if self.method is None and not is_beyond and (measure.claims or not _has_later_share(seen)):
+            period = BookPeriod(seen, self.year, 1.0, measure, self.work)
+            spans = (one.cover.placed * (one.cover.span[1] - one.cover.span[0]) for one in seen.covers)
+            most = math.inf if measure.claims else sum(spans)
+            return Summary(mean, *quantile_and_tail_mean(period, self.level, mean, most))
+        self.simulated.append(name)
+        if self.work.is_traced:
+            return Summary(mean, *[Figure(math.nan, math.inf)] * 2)
+        level = float(self.level)
+        found = (sample_mean(sample()), sample_quantile(sample(), level), sample_tail_mean(sample(), level))
+        simulated = Summary(*(Figure(value, 3 * error) for value, error in found))
+        if mean.value == math.inf:
+            return simulated._replace(mean=mean, tail_mean=mean)
+        return simulated if math.isnan(mean.value) else simulated._replace(mean=mean)
 
-    means = [source.rate * float(source.law.mean) * source.growth(year) for source in book.sources]
-    gross, terms = Figure(sum(means), 1e-13 * sum(means) * math.isfinite(sum(means))), priced(None)[1]
-    ceded = _sum(figures[1] for figures in terms.values())
-
-    def capital(left_out: int | None) -> Figure:
+    def capital(self, left_out: int | None) -> Figure:
         """But for the gross premium."""
-        kept, figures = priced(left_out)
+        kept, figures = self.priced(left_out)
         measure = Measure(prices={key: own[0].value for key, own in figures.items()})
-        worst = summary("capital saved", kept, measure, gross, lambda: totals(left_out).outgo).quantile
-        return _sum([worst, *(own[0] for own in figures.values())])
+        worst = self.summary("capital saved", kept, measure, Figure(0.0, 0.0), lambda: self.totals(left_out).outgo)
+        return _sum([worst.quantile, *(own[0] for own in figures.values())])
 
-    before = summary("gross", book.only(lambda one: False), Measure(), gross, lambda: totals(None).gross)
-    if not terms:
+    def figures(self) -> AnnualLoss:
+        book, terms, infinite = self.book, self.priced(None)[1], Figure(math.inf, 0.0)
+        sources, vast = with_finite_means(book).sources, endless(book)
+        means = [source.rate * on_host(source.law.mean) * source.growth(self.year) for source in sources]
+        inexact = sum(source.law.table_error for source in sources)
+        gross, ceded = Figure.of(sum(means), (1e-13 + inexact) * sum(means)), _sum(own[1] for own in terms.values())
+        net = infinite if None in vast else _sum([gross], [ceded])
+        gross, ceded = infinite if vast else gross, infinite if vast - {None} else ceded
+        before = self.summary("gross", book.only(lambda one: False), Measure(), gross, lambda: self.totals(None).gross)
         passed, kept, covers = Summary(*[Figure(0.0, 0.0)] * 3), before, []
-    else:
-        passed = summary("ceded", book, Measure(0.0, 1.0), ceded, lambda: totals(None).gross - totals(None).net)
-        kept = summary("net", book, Measure(), _sum([gross], [ceded]), lambda: totals(None).net)
-        needed = capital(None)
-        covers = [
-            CoverFigures(book.label(one), *own, _sum([own[0], own[2]], [own[1]]), _sum([capital(one.number)], [needed]))  # type: ignore[call-arg]
-            for one, own in zip(book.covers, terms.values(), strict=True)
-        ]
-    for one in book.covers:
-        if one.line is not None:
-            means[one.line] -= terms[one.number][1].value
-    shares = [Figure(1.0, 0.0)] if len(means) == 1 else [Figure(math.nan, math.nan)] * len(means)
-    if (
-        len(means) > 1
-        and np.isfinite(means).all()
-        and not lattice_obstacle(dataclasses.replace(book, stages=()), False)
-    ):
-        shares = tail_shares(book, year, level, means, cells)
-    named = {source.name: share for source, share in zip(book.sources, shares, strict=True)}
-    return AnnualLoss(level, before, passed, kept, named, covers, tuple(dict.fromkeys(simulated)))
+        if terms:
+            totals = functools.partial(self.totals, None)
+            passed = self.summary("ceded", book, Measure(0.0, 1.0), ceded, lambda: totals().gross - totals().net)
+            kept, needed = self.summary("net", book, Measure(), net, lambda: totals().net), self.capital(None)
+        for one in book.covers:
+            own = [infinite if k == 1 and one.number in vast else figure for k, figure in enumerate(terms[one.number])]
+            costs = _sum([own[0], own[2]], [own[1]]), _sum([self.capital(one.number)], [needed])
+            covers.append(CoverFigures._make([Name(book.label(one)), *own, *costs]))
+            if one.line is not None:
+                means[one.line] -= terms[one.number][1].value
+        shares = [Figure(1.0, 0.0)] if len(means) == 1 else [Figure(math.nan, math.nan)] * len(means)
+        lines_alone = swapped(book, stages=())
+        if len(means) > 1 and None not in endless(lines_alone) and not lattice_obstacle(lines_alone, False):
+            shares = tail_shares(book, self.year, self.level, means, self.work)
+        named = {source.name: share for source, share in zip(book.sources, shares, strict=True)}
+        return AnnualLoss(self.level, before, passed, kept, named, covers, tuple(dict.fromkeys(self.simulated)))
 
 
 def _has_later_share(book: Book) -> bool:
@@ -130,13 +148,13 @@ def _has_later_share(book: Book) -> bool:
 
 def _sum(added: Iterable[Figure], taken: Iterable[Figure] = ()) -> Figure:
     parts = [*added, *(Figure(-value, error) for value, error in taken)]
-    return Figure(float(sum(part.value for part in parts)), float(sum(part.error for part in parts)))
+    return Figure.of(sum(part.value for part in parts), sum(part.error for part in parts))
 
 
 def simulated_year(book: Book, year: int, method: MonteCarlo) -> Totals:
     arrivals, contract = (
         lines_of(book, thresholds(book, year + 1, True))[0],
-        ByYear.of(dataclasses.replace(book, premium=1e90), year + 1),
+        ByYear.of(swapped(book, premium=1e90), year + 1),
     )
     if arrivals.log_growth is not None:
         growth = np.exp(arrivals.log_growth * year)

@@ -16,7 +16,7 @@ from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import double_precision, to_numpy
 from ruinjax.methods.exact.method import Exact
 from ruinjax.methods.method import Method
-from ruinjax.models.net import net_process
+from ruinjax.methods.yearly.pricing import priced_net_process
 from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.problems.cost import CoverCost
 from ruinjax.problems.dividends import DividendValue
@@ -249,7 +249,7 @@ def _stated(problem: Problem, target: RuinTarget | None) -> list[Problem]:
 def _spends_all(problem: Problem) -> bool:
     if problem.treaty is None:
         return False
-    net, gross = (net_process(problem.model, treaty).premium for treaty in (problem.treaty, None))
+    net, gross = (priced_net_process(problem.model, treaty).premium for treaty in (problem.treaty, None))
     return bool(0 <= net < 1e-5 * gross)
 
 

@@ -12,8 +12,9 @@ from ruinjax.methods.montecarlo.dynamics.contracts import Contract, FixedTerms, 
 from ruinjax.methods.montecarlo.dynamics.flows import Compounding, Flow, Stepping
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
-from ruinjax.models.net import NetProcess, checked_net_process
-from ruinjax.models.yearly.book import Book
+from ruinjax.methods.yearly.pricing import priced_net_process
+from ruinjax.models.book import Book
+from ruinjax.models.net import NetProcess
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.problems.worst_case import WorstCaseRuin
 
@@ -25,7 +26,7 @@ _ROUNDING = 3e-11
 
 
 def stream_of(problem: SurplusProblem | WorstCaseRuin) -> Stream:
-    net = to_numpy(checked_net_process(problem.model, problem.treaty))
+    net = to_numpy(priced_net_process(problem.model, problem.treaty))
     # Empty events only cut a long Brownian stretch into pieces.
     pace = 1 / getattr(problem, "horizon", math.inf) + 10 * getattr(problem, "discount", 0.0)
     return Stream.of(net, pace or float((np.abs(net.premium) + net.scale) / net.scale))

@@ -19,9 +19,9 @@ from ruinjax.core.types import Flags, Lanes, Matrix, Scalar, Tensor, Vector, pre
 from ruinjax.covers.cover import Single
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals, exponential_wait
 from ruinjax.methods.montecarlo.dynamics.contracts import Contract, Review, Settlement, Terms
-from ruinjax.models.yearly.book import Book
-from ruinjax.models.yearly.points import Discretiser
-from ruinjax.models.yearly.pricing import CoverTerms, net_premium, yearly_terms
+from ruinjax.methods.yearly.points import Workspace
+from ruinjax.methods.yearly.pricing import net_premium, yearly_terms
+from ruinjax.models.book import Book
 from ruinjax.numerics.random import Source
 
 # With year-end checks only, a line of more claims than this has its small ones drawn as one sum for each year.
@@ -106,7 +106,9 @@ def thresholds(book: Book, horizon: float, is_yearly_check: bool) -> list[float]
         )
         is_lattice = source.law.atoms()[1].sum() > 0.5 and source.rate < 30 * _MANY
         is_summed = is_yearly_check and source.rate > _MANY and not is_lattice
-        found.append(min(least, seen / max(1 + source.inflation, 1) ** horizon * (1 - 1e-9)) if is_summed else 0.0)
+        found.append(
+            min(least, seen / max(1 + (source.inflation or 0), 1) ** horizon * (1 - 1e-9)) if is_summed else 0.0
+        )
     return found
 
 
@@ -127,8 +129,8 @@ def lines_of(book: Book, leasts: Sequence[float]) -> tuple[Lines, float]:
                 source.rate * source.growth(0, order) * (float(law.limited_moment(least, order)) - kept * least**order)
             )
     size = max(_CELLS, *(len(table.mass) for table in tables))
-    factors = map(_factor, (*(source.dispersion for source in book.sources), book.shock))
-    growth = np.log1p([source.inflation for source in book.sources]) if book.has_inflation else None
+    factors = (_factor(float(one or 0)) for one in (*(source.dispersion for source in book.sources), book.shock))
+    growth = np.log1p([source.inflation or 0.0 for source in book.sources]) if book.has_inflation else None
     rows = np.stack([table.padded(1 << (size - 1).bit_length()).alias_table().rows for table in tables])
     lines = Lines(np.array(rates), tuple(factors), rows, growth, small[:3] if any(leasts) else None)
     return lines, float(small[3].sum() / (small[1].sum() ** 2 + 1e-300))
@@ -154,10 +156,8 @@ class ByYear(Contract):
     def of(cls, book: Book, horizon: float) -> "ByYear":
         if book.has_inflation and horizon > 200:
             raise wrong("horizon", horizon, "must be at most 200 years with inflation")
-        years: list[dict[int, CoverTerms]] = []
-        shared = Discretiser()
-        for year in range(math.ceil(horizon) if book.has_inflation else 1):
-            years.append(yearly_terms(book, year, cells=shared, known=years[0] if year else None))
+        work = Workspace()
+        years = [yearly_terms(book, year, work) for year in range(math.ceil(horizon) if book.has_inflation else 1)]
         placed = [stage for owner in (*book.sources, book) for stage in owner.stages]  # type: ignore[attr-defined]
         prices = np.array([[one.price for one in terms.values()] for terms in years]).reshape(len(years), -1)
         stages, premiums = (

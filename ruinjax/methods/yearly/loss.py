@@ -1,0 +1,141 @@
+"""The law of one period's loss on a lattice, and the kernels that make it from the exponents of its lines."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ruinjax.core.kernels import compiled
+from ruinjax.core.tracing import library_for
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
+from ruinjax.covers.cover import Single
+from ruinjax.methods.yearly.tower import Axis, shifts, with_remainders
+from ruinjax.numerics.compound import DAMPING, Circle, deposited
+
+_NONE = np.zeros(0)
+
+
+class Loss(NamedTuple):
+    """`masses[i]` lies at (first + i) step, and `atom_masses` at `atoms`. The rest lies above the window."""
+
+    masses: Vector
+    first: Scalar
+    step: Scalar
+    rounding: Scalar
+    atoms: Vector = _NONE
+    atom_masses: Vector = _NONE
+
+    @property
+    def amounts(self) -> Vector:
+        return (self.first + np.arange(len(self.masses))) * self.step
+
+    def all_masses(self) -> Vector:
+        return self.masses + deposited(self.atoms / self.step - self.first, self.atom_masses, len(self.masses))
+
+    def mean_of(self, function: Callable[[Vector], Tensor]) -> Scalar:
+        """For a function that is 0 above the window."""
+        return function(self.amounts) @ self.masses + function(self.atoms) @ self.atom_masses
+
+
+def mixed(exponent: Tensor, deviation: Scalar | None) -> Tensor:
+    """log E exp(factor exponent) for a gamma factor of mean 1."""
+    if deviation is None:
+        return exponent
+    library, square = library_for(exponent, deviation), deviation**2 + 1e-60
+    x = -square * exponent
+    return -(library.log1p(2 * x.real + x.real**2 + x.imag**2) / 2 + 1j * library.arctan2(x.imag, 1 + x.real)) / square
+
+
+def after(stages: Sequence[Sequence[Single]], total: Real) -> Tensor:
+    """What covers on the year's total leave of it."""
+    for stage in stages:
+        seen = library_for(stage, total).asarray(total, float)
+        total = seen - sum(cover.paid(cover.loss(seen)) for cover in stage)
+    return cast(Tensor, total)
+
+
+def _covered(loss: Loss, stages: Sequence[Sequence[Single]]) -> Loss:
+    """`after`, for a law. A stop loss turns a stretch of losses into one atom."""
+    for stage in stages:
+        step, amounts, masses = loss.step, loss.amounts, loss.masses
+        first = jnp.floor(after([stage], loss.first * step) / step + 1e-9) - 1
+        atoms, atom_masses = after([stage], loss.atoms), loss.atom_masses
+        for low, high in (cover.span for cover in stage if cover.has_yearly_limits):
+            below, above = (
+                jnp.clip(gap / step + 0.5, 0, 1) for gap in (low - amounts, amounts - jnp.minimum(high, 1e99))
+            )
+            beyond = (1 - loss.masses.sum() - loss.atom_masses.sum()) * ((high == math.inf) & (low < amounts[-1]))
+            inside = loss.masses * (1 - below - above)
+            atoms, atom_masses = jnp.append(atoms, after([stage], low)), jnp.append(atom_masses, inside.sum() + beyond)
+            masses -= inside
+        moved = deposited(after([stage], amounts) / step - first, masses, len(masses))
+        loss = loss._replace(masses=moved, first=first, atoms=atoms, atom_masses=atom_masses)
+    return loss
+
+
+class LineExponents(NamedTuple):
+    """The exponents of lines that share a tower, by subset of its axes: the sum of the Poisson ones, and the others."""
+
+    poisson: list[Array] | None
+    dispersed: list[list[Array]]
+    dispersions: list[Scalar]
+
+
+@compiled("used")
+def spectra_of(
+    lines: LineExponents,
+    axes: Sequence[Axis],
+    on_total: Sequence[Sequence[Single]],
+    factors: Vector,
+    shock: Scalar | None,
+    first: Scalar,
+    step: Scalar,
+    damping: Scalar,
+    used: int,
+) -> tuple[Array, Array]:
+    """The first `used` entries of a group's transform given each factor, and the node that they are counted from."""
+    circle = Circle(len((lines.poisson or lines.dispersed[0])[0]) - 1, damping)
+    phases = [shifts(circle, axis.remainders / step) for axis in axes]
+    stack = jax.tree.map(lambda *parts: jnp.stack([part[..., :used] for part in parts]), *lines.dispersed or [None])
+
+    def given(factor: Array) -> tuple[Array, Array]:
+        spectra = []
+        for k in range(2 ** len(axes)):
+            log = 0.0 if lines.poisson is None else factor * lines.poisson[k][..., :used]
+            if lines.dispersed:
+                log += jax.vmap(mixed)(factor * stack[k], jnp.array(lines.dispersions)).sum(0)
+            spectra.append(jnp.exp(mixed(log, shock) - first * circle.log_z[:used]))
+        spectrum = with_remainders(spectra, phases)
+        if not on_total:
+            return spectrum, jnp.asarray(first)
+        left = _covered(Loss(circle.masses(spectrum), first, step, 0.0), on_total)
+        return circle.transform(left.all_masses()), jnp.asarray(left.first)
+
+    spectra, starts = lax.map(jax.checkpoint(given), factors)
+    return spectra, starts[0]
+
+
+@compiled("size")
+def loss_of(
+    spectrum: Vector,
+    start: Scalar,
+    first: Scalar,
+    step: Scalar,
+    variance: Scalar,
+    scale: Scalar,
+    on_total: Sequence[Sequence[Single]],
+    damping: Scalar,
+    size: int,
+) -> Loss:
+    """From a transform counted from node `start`, with Brownian noise. `scale` is the size of the exponents' terms."""
+    circle = Circle(size, damping)
+    masses = circle.masses(
+        spectrum * jnp.exp(variance / step**2 * (jnp.cosh(circle.log_z) - 1) + (start - first) * circle.log_z)
+    )
+    per_claim = jnp.where(damping < DAMPING, jnp.maximum(2e-15, 6e-17 * circle.amplification(masses)), 2e-15)
+    rounding = 3e-12 + per_claim * scale + circle.wrap_around(masses.sum())
+    return _covered(Loss(masses, first, step, lax.stop_gradient(rounding)), on_total)
