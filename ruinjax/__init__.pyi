@@ -68,6 +68,7 @@ from .models.levy import Diffusion as Diffusion
 from .models.levy import GammaProcess as GammaProcess
 from .models.portfolio import Line as Line
 from .models.portfolio import Portfolio as Portfolio
+from .models.seasonal import Seasonal as Seasonal
 from .models.stock import LogNormalStock as LogNormalStock
 from .models.stock import Stock as Stock
 from .problems.coefficient import AdjustmentCoefficient as AdjustmentCoefficient
@@ -104,6 +105,7 @@ from .verbs.convergence import Convergence as Convergence
 from .verbs.convergence import convergence as convergence
 from .verbs.distribution import RuinDistribution as RuinDistribution
 from .verbs.distribution import ruin_distribution as ruin_distribution
+from .verbs.environment import Environment as Environment
 from .verbs.optimize.optimum import Frontier as Frontier
 from .verbs.optimize.optimum import Optimum as Optimum
 from .verbs.optimize.search import frontier as frontier

@@ -48,3 +48,6 @@ class Capped(Law):
 
     def sampler(self) -> Sampler:
         return self.law.sampler()
+
+    def smooth_sampler(self) -> Sampler:
+        return self.law.smooth_sampler()

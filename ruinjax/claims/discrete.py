@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
-import numpy as np
 from jax import Array
 
 from ruinjax.claims.law import Law
@@ -11,6 +10,7 @@ from ruinjax.claims.sampling import Cells, Sampler
 from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import array, known_true, probabilities
+from ruinjax.core.tracing import on_host
 from ruinjax.core.types import Real, Vector
 
 
@@ -56,4 +56,4 @@ class Discrete(Law):
         return self.weights @ function(xp.minimum(self.values, limit))
 
     def sampler(self) -> Sampler:
-        return Cells(np.asarray(self.weights), np.asarray(self.values), np.zeros(len(self.values))).alias_table()
+        return Cells(*on_host((self.weights, self.values, 0 * self.values))).alias_table()

@@ -8,8 +8,9 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 
-from ruinjax.claims.sampling import Sampler, tabulate
+from ruinjax.claims.sampling import Sampler, cells
 from ruinjax.claims.tail_quadrature import TailQuadrature, adaptive_quadrature, fixed_quadrature
 from ruinjax.core.arrays import entrywise, xp
 from ruinjax.core.errors import FieldError, InputError, wrong
@@ -17,15 +18,26 @@ from ruinjax.core.features import Features, Has, when
 from ruinjax.core.functions import try_out
 from ruinjax.core.jaxprs import digest_of
 from ruinjax.core.kernels import compiled, costly_formula, formula, in_pieces
+from ruinjax.core.slopes import refusing
 from ruinjax.core.spec import Spec, known_true, number, swapped, whole
-from ruinjax.core.tracing import double_precision, has_hidden_values, outside_any_call, peek, seen, without_slope
+from ruinjax.core.tracing import (
+    double_precision,
+    has_hidden_values,
+    has_tracers,
+    on_host,
+    outside_any_call,
+    peek,
+    seen,
+    without_slope,
+)
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector, present
 from ruinjax.numerics.quadrature import integral_above, panels
-from ruinjax.numerics.random import Source, path_states
+from ruinjax.numerics.random import Source, checked_key, path_states, seed_of
 from ruinjax.numerics.roots import slope
 
 # What a subclass may define, and the hook that then stands behind the checked, compiled public member.
 _HOOKS = {"tail": "_tail", "stop_loss": "_stop_loss", "moment": "_moment"}
+_CHOICE = "a draw does not move with the chance of its kind"
 _LADDER = 2.0 ** np.r_[-40:-4, -4:12:0.25, 12:61]
 
 
@@ -291,12 +303,20 @@ class Law(Spec):
 
     def sampler(self) -> Sampler:
         """By default a table built from the tail; laws with an explicit inverse use that."""
-        return tabulate(self.tail, float(self.unit), np.asarray(self.breaks()))
+        return cells(self.tail, on_host(self.unit), on_host(self.breaks())).alias_table()
+
+    def smooth_sampler(self) -> Sampler:
+        """One whose draws move smoothly with every parameter that is not a probability."""
+        return self.sampler()
 
     @double_precision
-    def sample(self, count: int, seed: int = 0) -> Real:
-        """`count` independent claims."""
-        return _sample(self.sampler(), np.uint64(whole("seed", seed, 0, 2**63)), whole("count", count, 1, 10**9))
+    def sample(self, count: int, seed: int = 0, *, key: Array | None = None) -> Real:
+        """`count` independent claims, from a `seed` or a JAX `key`. A continuous law's are differentiable in it."""
+        words, count = checked_key(key, whole("seed", seed, 0, 2**63)), whole("count", count, 1, 10**9)
+        if words is None and not has_tracers(self):
+            return _sample(self.sampler(), np.uint64(seed), count)
+        law = refusing(self, lambda field: _CHOICE if field.rpartition(".")[2] == "weights" else None)
+        return _sample(law.smooth_sampler(), np.uint64(seed) if words is None else seed_of(words), count)
 
 
 def _at_positive(function: Callable[[Real], Real], x: Real) -> Tensor:

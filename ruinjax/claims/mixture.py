@@ -6,6 +6,7 @@ from jax.scipy.linalg import block_diag
 
 from ruinjax.claims.frozen import as_law
 from ruinjax.claims.law import Law
+from ruinjax.claims.sampling import OneOf, Sampler
 from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.spec import instance, known_true, probabilities
@@ -61,6 +62,9 @@ class Mixture(Law):
 
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
         return self._average(lambda law: law.expect(function, limit))
+
+    def smooth_sampler(self) -> Sampler:
+        return OneOf(tuple(law.smooth_sampler() for law in self.laws), self.weights)
 
     def _median(self) -> Scalar:
         return self._average(lambda law: law.unit)

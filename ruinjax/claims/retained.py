@@ -105,10 +105,17 @@ class RetainedLaw(Law):
     def sampler(self) -> Sampler:
         return _Mapped(self.law.sampler(), self.kinks)
 
+    def smooth_sampler(self) -> Sampler:
+        return _Mapped(self.law.smooth_sampler(), self.kinks)
+
 
 class _Mapped(Sampler):
     gross: Sampler
     kinks: PiecewiseLinear
 
     def draw(self, source: Source) -> Lanes:
-        return self.kinks.at(self.gross.draw(source).astype(float))
+        return self.draw_with_chance(source)[0]
+
+    def draw_with_chance(self, source: Source) -> tuple[Lanes, Lanes | None]:
+        size, chance = self.gross.draw_with_chance(source)
+        return self.kinks.at(size.astype(float)), chance

@@ -4,25 +4,32 @@ import abc
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ruinjax.core.kernels import in_pieces
-from ruinjax.core.types import Lanes, Matrix, Real, Scalar
+from ruinjax.core.tracing import chosen, has_tracers, is_staged, library_for, without_slope
+from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Tensor, Untyped, Vector
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.numerics.random import Source
 
-Tail = Callable[[np.ndarray], Real]
+Tail = Callable[[Tensor], Untyped]
 _PROBES = 4096
 
 
 class Sampler(eqx.Module):
     @abc.abstractmethod
     def draw(self, source: Source) -> Lanes: ...
+
+    def draw_with_chance(self, source: Source) -> tuple[Lanes, Lanes | None]:
+        """Also the log chance of any discrete choice behind each draw, where the source tracks those."""
+        return self.draw(source), None
 
 
 class _Invertible(Protocol):
@@ -49,21 +56,35 @@ class AliasTable(Sampler):
     rows: Matrix
     is_exact: bool = eqx.field(static=True, default=False)
     """Whether sizes keep double precision in any case, as atoms need for their sums to tie."""
+    log_masses: Matrix | None = None
+    """Those of each row's two cells, where they are traced."""
 
     def draw(self, source: Source) -> Lanes:
-        position = source.coarse() * len(self.rows)
-        index = position.astype(jnp.int32)
+        return self.draw_with_chance(source)[0]
+
+    def draw_with_chance(self, source: Source, table: Tensor | None = None) -> tuple[Lanes, Lanes | None]:
+        """From a stack of tables, `table` says which one each draw takes."""
+        position = source.coarse() * self.rows.shape[-2]
+        index = (position.astype(jnp.int32),) if table is None else (table, position.astype(jnp.int32))
         row = jnp.asarray(self.rows, float if self.is_exact else source.dtype).at[index].get(mode="promise_in_bounds")
         own = source.fine() < row[..., 0]
-        return jnp.where(own, row[..., 1], row[..., 3]) + jnp.where(own, row[..., 2], row[..., 4]) * (position - index)
+        size = jnp.where(own, row[..., 1], row[..., 3]) + jnp.where(own, row[..., 2], row[..., 4]) * (
+            position - index[-1]
+        )
+        if self.log_masses is None or not source.tracks_chances:
+            return size, None
+        return size, jnp.where(own, self.log_masses[(*index, 0)], self.log_masses[(*index, 1)])
 
 
 class Cells(NamedTuple):
     """A law as a mixture of uniforms, each with the exact probability and mean of the cell it stands in."""
 
-    mass: np.ndarray
-    left: np.ndarray
-    width: np.ndarray
+    mass: Untyped
+    left: Untyped
+    width: Untyped
+
+    def occupied(self) -> "Cells":
+        return Cells(*(part[self.mass > 0] for part in self))
 
     @property
     def centre(self) -> np.ndarray:
@@ -85,59 +106,102 @@ class Cells(NamedTuple):
 
     def padded(self, least: int = 4096) -> "Cells":
         size = max(least, 1 << (len(self.mass) - 1).bit_length())
-        return Cells(*(np.pad(part, (0, size - len(part))) for part in self))
+        return Cells(*(library_for(self).pad(part, (0, size - len(part))) for part in self))
 
     def alias_table(self) -> AliasTable:
-        mass, left, width = self.padded()
-        height, alias = aliases(mass)
-        has_atoms = mass[width <= 1e-12 * left].sum() > 1e-9
-        return AliasTable(np.stack([height, left, width, left[alias], width[alias]], axis=1), bool(has_atoms))
+        library, (mass, left, width) = library_for(self), self.padded()
+        height, alias = aliases(without_slope(mass))
+        rows = library.stack([height, left, width, left[alias], width[alias]], axis=1)
+        if library is np:
+            return AliasTable(rows, bool(mass[width <= 1e-12 * left].sum() > 1e-9))
+        logs = jnp.log(jnp.where(mass > 1e-100, mass, 1))
+        return AliasTable(rows, True, jnp.stack([logs, logs[alias]], axis=1))
 
 
-def aliases(mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each of equally likely slots, the chance that it stands for itself, and what it stands for otherwise."""
-    height, alias = (mass * len(mass) / mass.sum()).tolist(), list(range(len(mass)))
-    # Rare cells leave the stack first, so rounding in the remainder never falls on them.
-    order = np.argsort(-mass).tolist()
-    short, tall = [i for i in order if height[i] < 1], [i for i in order if height[i] >= 1]
-    while short and tall:
-        filled, donor = short.pop(), tall[-1]
-        alias[filled] = donor
-        height[donor] -= 1 - height[filled]
-        if height[donor] < 1:
-            short.append(tall.pop())
-    return np.array(height), np.array(alias)
+def aliases(mass: Vector) -> tuple[Vector, Vector]:
+    """For each of equally likely slots, the chance that it stands for itself, and what it stands for otherwise.
+
+    The short slots are filled in order from the tall ones in order, so two running sums say who fills whom. A short
+    slot keeps its own height exactly, and rounding never falls on a rare cell.
+    """
+    library, count = library_for(mass), len(mass)
+    height, slots = mass * count / mass.sum(), np.arange(count)
+    is_tall = (height > 1) | (slots == library.argmax(height))
+    lacks, spares = (library.cumsum(library.maximum(side * (height - 1), 0)) for side in (-1, 1))
+    last = library.max(library.where(is_tall, slots, 0))
+    donor = library.minimum(library.searchsorted(spares, lacks - (1 - height) + 1e-11, side="right"), last)
+    # A tall slot gives until it is short itself, and the next tall one then fills it.
+    overdrawn = lacks[library.minimum(library.searchsorted(lacks, spares - 1e-11), count - 1)] - spares
+    following = library.minimum(library.searchsorted(library.cumsum(is_tall), library.cumsum(is_tall) + 1), last)
+    return library.where(is_tall, 1 - library.clip(overdrawn, 0, 1), height), library.where(is_tall, following, donor)
 
 
-def cells(tail: Tail, scale: float, breaks: np.ndarray, least: float = 0.0, depth: float = 1e-18) -> Cells:
-    """About 4,000 cells for X given X > least, down to where the tail has fallen by `depth`; atoms stay atoms."""
+def density_of(tail: Tail, x: Tensor) -> Tensor:
+    return -lax.stop_gradient(jax.jvp(tail, (lax.stop_gradient(x),), (jnp.ones_like(x),))[1])
 
-    survival = functools.partial(in_pieces, tail)
-    total = survival(np.array([least]))[0]
-    if total == 0:
-        return Cells(np.ones(1), np.zeros(1), np.zeros(1))
-    edges = np.geomspace(max(least, scale * 1e-14), scale * 1e25, _PROBES)
+
+def with_quantile(tail: Tail, x: Tensor, otherwise: Real = 0.0) -> Tensor:
+    """x, moving with the parameters of `tail` so that its tail stays the same; by `otherwise` if it has no density."""
+    x = lax.stop_gradient(x)
+    level, density = jnp.asarray(tail(x)), density_of(tail, x)
+    is_dense = (density * x > 1e-9 * lax.stop_gradient(jnp.minimum(level, abs(1 - level)))) & (density > 1e-150)
+    return x + jnp.where(is_dense, (level - lax.stop_gradient(level)) / jnp.where(is_dense, density, 1), otherwise)
+
+
+def cells(tail: Tail, scale: Scalar, breaks: Vector, least: Scalar | None = None, depth: float = 1e-18) -> Cells:
+    """About 4,000 cells for X given X > least, down to where the tail has fallen by `depth`; atoms stay atoms.
+
+    Traced edges move with the quantiles and the atoms, so that the masses need change only where nothing else can.
+    """
+    if not (has_tracers((scale, breaks, least)) or is_staged() or has_tracers(tail(np.ones(1)))):
+        return _cells(np, functools.partial(in_pieces, tail), scale, breaks, least, depth)
+    return _cells(jnp, tail, lax.stop_gradient(scale), jnp.asarray(breaks), least, depth)
+
+
+def _cells(library: ModuleType, tail: Tail, scale: Scalar, breaks: Vector, least: Scalar | None, depth: float) -> Cells:
+    start = library.zeros(1) + (0.0 if least is None else least)
+    total, floor = library.maximum(tail(start), 1e-300), without_slope(library.maximum(start[0], scale * 1e-14))
+    edges = floor * (scale * 1e25 / floor) ** np.linspace(0, 1, _PROBES)
     levels = np.r_[np.linspace(0, 1, 1500)[1:-1], np.geomspace(depth, 0.1, 1000), 1 - np.geomspace(1e-9, 0.1, 200)]
     for _ in range(2):
-        fallen = np.maximum.accumulate(-np.log(np.maximum(survival(edges) / total, 1e-305)))
-        top = edges[min(int(np.searchsorted(fallen, -math.log(depth))), len(edges) - 1)]
-        quantiles = np.exp(np.interp(-np.log(levels), fallen, np.log(edges)))
-        edges = np.unique(np.r_[quantiles, np.geomspace(edges[0], top, 500), np.linspace(edges[0], top, 700)])
-    breaks = np.unique(breaks[(breaks > least) & (breaks <= top)])
-    edges = np.unique(np.r_[least, edges, breaks * (1 - 1e-13), breaks * (1 + 1e-13)])
-    above, gaps = survival(edges), np.diff(edges)
-    nodes, weights = gauss(3)
-    mass = -np.diff(above)
-    inside = (survival(edges[:-1, None] + gaps[:, None] * nodes) - above[1:, None]) @ weights
-    kept = mass > 0
-    centre = np.clip(inside[kept] / mass[kept], 0, 1)
-    width = 2 * np.minimum(centre, 1 - centre) * gaps[kept]
-    found = Cells(mass[kept], edges[:-1][kept] + centre * gaps[kept] - width / 2, width)
+        fallen = -library.log(library.maximum(without_slope(tail(edges) / total), 1e-305))
+        fallen = np.maximum.accumulate(fallen) if library is np else lax.cummax(fallen)
+        top = edges[library.minimum(library.searchsorted(fallen, -math.log(depth)), len(edges) - 1)]
+        quantiles = library.exp(library.interp(-np.log(levels), fallen, library.log(edges)))
+        spread = floor * (top / floor) ** np.linspace(0, 1, 500), floor + (top - floor) * np.linspace(0, 1, 700)
+        edges = library.sort(library.concatenate([quantiles, *spread]))
+    breaks = library.where((breaks > start) & (breaks <= top), breaks, 2 * top)
+    sides = breaks * np.array([[1 - 1e-13], [1 + 1e-13]])
+    if library is jnp:
+        is_atom, own = lax.stop_gradient(tail(sides[0]) - tail(sides[1]) > 1e-10), sides - lax.stop_gradient(sides)
+        edges, sides = with_quantile(tail, edges), jnp.where(is_atom, sides, with_quantile(tail, sides, own))
+    edges = library.sort(library.concatenate([start, edges, sides.ravel()]))
+    above, gaps, (nodes, weights) = tail(edges), library.diff(edges), gauss(3)
+    mass, inside = -library.diff(above), (tail(edges[:-1, None] + gaps[:, None] * nodes) - above[1:, None]) @ weights
+    is_kept = mass > (0 if library is np else 1e-100)
+    centre = library.clip(inside / library.where(is_kept, mass, 1), 0, 1)
+    width = 2 * library.minimum(centre, 1 - centre) * gaps
     # What lies beyond the last edge, and any mass at zero, become atoms.
-    ends = Cells(np.array([above[-1], 0 if least else 1 - total]), np.array([edges[-1], 0]), np.zeros(2))
-    joined = [np.r_[a, b[ends.mass > [0, 1e-12]]] for a, b in zip(found, ends, strict=True)]
-    return Cells(joined[0] / joined[0].sum(), joined[1], joined[2])
+    at_zero = library.where((total < 1 - 1e-12) & (least is None) | (total <= 1e-300), 1 - total, 0)
+    mass = library.concatenate([library.where(is_kept, mass, 0), above[-1:], at_zero])
+    left = library.concatenate([edges[:-1] + centre * gaps - width / 2, edges[-1:], 0 * start])
+    return Cells(mass / mass.sum(), left, library.pad(width, (0, 2)))
 
 
-def tabulate(tail: Tail, scale: float, breaks: np.ndarray) -> AliasTable:
-    return cells(tail, scale, breaks).alias_table()
+class OneOf(Sampler):
+    """Each draw comes from one of `samplers`, by `weights`. All of them are drawn, so that none has to wait."""
+
+    samplers: tuple[Sampler, ...]
+    weights: Vector
+
+    def draw(self, source: Source) -> Lanes:
+        return self.draw_with_chance(source)[0]
+
+    def draw_with_chance(self, source: Source) -> tuple[Lanes, Lanes | None]:
+        pick, ends = source.fine(), jnp.cumsum(self.weights)
+        size, chance = jnp.zeros(pick.shape), jnp.zeros(pick.shape)
+        for k, sampler in enumerate(self.samplers):
+            own, log = sampler.draw_with_chance(source)
+            log = jnp.log(self.weights[k] + 1e-100) + (0.0 if log is None else log)
+            size, chance = chosen(pick >= ends[k] - self.weights[k] if k else True, (own, log), (size, chance))
+        return size, chance if source.tracks_chances else None

@@ -16,6 +16,7 @@ class Has(enum.StrEnum):
     NO_PREMIUM = "a premium of zero"
     RENEWAL = "renewal arrivals"
     MODULATED = "Markov-modulated arrivals"
+    SEASONS = "seasons"
     INTEREST = "interest"
     RISKY_RETURNS = "risky returns"
     MIXING = "dispersion or a shock"

@@ -27,6 +27,7 @@ class Status(enum.StrEnum):
     TOLERANCE_NOT_MET = "tolerance_not_met"
     STEP_LIMIT = "step_limit"
     INADMISSIBLE = "inadmissible"
+    NO_VARIANCE = "no_variance"
 
     @functools.cached_property
     def code(self) -> int:
@@ -98,7 +99,9 @@ class Result(Node, Presentable):
             return repr(self)
         rows = table(*self.tables()[0])
         kind = "one standard error" if self.statistical else "estimated error"
-        note = " (where no path was ruined, the error is a 95% upper bound)" * (self.status == Status.NO_RUIN_SEEN)
+        note = " (where no path was ruined or scored, the error is a 95% upper bound)" * (
+            self.status == Status.NO_RUIN_SEEN
+        )
         return f"{rows}\n\nmethod: {self.method} (+/- {kind})\nstatus: {self.status}{note}"
 
     def __repr__(self) -> str:

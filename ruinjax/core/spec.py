@@ -171,7 +171,11 @@ def array(
             raise wrong(field, value, "must be a number, or a list of numbers that is not empty")
         result = result.astype(float)
     known = peek(result)
-    if known is not None:
+    if known is None:
+        # A value that cannot be refused here becomes NaN, which the result then reports as its status.
+        is_sound = (result > above) & (result >= least) & (result <= most) & (jnp.isfinite(result) | infinite)
+        result = jnp.where(is_sound, result, jnp.nan)
+    else:
         for bad, advice in (
             (np.isnan(known), "must be a number, not NaN"),
             (np.isinf(known) & ((known < 0) | (not infinite)), "must be finite"),

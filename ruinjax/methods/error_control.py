@@ -17,8 +17,8 @@ from ruinjax.core.arrays import xp
 from ruinjax.core.errors import AccuracyWarning
 from ruinjax.core.kernels import set_up
 from ruinjax.core.results import Code, Result, Status
-from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import has_tracers, peek, seen, without_slope
+from ruinjax.core.spec import known_true, swapped
+from ruinjax.core.tracing import has_hidden_values, has_tracers, peek, seen, without_slope
 from ruinjax.core.types import Scalar, Tensor
 from ruinjax.models.net import NetProcess, net_process
 from ruinjax.problems.problem import Problem
@@ -80,6 +80,14 @@ def rare_tolerance(tolerance: Scalar, probability: Tensor) -> Array:
     return xp.minimum(tolerance, 0.01 * xp.maximum(xp.abs(probability), RAREST))
 
 
+def unless_unsound(result: Result, problem: Problem) -> Result:
+    """NaN, with a status that says why, for traced input that is out of its range."""
+    if not has_tracers(is_sound := problem.is_sound):
+        return result
+    value = jax.tree.map(lambda part: jnp.where(is_sound, part, jnp.nan), result.value)
+    return swapped(result, value=value, code=jnp.where(is_sound, result.code, Status.INADMISSIBLE.code))
+
+
 def with_table_error(result: Result, problem: Problem, tolerance: Scalar) -> Result:
     """Adds what the error of a numerical law can do to the answer.
 
@@ -114,7 +122,7 @@ def with_status(
 
 
 def warn_if_short(result: Result) -> Result:
-    code = peek(result.code)
+    code = None if has_hidden_values(result.error) else peek(result.code)
     if code is not None and code > Status.NO_RUIN_SEEN.code:
         message = (
             f"{result.method} ended with status {result.status}; its error is up to "

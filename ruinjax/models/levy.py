@@ -33,7 +33,7 @@ class Model(Spec):
     @property
     def is_levy(self) -> bool:
         """Whether claims come with stationary independent increments."""
-        return not self.features & (OTHER_ARRIVALS | BY_YEAR)
+        return not self.features & (OTHER_ARRIVALS | BY_YEAR | {Has.SEASONS})
 
     @property
     def underwriting(self) -> "Model":
@@ -59,6 +59,9 @@ class Model(Spec):
     def lines_of_business(self) -> tuple[Mapping[str, LineOfBusiness] | None, Scalar | None]:
         """Its lines, if it has several, and the standard deviation of their common shock."""
         return None, None
+
+    def check_years(self) -> None:
+        """Refuses a model whose years are not all alike."""
 
     @property
     def mean_claim(self) -> Scalar:
@@ -199,6 +202,8 @@ def checked_cover(model: Model, cover: Terms, kinds: tuple[type, ...] = (Cover,)
         )
     if Has.YEARLY_TERMS in cover.features and not model.has_separate_claims:
         raise wrong(field, cover, "has yearly terms, which need claims that come one by one")
+    if Has.YEARLY_TERMS in cover.features:
+        model.underwriting.check_years()
     if isinstance(cover, Cover) and not isinstance(cover, Treaty) and not has_tracers((model, cover)):
         cover.check_reach(model.largest_claim)
     if Has.CLAIM_REVIEW in cover.features and not model.has_separate_claims:

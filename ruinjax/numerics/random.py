@@ -4,15 +4,19 @@ Every path reads its own stretch of one SplitMix64 sequence, so what it draws de
 alone, and not on the lane, block, thread or device that runs it.
 """
 
+import copy
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.arrays import xp
-from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
+from ruinjax.core.errors import wrong
+from ruinjax.core.tracing import library_for
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Untyped, Vector
 
 INCREMENT = 0x9E3779B97F4A7C15
 # Odd and irregular, so that the same position on neighbouring paths differs in low bits as well as high ones.
@@ -40,6 +44,32 @@ def advance(words: int) -> np.uint64:
 
 def path_states(seed: Scalar, paths: Vector) -> Vector:
     return mix(jnp.asarray(seed, jnp.uint64) + advance(1)) + paths.astype(jnp.uint64) * advance(WORDS_PER_PATH)
+
+
+def checked_key(key: object, seed: int) -> Tensor | None:
+    """The words of a JAX key, new or old style."""
+    if key is None:
+        return None
+    if seed:
+        raise wrong("seed", seed, "cannot go with a key; give one of the two")
+    is_typed = isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = library_for(key).asarray(_words_of(key, is_typed))
+    if words.dtype.kind not in "iu" or words.shape not in ((2,), (4,)):
+        raise wrong("key", key, "must be one JAX key, such as jax.random.key(0); use jax.vmap for several")
+    return words.astype(np.uint32)
+
+
+def _words_of(key: Untyped, is_typed: bool) -> object:
+    with jax.ensure_compile_time_eval():
+        return jax.random.key_data(key) if is_typed else key
+
+
+def seed_of(words: Tensor) -> Tensor:
+    """53 bits of a key, so that JSON and spreadsheets keep them."""
+    total = library_for(words).zeros(1, np.uint64)
+    for k in range(len(words)):
+        total = mix(total + words[k : k + 1].astype(np.uint64) + advance(1))
+    return (total >> np.uint64(11))[0]
 
 
 def child_seed(seed: int, number: int) -> int:
@@ -102,6 +132,9 @@ class Source:
     them then get a loop each. In one loop, a CPU would take only as many floats at a time as it can take words.
     """
 
+    tracks_chances = False
+    """Whether draws come with the logarithm of their chance, for the sake of its derivative."""
+
     def __init__(self, states: Vector, steps: int, double: bool, splits_loops: Array | None = None) -> None:
         self.states, self.steps, self.double, self.splits_loops = states, steps, double, splits_loops
         self.dtype = jnp.float64 if double else jnp.float32
@@ -110,6 +143,12 @@ class Source:
     @property
     def words_used(self) -> int:
         return self.steps * (sum if self.double else max)(self.taken.values())
+
+    def twin(self) -> "Source":
+        """One that will hand out the same variates."""
+        twin = copy.copy(self)
+        twin.taken = dict(self.taken)
+        return twin
 
     def _uniform(self, kind: str) -> Matrix:
         first = self.words_used if self.double else self.steps * self.taken[kind]

@@ -8,10 +8,11 @@ import jax
 from ruinjax.claims.law import Law
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Features, Has, when
-from ruinjax.core.slopes import refusing
+from ruinjax.core.slopes import field_names, refusing
 from ruinjax.core.spec import number, unless
 from ruinjax.core.tracing import has_tracers, peek, seen
 from ruinjax.core.types import Scalar
+from ruinjax.covers.prices import Price
 from ruinjax.problems.problem import Problem
 
 
@@ -90,6 +91,16 @@ def is_a_chance(field: str) -> bool:
     return field.startswith("model.") and field.rpartition(".")[2] in _CHANCES
 
 
+def prices_follow_chances(problem: Problem) -> bool:
+    """Whether a rate or a weight also moves a premium, through a loading or the price of a cover."""
+    parts = jax.tree.leaves(problem, lambda part: isinstance(part, Price))
+    is_loaded = any(name.endswith("loading") for name in field_names(problem.model))
+    return is_loaded or any(isinstance(part, Price) and part.follows_terms for part in parts)
+
+
 def without_stairs(problem: Timed) -> Timed:
     """The problem, refusing the derivatives that a lattice would find by smoothing a staircase."""
-    return refusing(problem, lambda field: None if is_a_chance(field) else STAIRS) if is_staircase(problem) else problem
+    if not (has_tracers(problem) and is_staircase(problem)):
+        return problem
+    is_free = not prices_follow_chances(problem)
+    return refusing(problem, lambda field: None if is_free and is_a_chance(field) else STAIRS)

@@ -15,6 +15,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.functions import Traced, name_of
 from ruinjax.core.spec import Node, choice
+from ruinjax.core.tracing import library_for
 from ruinjax.core.types import Real, Scalar, Tensor, Truth
 from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model
@@ -82,9 +83,11 @@ class Expected(SurplusProblem):
         """Those of one path's payoff."""
         return self.traced.program.shapes
 
-    def shaped(self, flat: np.ndarray) -> PyTree:
+    def shaped(self, flat: Tensor) -> PyTree:
         leaves, structure = jax.tree.flatten(self.shapes)
-        columns = np.split(flat.reshape(np.size(self.u), -1), np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+        columns = library_for(flat).split(
+            flat.reshape(np.size(self.u), -1), np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1
+        )
         parts = (
             column.reshape((*np.shape(self.u), *leaf.shape))[()] for column, leaf in zip(columns, leaves, strict=True)
         )

@@ -1,15 +1,18 @@
 """What all problems share."""
 
 import abc
+import functools
+import operator
 from typing import ClassVar, Self, Unpack
 
+import jax
 import numpy as np
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
 from ruinjax.core.spec import Bounds, Spec, array
 from ruinjax.core.tracing import has_tracers, is_staged
-from ruinjax.core.types import Real, Tensor
+from ruinjax.core.types import Real, Tensor, Truth
 from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model
 from ruinjax.strategies.strategy import Strategy
@@ -45,7 +48,14 @@ class Problem(Spec):
         parts = (part for part in self.arguments().values() if isinstance(part, Spec))
         return when(has_tracers(self) or is_staged(), Has.TRACED).union(*(part.features for part in parts))
 
-    def shaped(self, flat: np.ndarray) -> np.ndarray:
+    @property
+    def is_sound(self) -> Truth:
+        """False if a trace has let a value through that a plain call would have refused."""
+        payout = getattr(self, "payout", None)
+        flags = [(leaf == leaf).all() for leaf in jax.tree.leaves(self) if has_tracers(leaf)]
+        return functools.reduce(operator.and_, flags, True if payout is None else payout.is_sound)
+
+    def shaped(self, flat: Tensor) -> Tensor:
         """A flat array of answers in the shape that a result has."""
         return flat.reshape(np.shape(self.points))[()]
 

@@ -10,7 +10,7 @@ from ruinjax.core.features import Features, Has
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import array, instance, number, whole
 from ruinjax.core.text import table
-from ruinjax.core.tracing import peek
+from ruinjax.core.tracing import has_tracers, peek
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import Treaty, checked_price
@@ -34,12 +34,15 @@ class Policy(Strategy, Presentable):
 
     def net_processes(self, model: Model) -> tuple[NetProcess, np.ndarray]:
         """A batch with one process for each distinct treaty, and the table of indices into it."""
+        if has_tracers((self.share, self.retention)):
+            index = np.arange(self.share.size).reshape(self.share.shape)
+            return net_processes(model, self.share.ravel(), self.retention.ravel(), self.price), index
         pairs, index = np.unique(self.share + 1j * np.minimum(self.retention, 1e300), return_inverse=True)
         # Repeats fill the batch to a power of two, so that a new policy rarely compiles anew.
         pairs = np.resize(pairs, 1 << (len(pairs) - 1).bit_length())
         shares, retentions = pairs.real, np.where(pairs.imag < 1e300, pairs.imag, np.inf)
         nets = net_processes(model, shares, retentions, self.price)
-        for refused in np.flatnonzero(~np.asarray(nets.admissible)):
+        for refused in () if has_tracers(nets) else np.flatnonzero(~np.asarray(nets.admissible)):
             checked_net_process(model, Treaty(shares[refused], retentions[refused], price=self.price))
         return nets, index.reshape(self.share.shape)
 

@@ -34,7 +34,7 @@ class Action(NamedTuple):
     dividend: Real = 0.0
 
 
-# Why an action is not admissible, by the code that `Rule.judged` gives it.
+# Why an action is not admissible, by the code that `judged` gives it.
 FAULTS = (
     "",
     "holds NaN",
@@ -43,6 +43,24 @@ FAULTS = (
     "has a dividend that is negative or above the surplus",
     "leaves a negative net premium, or has no finite price",
 )
+
+
+def judged(action: Action, price: Price, surplus: Real, gross: Ceded, premium: Scalar) -> tuple[Array, Array]:
+    """The net premium that an action leaves of `premium` against `gross` claims, and an index into FAULTS."""
+    share, retention, dividend = action
+
+    def cost(share: Scalar, retention: Scalar) -> Scalar:
+        return price.premium(gross._replace(share=share, retention=retention))
+
+    left = premium - jnp.where(gross.rate > 0, jnp.vectorize(cost)(share, retention), 0)
+    wrongs = [
+        jnp.isnan(share) | jnp.isnan(retention) | jnp.isnan(dividend),
+        (share < 0) | (share > 1),
+        retention < 0,
+        (dividend < 0) | (dividend > jnp.maximum(surplus, 0) * (1 + 1e-12)),
+        ~(left >= jnp.minimum(premium, -1e-12 * premium)),
+    ]
+    return jnp.where(premium > 0, jnp.maximum(left, 0), left), jnp.select(wrongs, list(range(1, 6)), 0)
 
 
 class Rule(Strategy):
@@ -108,21 +126,8 @@ class Rule(Strategy):
         return Action(*jnp.vectorize(lambda t, surplus: self.traced(t, surplus, self.numbers))(t, surplus))
 
     def judged(self, t: Real, surplus: Vector, gross: "Ceded", premium: Scalar) -> tuple[Action, Array, Array]:
-        """The action, the net premium that it leaves of `premium` against `gross` claims, and an index into FAULTS."""
-        share, retention, dividend = action = self.action(t, surplus)
-
-        def cost(share: Scalar, retention: Scalar) -> Scalar:
-            return self.price.premium(gross._replace(share=share, retention=retention))
-
-        left = premium - jnp.where(gross.rate > 0, jnp.vectorize(cost)(share, retention), 0)
-        wrongs = [
-            jnp.isnan(share) | jnp.isnan(retention) | jnp.isnan(dividend),
-            (share < 0) | (share > 1),
-            retention < 0,
-            (dividend < 0) | (dividend > jnp.maximum(surplus, 0) * (1 + 1e-12)),
-            ~(left >= jnp.minimum(premium, -1e-12 * premium)),
-        ]
-        return action, jnp.where(premium > 0, jnp.maximum(left, 0), left), jnp.select(wrongs, list(range(1, 6)), 0)
+        action = self.action(t, surplus)
+        return action, *judged(action, self.price, surplus, gross, premium)
 
     def terms_at(self, model: Model, surplus: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The shares and retentions at time 0, refused if they are not admissible."""

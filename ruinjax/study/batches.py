@@ -52,7 +52,7 @@ class Job:
             self.method or applicable(problem, checking=self.verb == "cross_validate")[-(self.verb == "cross_validate")]
         )
         if method.statistical and not self.common_random_numbers and "seed" not in settings:
-            settings["seed"] = child_seed(cast(MonteCarlo, method).seed, number)
+            settings |= {"seed": child_seed(cast(MonteCarlo, method).origin, number), "key": None}
         return problem, method.replace(settings) if settings else method
 
 
@@ -156,7 +156,7 @@ def run_chunk(job: Job, points: dict[int, Document]) -> list[Row]:
                 if number in ready
                 else _answer_rows(job, problem, method, is_default)
             )
-            answers[number] = [{**row, "seed": getattr(method, "seed", None)} for row in rows]
+            answers[number] = [{**row, "seed": getattr(method, "origin", None)} for row in rows]
         except Exception as error:
             answers[number] = [{"status": "failed", "message": f"{type(error).__name__}: {error}"}]
     versions = {"ruinjax": ruinjax.__version__, "jax": jax.__version__}

@@ -128,7 +128,7 @@ def ruin_distribution(problem: SurplusProblem, of: str = "time", method: MonteCa
     ruin = cast(RuinProbability, ruin.replace({"horizon": horizon}).with_finite_mean())
     score, stream = Payoff(None, None), stream_of(ruin)
     walker = Crude(score.prepared(dynamics_of(ruin, stream, float(ruin.u)), stream.event_rate), score)
-    ending = outcomes_of(walker, paths, method.seed, method.max_steps).scored
+    ending = outcomes_of(walker, paths, method.origin, method.max_steps).scored
     if ending.ruined.sum() < 30:
         raise wrong(
             "paths", paths, f"gave only {ending.ruined.sum()} ruined paths; use more, or RuinPenalty for rare ruin"

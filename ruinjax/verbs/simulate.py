@@ -1,28 +1,34 @@
 """`simulate`: sample paths to look at."""
 
-import dataclasses
+import functools
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jaxtyping import PyTree
 
 from ruinjax.core.errors import wrong
+from ruinjax.core.kernels import compiled
 from ruinjax.core.presentable import Presentable
-from ruinjax.core.spec import instance, whole
-from ruinjax.core.tracing import double_precision, to_numpy
-from ruinjax.core.types import Document, Matrix, Tensor
-from ruinjax.methods.montecarlo.driver import traced_paths
+from ruinjax.core.slopes import refusing
+from ruinjax.core.spec import array, instance, known_true, swapped, whole
+from ruinjax.core.tracing import double_precision, has_tracers, is_staged, plain, to_numpy
+from ruinjax.core.types import Document, Matrix, Scalar, Tensor, Truth, Vector
+from ruinjax.methods.montecarlo.adjoint import walked_for_grad
+from ruinjax.methods.montecarlo.driver import started, traced_paths
 from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, stream_of
 from ruinjax.methods.montecarlo.dynamics.flows import Stepping
-from ruinjax.methods.montecarlo.dynamics.surplus import Draws
+from ruinjax.methods.montecarlo.dynamics.path import FAULT
 from ruinjax.methods.montecarlo.estimators.crude import Crude, Walk
-from ruinjax.methods.montecarlo.plan import MAX_STEPS
-from ruinjax.methods.montecarlo.scores.payoff import Payoff
+from ruinjax.methods.montecarlo.plans.by_start import MAX_STEPS
+from ruinjax.methods.montecarlo.scores.snapshots import Snapshots
 from ruinjax.models.levy import Model
-from ruinjax.numerics.random import Source
+from ruinjax.numerics.random import checked_key, seed_of
+from ruinjax.problems.dates import is_a_chance
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
@@ -30,6 +36,7 @@ from ruinjax.problems.surplus import SurplusProblem
 MAX_RECORDED = 3 * 10**7
 _MAX_PATHS = 10**6
 _BROWNIAN_POINTS = 200
+_LANES = 4096
 
 
 class Paths(eqx.Module, Presentable):
@@ -37,6 +44,7 @@ class Paths(eqx.Module, Presentable):
 
     `ruin_time` is infinite and `deficit` NaN on a path that survives. `dividends` are not discounted. `surplus` is
     what is left after the retained `claims` at each of `times`; a path that has ended repeats its last point.
+    `surplus_at` has a column for each of the times `at`, and there a ruined path keeps its surplus at ruin.
     """
 
     ruin_time: Tensor
@@ -45,22 +53,36 @@ class Paths(eqx.Module, Presentable):
     times: Matrix | None
     surplus: Matrix | None
     claims: Matrix | None
-    barrier: float = np.inf
+    barrier: Scalar = np.inf
+    surplus_at: Tensor | None = None
 
     @property
     def ruined(self) -> Tensor:
-        return np.isfinite(self.ruin_time)
+        return self.ruin_time < np.inf
 
     def __repr__(self) -> str:
+        if has_tracers(self):
+            return "Paths(traced)"
         return f"Paths({self.ruined.size:,} paths, {self.ruined.sum():,} ruined)"
 
 
 @double_precision
-def simulate(problem: Problem, paths: int = 10, seed: int = 0, *, record: bool = True, **fields: object) -> Paths:
+def simulate(
+    problem: Problem,
+    paths: int = 10,
+    seed: int = 0,
+    *,
+    record: bool = True,
+    key: Array | None = None,
+    at: Vector | Sequence[float] | None = None,
+    **fields: object,
+) -> Paths:
     """Sample paths of a problem's surplus, exact at each recorded time, up to ruin or a finite horizon.
 
     `problem` is a model or a problem about its surplus; `fields` set or replace `u`, `horizon`,
-    `reinsurance`, `barrier` and `checked_every`. Without `record` only each path's ending is kept.
+    `reinsurance`, `barrier` and `checked_every`. Without `record` only each path's ending is kept, and its
+    surplus `at` any times given. A JAX `key` takes the place of `seed`. Under `jit`, `vmap` and `grad` the tracks,
+    whose length is not known beforehand, are None, and derivatives are those of each path with its fate held fixed.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> rj.simulate(model, paths=100, u=5, horizon=10, barrier=20).ruin_time.shape
@@ -78,55 +100,92 @@ def simulate(problem: Problem, paths: int = 10, seed: int = 0, *, record: bool =
     if problem.finite_horizon is None:
         raise wrong("horizon", problem.horizon, "paths need an end; pass a finite horizon")
     problem = problem.with_finite_mean()
-    stream, u = stream_of(problem), np.ravel(problem.u)
-    paths, seed = whole("paths", paths, 1, _MAX_PATHS // len(u)), whole("seed", seed, 0, 2**63 - 1)
-    events = stream.rate * float(problem.horizon)
-    _refuse_too_many(events, events * paths * len(u) * record, paths)
-    score, dynamics = Payoff(None, None), dynamics_of(problem, stream, float(u.max()))
-    dynamics = dataclasses.replace(score.prepared(dynamics, stream.event_rate), injects=injection_cost is not None)
-    if record and dynamics.flow.is_noisy:
-        dynamics = dataclasses.replace(
-            dynamics, stepping=Stepping(problem.horizon / _BROWNIAN_POINTS).joined(dynamics.stepping)
+    paths, seed = whole("paths", paths, 1, _MAX_PATHS // np.size(problem.u)), whole("seed", seed, 0, 2**63 - 1)
+    words, times = checked_key(key, seed), np.zeros(0) if at is None else array("at", at, least=0).ravel()
+    if known_true(times > problem.horizon):
+        raise wrong("at", at, "must not lie beyond the horizon")
+    _refuse_too_many(0, len(times) * paths * np.size(problem.u), paths)
+    origin, is_traced = (
+        np.uint64(seed) if words is None else seed_of(words),
+        has_tracers((problem, words, times)) or is_staged(),
+    )
+    library, is_keyed = jnp if is_traced else np, is_traced or words is not None
+    problem = refusing(problem, _not_along_a_path)
+    stream, order = stream_of(problem, is_keyed), times.argsort()
+    score = Snapshots(None, None, times[order])
+    dynamics = swapped(
+        score.prepared(dynamics_of(problem, stream, problem.u.max()), stream.event_rate),
+        injects=injection_cost is not None,
+    )
+    if record and dynamics.flow.is_noisy and not is_keyed:
+        dynamics = swapped(dynamics, stepping=Stepping(problem.horizon / _BROWNIAN_POINTS).joined(dynamics.stepping))
+    walker, tracks = Crude(dynamics, score, steps_at_once=1), None
+    if is_traced:
+        ending, surpluses = _traced(
+            walker, jnp.ravel(problem.u), origin, problem.is_sound & stream.net.admissible, paths
+        )
+    else:
+        events = float(stream.rate * problem.horizon)
+        _refuse_too_many(events, events * paths * problem.u.size * record, paths)
+        (ending, surpluses), tracks = _recorded(walker, np.ravel(problem.u), int(origin), paths, record)
+    shape = (*np.shape(problem.u), paths)
+    when = library.where(ending.ruined, library.minimum(ending.time, problem.horizon), np.inf).reshape(shape)
+    deficit = library.where(ending.ruined, abs(ending.surplus), np.nan).reshape(shape)
+    columns = None if at is None else library.moveaxis(surpluses[:, order.argsort()], 1, -1).reshape(*shape, -1)
+    times, surplus, claims = [None] * 3 if tracks is None else tracks.reshape(3, *shape, -1)
+    times = None if times is None else np.minimum(times, problem.horizon)
+    return Paths(when, deficit, ending.dividends.reshape(shape), times, surplus, claims, plain(problem.level), columns)
+
+
+def _not_along_a_path(field: str) -> str | None:
+    is_chance = is_a_chance(field) or field == "model.shape"
+    return "it changes how likely a path is, and not the path; differentiate solve instead" if is_chance else None
+
+
+@compiled("paths")
+def _traced(walker: Crude, u: Vector, seed: Scalar, is_sound: Truth, paths: int) -> PyTree:
+    """The outcomes for each u, NaN for a path that met a fault or did not end."""
+    lanes = min(paths, _LANES)
+
+    def block(start: Array, first: Array) -> PyTree:
+        own = swapped(
+            walker,
+            dynamics=swapped(walker.dynamics, start=start, horizon=jnp.where(is_sound, walker.dynamics.horizon, 0)),
+        )
+        state = walked_for_grad(own, *started(own, jnp.asarray(seed), first + jnp.arange(lanes), True))
+        is_good = own.finished(state) & (state.path.stop > FAULT) & is_sound
+        return jax.tree.map(
+            lambda x: x if x.dtype == bool else jnp.where(is_good, x, jnp.nan), own.outcome(state).scored
         )
 
+    found = lax.map(lambda start: lax.map(functools.partial(block, start), jnp.arange(0, paths, lanes)), u)
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x, 1, -2).reshape(len(u), *x.shape[2:-1], x.shape[1] * lanes)[..., :paths], found
+    )
+
+
+def _recorded(walker: Crude, u: np.ndarray, seed: int, paths: int, record: bool) -> tuple[PyTree, np.ndarray | None]:
+    """The outcomes for each u, and the times, surpluses and claims of every step."""
     endings, tracks = [], []
     for start in u.tolist():
-        walker, history = _Recording(dataclasses.replace(dynamics, start=start), score, steps_at_once=1), []
-        for count, (state, points) in enumerate(traced_paths(walker, _point, paths, seed)):
+        own, history = swapped(walker, dynamics=swapped(walker.dynamics, start=start)), []
+        for count, (state, points) in enumerate(traced_paths(own, _point, paths, seed)):
             _refuse_too_many(16 * count, 16 * count * paths * len(u) * record, paths)
             history += [np.asarray(points)] * record
             last = state
-        outcome = to_numpy(walker.outcome(last))
-        walker.refuse_faults(outcome)
+        outcome = to_numpy(own.outcome(last))
+        own.refuse_faults(outcome)
         endings.append(outcome.scored)
         tracks += [np.concatenate(history)] if record else []
-    shape, ending = (*np.shape(problem.u), paths), jax.tree.map(lambda *parts: np.array(parts), *endings)
-    when = np.where(ending.ruined, np.minimum(ending.time, problem.horizon), np.inf).reshape(shape)
-    deficit = np.where(ending.ruined, np.abs(ending.surplus), np.nan).reshape(shape)
-    times = surplus = claims = None
-    if record:
-        longest = max(map(len, tracks))
-        padded = np.array(
-            [np.concatenate([track, *[track[-1:] * [[1], [1], [0]]] * (longest - len(track))]) for track in tracks]
-        )
-        times, surplus, claims = np.transpose(padded, (2, 0, 3, 1)).reshape(3, *shape, -1)
-        times = np.minimum(times, problem.horizon)
-    return Paths(when, deficit, ending.dividends.reshape(shape), times, surplus, claims, float(problem.level))
-
-
-class _Recording(Crude):
-    """Keeps the last step's retained claim beside the score."""
-
-    def start(self, source: Source) -> Walk:
-        return super().start(source)._replace(weights=jnp.zeros(()))
-
-    def step(self, state: Walk, draws: Draws) -> Walk:
-        move = self.dynamics.step(state.path, draws)
-        return self.after(state, move)._replace(weights=move.claim)
+    longest = max(map(len, tracks), default=0)
+    padded = [np.concatenate([track, *[track[-1:] * [[1], [1], [0]]] * (longest - len(track))]) for track in tracks]
+    return jax.tree.map(lambda *parts: np.array(parts), *endings), np.transpose(
+        padded, (2, 0, 3, 1)
+    ) if record else None
 
 
 def _point(state: Walk) -> Array:
-    return jnp.array([state.path.time, state.path.surplus, state.weights])
+    return jnp.array([state.path.time, state.path.surplus, state.notes.claim])
 
 
 def _refuse_too_many(steps: float, recorded: float, paths: int) -> None:

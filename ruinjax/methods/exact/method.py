@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
+import jax
 import jax.numpy as jnp
 
 from ruinjax.core.features import BY_YEAR, FIXED_COVER, NONE, OTHER_ARRIVALS, Has
@@ -10,6 +11,7 @@ from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import number
 from ruinjax.core.types import Real, Scalar, Tensor, present
+from ruinjax.covers.cover import Cover
 from ruinjax.methods.error_control import with_status
 from ruinjax.methods.exact import arrivals, finite, phase_type
 from ruinjax.methods.exact.coefficient import adjustment_coefficient
@@ -81,8 +83,11 @@ def _other_arrivals(method: "Exact", problem: RuinProbability) -> Result:
 
 
 def _cost(method: "Exact", problem: CoverCost) -> Result:
-    lines = problem.model.underwriting.lines_of_business()[0] or {}
-    bare = problem.model.underwriting.replace({f"lines.{name}.reinsurance": None for name in lines})
+    bare = jax.tree.map(
+        lambda part: None if isinstance(part, Cover) else part,
+        problem.model,
+        is_leaf=lambda part: isinstance(part, Cover),
+    )
     net, gross = priced_net_process(problem.model, problem.reinsurance), net_process(bare, None)
     value, error = gross.drift - net.drift + 0 * problem.u, 1e-13 * gross.premium + 0 * problem.u
     if problem.features & BY_YEAR:

@@ -17,6 +17,8 @@ def simulate_together(stated: dict[int, tuple[Problem, MonteCarlo]]) -> dict[int
     """The answers of the points with a fixed number of paths. Those that stop by themselves, or fail, are left out."""
     plans, groups = {}, defaultdict(list)
     for number, (problem, method) in stated.items():
+        if method.key is not None:
+            continue
         if method.paths is None or method.rtol is not None or method.obstacle(problem) or Has.RULE in problem.features:
             continue
         try:

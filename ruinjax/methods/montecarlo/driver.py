@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from ruinjax.core.batches import any_in_batch
 from ruinjax.core.devices import as_here, core_count, in_threads, local_devices
 from ruinjax.core.kernels import compiled, cpu_options
 from ruinjax.core.progress import progress_bar
@@ -67,14 +68,14 @@ def _stride(walker: Walker, is_fused: bool) -> int:
     return min(walker.stride, _LONGEST_FUSED) if is_fused else walker.stride
 
 
-def _advanced(
-    walker: Walker, state: PyTree, position: Tensor, double: bool, splits_loops: Array | None
+def advanced(
+    walker: Walker, state: PyTree, position: Tensor, double: bool, splits_loops: Array | None, is_rolled: bool = False
 ) -> tuple[PyTree, Tensor]:
     """One stride on: in small loops with `splits_loops`, and otherwise fused."""
     is_fused = splits_loops is None
     source = Source(position, _stride(walker, is_fused), double, splits_loops)
     draws = walker.draw(state, source)
-    if is_fused:
+    if is_fused and not is_rolled:
         for step in range(_stride(walker, is_fused)):
             state = walker.step(state, jax.tree.map(operator.itemgetter(step), draws))
     else:
@@ -83,7 +84,7 @@ def _advanced(
     return walker.settle(state, source), source.states + advance(source.words_used)
 
 
-def _started(walker: Walker, seed: Array, numbers: Array, double: bool) -> tuple[PyTree, Tensor]:
+def started(walker: Walker, seed: Array, numbers: Array, double: bool) -> tuple[PyTree, Tensor]:
     source = Source(path_states(seed, numbers), 1, double)
     state = jax.tree.map(lambda leaf: leaf + jnp.zeros(len(numbers), jnp.result_type(leaf)), walker.start(source))
     return state, source.states + advance(source.words_used)
@@ -98,7 +99,7 @@ def walk_block(
     """
 
     def fresh(walker: Walker, seed: Array, path: Array) -> _Lanes:
-        return _Lanes(path, *_started(walker, seed, first + path, double), jnp.zeros(shape.lanes, jnp.int32))
+        return _Lanes(path, *started(walker, seed, first + path, double), jnp.zeros(shape.lanes, jnp.int32))
 
     def begin(walker: Walker, seed: Array) -> tuple[_Lanes, Block]:
         lanes = fresh(walker, seed, jnp.arange(shape.lanes, dtype=jnp.int32))
@@ -106,7 +107,7 @@ def walk_block(
         return lanes, jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], shape.capacity), leaf.dtype), kept)
 
     def turn(walker: Walker, seed: Array, lanes: _Lanes, block: Block) -> tuple[_Lanes, Block]:
-        state, position = _advanced(walker, lanes.state, lanes.position, double, None if shape.is_fused else count >= 0)
+        state, position = advanced(walker, lanes.state, lanes.position, double, None if shape.is_fused else count >= 0)
         age, finished = lanes.age + _stride(walker, shape.is_fused), walker.finished(state)
         ended = (finished | (age >= max_steps)) & (lanes.path < count)
         place, kept = (
@@ -123,9 +124,9 @@ def walk_block(
         jax.vmap if seed.ndim else lambda function: function
     )
     start = each(begin)(walker, seed)
-    return lax.while_loop(lambda now: jnp.any(now[0].path < count), lambda now: each(turn)(walker, seed, *now), start)[
-        1
-    ]
+    return lax.while_loop(
+        lambda now: any_in_batch(now[0].path < count), lambda now: each(turn)(walker, seed, *now), start
+    )[1]
 
 
 @functools.cache
@@ -146,7 +147,7 @@ def _blocks(paths: int, shape: Shape, open_ended: bool) -> Iterator[tuple[int, i
             return
 
 
-def _shape_for(device: jax.Device, copies: int) -> Shape:
+def shape_for(device: jax.Device, copies: int) -> Shape:
     """On a GPU, as many lanes as leave the outcomes a small part of its memory."""
     if device.platform == "cpu":
         return CPU
@@ -165,7 +166,7 @@ def simulate_until(
     double: bool,
 ) -> Tally:
     """The tally of `paths` paths, or of the first whole blocks that are `enough`. A list of seeds means a batch."""
-    shape = _shape_for(local_devices()[0], np.size(seed))
+    shape = shape_for(local_devices()[0], np.size(seed))
     while True:
         try:
             return _simulated(walker, points, paths, enough, np.asarray(seed, np.uint64), max_steps, shape, double)
@@ -234,7 +235,7 @@ def _simulated(
 def outcomes_of(walker: Walker, paths: int, seed: int, max_steps: int) -> PyTree:
     """Every path's outcome, for figures that are no means."""
     device = local_devices()[0]
-    shape, copy = _shape_for(device, 1), jax.device_put(jax.tree.map(np.asarray, walker), device)
+    shape, copy = shape_for(device, 1), jax.device_put(jax.tree.map(np.asarray, walker), device)
 
     def block(first: int) -> PyTree:
         count = min(shape.capacity, paths - first)
@@ -265,13 +266,13 @@ def traced_paths(
 
 @compiled("paths")
 def _first_states(walker: Walker, seed: Array, paths: int) -> tuple[PyTree, Tensor]:
-    return _started(walker, seed, jnp.arange(paths), True)
+    return started(walker, seed, jnp.arange(paths), True)
 
 
 @compiled("read")
 def _traced_stride(walker: Walker, state: PyTree, position: Array, read: Callable[[PyTree], PyTree]) -> PyTree:
     def step(now: tuple[PyTree, Array], _: None) -> PyTree:
-        after = _advanced(walker, *now, True, None)
+        after = advanced(walker, *now, True, None)
         return after, read(after[0])
 
     return lax.scan(step, (state, position), length=16)

@@ -1,37 +1,46 @@
 """The `MonteCarlo` method: from tallies to an answer with a standard error."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ruinjax.core.devices import core_count
+from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.features import NONE, Has
 from ruinjax.core.progress import announce
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import choice, number, whole
-from ruinjax.core.types import Real
+from ruinjax.core.tracing import has_tracers, hidden_as, is_staged
+from ruinjax.core.types import Real, Tensor
+from ruinjax.methods.error_control import status_code
 from ruinjax.methods.method import Method, Route
 from ruinjax.methods.montecarlo.capital import simulated_capital
 from ruinjax.methods.montecarlo.driver import simulate_until
-from ruinjax.methods.montecarlo.plan import MAX_STEPS, PLANNERS
-from ruinjax.methods.montecarlo.run import LEAST_HITS, Plan, Request, Run, estimate
+from ruinjax.methods.montecarlo.estimate import estimate
+from ruinjax.methods.montecarlo.plans.by_start import MAX_STEPS
+from ruinjax.methods.montecarlo.plans.keyed import is_on_ladder, keyed_plan
+from ruinjax.methods.montecarlo.plans.table import PLANNERS
+from ruinjax.methods.montecarlo.pure import Settings, simulated
+from ruinjax.methods.montecarlo.run import LEAST_HITS, Plan, Request, Run
 from ruinjax.methods.montecarlo.tally import Tally
 from ruinjax.methods.montecarlo.walker import Walker
-from ruinjax.numerics.random import MAX_PATHS, child_seed
+from ruinjax.numerics.random import MAX_PATHS, checked_key, child_seed, seed_of
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
+from ruinjax.problems.surplus import SurplusProblem
 
 DEFAULT_PATHS = 100_000
 _DEFAULT_STEPS = 3 * 10**8
 _PATHS_FOR_RTOL = 10**8
 _PILOT_PATHS = 4096
+# A run from a key that is worth fewer equal paths than this gives way to an estimator for rare events.
+_LEAST_KEYED_PATHS = 10
 # A slow machine's pace, for saying how long a run will take.
 _STEPS_A_SECOND_AND_CORE = 4e7
-_ANYTHING = frozenset(Has) - {Has.TRACED}
 
 
 class Sample(eqx.Module):
@@ -45,25 +54,72 @@ class Sample(eqx.Module):
     """Whether the estimate is a plain count of ruined paths."""
     upper_bound: Real
     """A one-sided 95% confidence bound."""
-    steps: int
+    steps: Real
     estimators: tuple[str, ...] = eqx.field(static=True)
     effective_paths: Real | None = None
     """How many paths of equal weight the estimate is worth."""
 
 
-def _endless_count(method: "MonteCarlo", problem: Problem) -> str | None:
-    is_endless = isinstance(problem, RuinProbability) and problem.finite_horizon is None and method.estimator == "crude"
-    return "path counting needs a finite horizon; use estimator='auto'" if is_endless else None
+def _is_traced(method: "MonteCarlo", problem: Problem) -> bool:
+    return Has.TRACED in problem.features or has_tracers(method)
 
 
-def _simulated(planner: Callable[..., Plan], method: "MonteCarlo", problem: Problem) -> Result:
-    known, runs = planner(problem, method.request())
+def _unsuited(method: "MonteCarlo", problem: Problem) -> str | None:
+    if isinstance(problem, RuinProbability) and problem.finite_horizon is None and method.estimator == "crude":
+        return "path counting needs a finite horizon; use estimator='auto'"
+    if _is_traced(method, problem) and not isinstance(problem, SurplusProblem):
+        return f"it cannot trace a {type(problem).__name__}"
+    if _is_traced(method, problem) and method.estimator not in ("auto", "crude"):
+        return f"estimator = {method.estimator!r} is tuned to the problem's numbers, which a trace hides; use 'auto'"
+    return None
+
+
+def _simulated(method: "MonteCarlo", problem: Problem) -> Result:
+    if _is_traced(method, problem):
+        return _under_a_trace(method, cast(SurplusProblem, problem))
+    # The planner also refuses what has no answer, and knows whether ruin is rare.
+    plan = method.planned(problem)
+    if (
+        method.key is not None
+        and plan.runs
+        and isinstance(problem, SurplusProblem)
+        and method.estimator in ("auto", "crude")
+    ):
+        is_large = any(run.bias is not None for run in plan.runs)
+        keyed = None if is_large else _carried_out(method, problem, keyed_plan(problem, method.request()))
+        if keyed is not None and not (any(run.is_weighted for run in plan.runs) and _is_thin(keyed)):
+            return keyed
+    return _carried_out(method, problem, plan)
+
+
+def _is_thin(result: Result) -> bool:
+    sample = result.diagnostics
+    return bool(np.any((sample.paths > 0) & (sample.effective_paths < _LEAST_KEYED_PATHS)))
+
+
+def _carried_out(method: "MonteCarlo", problem: Problem, plan: Plan) -> Result:
     paths = method.paths or (0 if method.rtol else min(DEFAULT_PATHS, 4096))
-    steps = sum(paths * min(run.events, method.max_steps) for run in runs if run.events < math.inf)
+    steps = sum(paths * min(run.events, method.max_steps) for run in plan.runs if run.events < math.inf)
     announce("simulating", steps / _STEPS_A_SECOND_AND_CORE / core_count())
-    return method.assembled(
-        problem, known, runs, [method.tally(run.walker, run.levels, len(run.points)) for run in runs]
+    tallies = [method.tally(run.walker, np.asarray(run.levels), len(run.points)) for run in plan.runs]
+    return method.assembled(problem, *plan, tallies)
+
+
+def _under_a_trace(method: "MonteCarlo", problem: SurplusProblem) -> Result:
+    seed = np.uint64(method.seed) if method.key is None else seed_of(method.key)
+    horizon = problem.finite_horizon if Has.INFLATION in problem.features else None
+    (value, error, code), tally = simulated(
+        problem, seed, method.settings, None if horizon is None else hidden_as(horizon, math.inf)
     )
+    if method.rtol is not None:
+        code = jnp.maximum(code, status_code(error, method.rtol * jnp.abs(value)))
+    paths, unfinished = (jnp.repeat(part, value.size // part.size) for part in tally[:2])
+    each = tally._replace(paths=paths)
+    upper, is_counted = value + error * jnp.where(tally.hits > 0, 1.645, 1), jnp.full(value.shape, False)
+    parts = [problem.shaped(part) for part in (paths, tally.hits, unfinished, is_counted, upper, each.effective_paths)]
+    names = ("conditional" if is_on_ladder(problem) else "crude",)
+    sample = Sample(parts[0], parts[1], parts[2], parts[3], parts[4], tally.steps.sum(), names, parts[5])
+    return Result(problem.shaped(value), problem.shaped(error), code, method.name, sample, statistical=True)
 
 
 class MonteCarlo(Method):
@@ -75,7 +131,12 @@ class MonteCarlo(Method):
 
     Variates are drawn in "single" or "double" `precision`; sums are always double. A path that is still going after
     `max_steps` steps counts as ruined, widens the error and sets the status. So do weights that amount to
-    too few paths. Reference: Asmussen and Glynn (2007).
+    too few paths.
+
+    A JAX `key` takes the place of `seed`, and gives the same paths in and out of `jit` and `vmap`. There the number of
+    paths is fixed, and the estimator follows the problem's structure alone; only a plain call that finds ruin rare
+    turns to the estimators for that. `jax.grad` of the value is unbiased, or refused by name.
+    Reference: Asmussen and Glynn (2007).
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> found = rj.solve(rj.RuinProbability(model, u=100), rj.MonteCarlo(paths=10_000))
@@ -85,10 +146,7 @@ class MonteCarlo(Method):
 
     statistical: ClassVar[bool] = True
     routes: ClassVar[tuple[Route, ...]] = (
-        *(
-            Route(kind, functools.partial(_simulated, planner), NONE, _ANYTHING, _endless_count)
-            for kind, planner in PLANNERS.items()
-        ),
+        *(Route(kind, _simulated, NONE, frozenset(Has), _unsuited) for kind in PLANNERS),
     )
     paths: int | None = eqx.field(static=True)
     rtol: float | None = eqx.field(static=True)
@@ -96,6 +154,7 @@ class MonteCarlo(Method):
     estimator: str = eqx.field(static=True)
     precision: str = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    key: Tensor | None
 
     def __init__(
         self,
@@ -106,6 +165,7 @@ class MonteCarlo(Method):
         *,
         precision: str = "single",
         max_steps: int = 2_000_000,
+        key: Array | None = None,
     ) -> None:
         self.paths = None if paths is None else whole("paths", paths, 2, MAX_PATHS)
         self.rtol = None if rtol is None else number("rtol", rtol, above=0, most=1)
@@ -113,24 +173,41 @@ class MonteCarlo(Method):
         self.estimator = choice("estimator", estimator, ("auto", "crude", "tilted", "conditional"))
         self.precision = choice("precision", precision, ("single", "double"))
         self.max_steps = whole("max_steps", max_steps, 1, MAX_STEPS)
+        self.key = checked_key(key, self.seed)
+
+    @property
+    def origin(self) -> int:
+        """The seed that the paths come from, which a key stands for."""
+        return self.seed if self.key is None else int(seed_of(np.asarray(self.key)))
+
+    def child(self, number: int, paths: int | None = None) -> "MonteCarlo":
+        """With paths of its own for each `number`, and if given that many."""
+        count = {} if paths is None else {"paths": paths, "rtol": None}
+        return self.replace({"seed": child_seed(self.origin, number), "key": None, **count})
+
+    @property
+    def settings(self) -> Settings:
+        # A hundredth of the largest standard error that path counting could have.
+        negligible = min(0.005 / math.sqrt(self.paths or DEFAULT_PATHS), 1e-3 * (self.rtol or 1))
+        return Settings(self.paths or DEFAULT_PATHS, negligible, self.max_steps, self.precision == "double")
 
     def route(self, problem: Problem) -> Route | str:
         found = super().route(problem)
-        if isinstance(found, str) and Has.TRACED in problem.features:
-            return "it cannot run under jit, grad or vmap; simulated_gradient(...) gives its derivatives"
         return f"{found}; cross_validate simulates an optimal policy" if isinstance(problem, ControlProblem) else found
 
     def capital(self, problem: RequiredCapital) -> Result:
+        if has_tracers((self, problem)) or is_staged():
+            raise NotApplicableError(
+                "method = MonteCarlo finds a capital by a search that cannot be traced; use a solver"
+            )
         return simulated_capital(problem, self, self.paths or DEFAULT_PATHS)
 
     def request(self) -> Request:
         def pilot(walker: Walker) -> Tally:
-            paths, seed = min(self.paths or DEFAULT_PATHS, _PILOT_PATHS), child_seed(self.seed, 2**40)
+            paths, seed = min(self.paths or DEFAULT_PATHS, _PILOT_PATHS), child_seed(self.origin, 2**40)
             return simulate_until(walker, np.zeros(1), paths, None, seed, self.max_steps, self.precision == "double")
 
-        # A hundredth of the largest standard error that path counting could have.
-        negligible = min(0.005 / math.sqrt(self.paths or DEFAULT_PATHS), 1e-3 * (self.rtol or 1))
-        return Request(self.estimator, self.paths or DEFAULT_PATHS, negligible, pilot)
+        return Request(self.estimator, self.paths or DEFAULT_PATHS, self.settings.negligible, pilot)
 
     def planned(self, problem: Problem) -> Plan:
         return PLANNERS[type(problem)](problem.with_finite_mean(), self.request())
@@ -148,7 +225,7 @@ class MonteCarlo(Method):
             None if self.paths and self.rtol is None else is_enough,
             np.zeros(1) if levels is None else levels,
         )
-        return simulate_until(walker, points, paths, enough, self.seed, self.max_steps, self.precision == "double")
+        return simulate_until(walker, points, paths, enough, self.origin, self.max_steps, self.precision == "double")
 
     def _is_precise(self, tally: Tally, rows: int | None = None) -> bool:
         close = tally.standard_error <= (self.rtol or np.inf) * np.abs(tally.mean)
@@ -157,13 +234,13 @@ class MonteCarlo(Method):
     def assembled(self, problem: Problem, known: np.ndarray, runs: list[Run], tallies: list[Tally]) -> Result:
         value, is_probability = known.astype(float), problem.is_probability
         error, paths, hits, unfinished, effective = np.zeros((5, value.size))
-        counted, statuses = np.zeros(value.size, bool), [Status.OK]
+        counted, statuses = np.zeros(value.size, bool), [Status.OK.code]
         for run, whole_tally in zip(runs, tallies, strict=True):
             at, tally, coarser = run.points, run.rows_of(whole_tally), None
             if run.coarser is not None:
                 again = self.replace({"paths": max(int(tally.paths), 2), "rtol": None})
-                coarser = run.rows_of(again.tally(run.coarser, run.levels))
-            value[at], error[at], status = estimate(run, tally, coarser, is_probability)
+                coarser = run.rows_of(again.tally(run.coarser, np.asarray(run.levels)))
+            value[at], error[at], code = estimate(run, tally, coarser, problem)
             paths[at], hits[at], unfinished[at], effective[at] = (
                 tally.paths,
                 tally.hits,
@@ -172,8 +249,8 @@ class MonteCarlo(Method):
             )
             counted[at] = is_probability and run.estimator == "crude" and run.bias is None and coarser is None
             statuses += [
-                status,
-                Status.OK if self.rtol is None or self._is_precise(tally) else Status.TOLERANCE_NOT_MET,
+                int(code.max()),
+                Status.TOLERANCE_NOT_MET.code * bool(self.rtol and not self._is_precise(tally)),
             ]
         upper = np.where(hits > 0, value + 1.645 * error, value + error)
         parts = [problem.shaped(part) for part in (value, error, paths, hits, unfinished, counted, upper, effective)]
@@ -182,4 +259,4 @@ class MonteCarlo(Method):
             tuple(dict.fromkeys(run.estimator for run in runs)),
         )
         sample = Sample(parts[2], parts[3], parts[4], parts[5], parts[6], steps, estimators, parts[7])
-        return Result(parts[0], parts[1], max(status.code for status in statuses), self.name, sample, statistical=True)
+        return Result(parts[0], parts[1], max(statuses), self.name, sample, statistical=True)

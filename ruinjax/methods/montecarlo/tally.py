@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from ruinjax.core.tracing import library_for
 from ruinjax.core.types import Scalar, Vector
 from ruinjax.methods.montecarlo.walker import Walker
 
@@ -30,20 +31,26 @@ class Tally(NamedTuple):
 
     @property
     def standard_error(self) -> np.ndarray:
-        return np.sqrt(np.maximum(self.scatter, 0) / np.maximum(self.paths * (self.paths - 1), 1))
+        library = library_for(self)
+        return library.sqrt(library.maximum(self.scatter, 0) / library.maximum(self.paths * (self.paths - 1.0), 1))
 
     @property
     def effective_paths(self) -> np.ndarray:
         """How many equal values would give a mean as steady (Kish, 1965)."""
-        return self.paths * self.mean**2 / np.maximum(self.mean**2 + self.scatter / np.maximum(self.paths, 1), 1e-300)
+        return self.paths * self.mean**2 / (self.mean**2 + self.scatter / (self.paths + 1e-100) + 1e-300)
 
     def plus(self, other: "Tally") -> "Tally":
         paths = self.paths + other.paths
-        part, gap = np.expand_dims(other.paths / np.maximum(paths, 1), -1), other.mean - self.mean
-        scatter = self.scatter + other.scatter + gap**2 * np.expand_dims(self.paths, -1) * part
+        library = library_for(self, other)
+        part, gap = library.expand_dims(other.paths / library.maximum(paths, 1), -1), other.mean - self.mean
+        scatter = self.scatter + other.scatter + gap**2 * library.expand_dims(self.paths, -1) * part
         counts = paths, self.unfinished + other.unfinished, self.steps + other.steps
         return Tally(
-            *counts, self.mean + gap * part, scatter, self.hits + other.hits, np.maximum(self.largest, other.largest)
+            *counts,
+            self.mean + gap * part,
+            scatter,
+            self.hits + other.hits,
+            library.maximum(self.largest, other.largest),
         )
 
 

@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 from jaxtyping import PyTree
 
-from ruinjax.core.types import LaneFlags, Matrix, Vector
+from ruinjax.core.types import LaneFlags, Matrix, Truth, Vector
 from ruinjax.numerics.random import Source
 
 
@@ -41,6 +41,10 @@ class Walker(eqx.Module):
     def values(self, outcome: PyTree, points: Vector) -> Matrix:
         """What finished paths add to each estimate, with a row for each."""
         return outcome
+
+    def faults(self, outcome: PyTree) -> Truth:
+        """Whether a path met something that is not admissible."""
+        return False
 
     def refuse_faults(self, outcome: PyTree) -> None:
         """Raises if a path met something that is not admissible."""

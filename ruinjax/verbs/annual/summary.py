@@ -59,6 +59,7 @@ def annual_loss(
         model = Portfolio({"all": model} if isinstance(model, Line) else model, premium=1e90)
     if checked_model(model).features & OTHER_ARRIVALS or not model.has_separate_claims:
         raise wrong("model", model, "must have Poisson claims, with or without dispersion")
+    model.underwriting.check_years()
     level, year = number("level", level, above=0, most=1 - 1e-7), whole("year", year, 0, 200)
     instance("method", method, (MonteCarlo, type(None)), "a MonteCarlo, or None for the lattice")
     book = swapped(Book.of(model, checked_cover(model, reinsurance)), sigma=None)
@@ -159,9 +160,8 @@ def simulated_year(book: Book, year: int, method: MonteCarlo) -> Totals:
     if arrivals.log_growth is not None:
         growth = np.exp(arrivals.log_growth * year)
         small = None if arrivals.small is None else arrivals.small * growth ** np.arange(1, 4)[:, None]
-        arrivals = dataclasses.replace(
-            arrivals, tables=arrivals.tables * np.where(np.arange(5) > 0, growth[:, None, None], 1), small=small
-        )
+        rows = arrivals.tables.rows * np.where(np.arange(5) > 0, growth[:, None, None], 1)
+        arrivals = dataclasses.replace(arrivals, tables=swapped(arrivals.tables, rows=rows), small=small)
     contract = dataclasses.replace(contract, prices=contract.prices[-1:], premiums=np.zeros(1))
     walker = Crude(Dynamics(arrivals, Flow(None), contract, 0.0, 1.0, 0.0, level=None), Claims())
-    return cast(Totals, outcomes_of(walker, method.paths or _PATHS, method.seed, method.max_steps).scored)
+    return cast(Totals, outcomes_of(walker, method.paths or _PATHS, method.origin, method.max_steps).scored)

@@ -19,9 +19,8 @@ from ruinjax.core.progress import progress_bar
 from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import to_numpy
 from ruinjax.methods.method import Method
-from ruinjax.methods.montecarlo.estimators.smoothed.derivatives import Differenced
+from ruinjax.methods.montecarlo.estimators.differenced import Differenced
 from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
-from ruinjax.methods.montecarlo.plan import plain_run
 from ruinjax.numerics.random import child_seed
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.surplus import SurplusProblem

@@ -9,7 +9,7 @@ import optax
 from ruinjax.core.errors import InputError, NotApplicableError
 from ruinjax.core.progress import progress_bar
 from ruinjax.methods.method import Method
-from ruinjax.methods.montecarlo.gradient import Derived, value_and_gradient
+from ruinjax.methods.montecarlo.gradient import value_and_gradient
 from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
 from ruinjax.numerics.random import child_seed
 from ruinjax.problems.problem import Problem

@@ -22,7 +22,7 @@ from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import double_precision
 from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.method import MonteCarlo
-from ruinjax.methods.montecarlo.plan import plan_ruin
+from ruinjax.methods.montecarlo.plans.ruin import plan_ruin
 from ruinjax.models.levy import CramerLundberg
 from ruinjax.models.net import net_processes
 from ruinjax.numerics.random import child_seed
@@ -69,9 +69,14 @@ def train_policy(
     logits: Matrix = np.zeros((_KNOTS, len(menu.shares) + 1))
     with progress_bar("training", rounds) as report:
         for done in range(rounds):
-            seed = child_seed(method.seed, done)
+            seed = child_seed(method.origin, done)
             batch = method.replace(
-                {"paths": max((method.paths or 100_000) * (done + 2) // (4 * rounds), 2000), "rtol": None, "seed": seed}
+                {
+                    "paths": max((method.paths or 100_000) * (done + 2) // (4 * rounds), 2000),
+                    "rtol": None,
+                    "seed": seed,
+                    "key": None,
+                }
             )
             log_ruin, extent = _critic(problem, policy, extent, batch)
             policy, logits = _actor(problem, menu, log_ruin, extent, logits / 4, optimizer, seed)

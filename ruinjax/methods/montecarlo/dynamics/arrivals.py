@@ -2,15 +2,19 @@
 
 import abc
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import PyTree
 
-from ruinjax.claims.sampling import Sampler
-from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Truth, Vector
+from ruinjax.claims.law import Law
+from ruinjax.claims.sampling import Sampler, density_of
+from ruinjax.core.tracing import library_for, on_host
+from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Truth, Vector, present
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
 from ruinjax.models.levy import Model
@@ -26,6 +30,8 @@ class Arrival(NamedTuple):
     """Which line of a portfolio it belongs to."""
     lift: Lanes | None = None
     """On the ladder, how far above its last low the surplus stood when this claim came."""
+    log_chance: Lanes | None = None
+    """That of the discrete choices behind it, where derivatives need it."""
 
 
 class Arrivals(eqx.Module):
@@ -51,8 +57,8 @@ class Arrivals(eqx.Module):
         return clock
 
     def restarted(self, clock: PyTree, time: Lanes, drawn: PyTree) -> PyTree:
-        """The clock had a claim come at `time` instead."""
-        return clock
+        """The clock had that event come at `time` instead."""
+        return self.after(clock, time, drawn)
 
     def renewed(self, clock: PyTree, time: Lanes, source: Source) -> PyTree:
         return clock
@@ -60,9 +66,26 @@ class Arrivals(eqx.Module):
     def is_over(self, clock: PyTree) -> Truth:
         return False
 
+    def hazard(self, clock: PyTree, time: Lanes) -> Real:
+        """The rate of events at this time, given that none has come since the clock was set."""
+        raise NotImplementedError
+
+    def exposure(self, clock: PyTree, time: Lanes, span: Lanes) -> Real | None:
+        """The integral of the hazard over a span. None if the waits are drawn whole, and move with their law."""
+        return self.hazard(clock, time) * span
+
+    def log_start(self, clock: PyTree) -> Real:
+        """The log chance of the first clock."""
+        return 0.0
+
+    def law_index(self, clock: PyTree) -> Real:
+        """Which of the model's laws the next claim follows."""
+        return 0.0
+
 
 def exponential_wait(source: Source, rate: Real) -> Lanes:
-    return quick_log(source.coarse()) * jnp.asarray(-1 / rate, source.dtype)
+    """It does not move with the rate, whose derivative comes from the likelihood."""
+    return quick_log(source.coarse()) * jnp.asarray(-1 / lax.stop_gradient(rate), source.dtype)
 
 
 class Poisson(Arrivals):
@@ -70,7 +93,11 @@ class Poisson(Arrivals):
     sizes: Sampler
 
     def draw(self, source: Source, clock: PyTree = None) -> Arrival:
-        return Arrival(exponential_wait(source, self.rate), self.sizes.draw(source))
+        wait, (size, chance) = exponential_wait(source, self.rate), self.sizes.draw_with_chance(source)
+        return Arrival(wait, size, log_chance=chance)
+
+    def hazard(self, clock: PyTree, time: Lanes) -> Real:
+        return self.rate
 
 
 class Ladder(Arrivals):
@@ -84,27 +111,43 @@ class Ladder(Arrivals):
         return Arrival(wait, size * part, lift=size * (1 - part))
 
 
+class Dates(NamedTuple):
+    last: Lanes
+    next: Lanes
+
+
 class Renewal(Arrivals):
-    """The clock is the date of the next claim."""
+    """The clock holds the dates of the last claim and the next."""
 
     waits: Sampler
     sizes: Sampler
+    law: Law | None = None
+    """That of the waits, for their hazard."""
 
-    def start(self, source: Source) -> Lanes:
-        return self.waits.draw(source)[0].astype(float)
+    def start(self, source: Source) -> Dates:
+        first = self.waits.draw(source)[0].astype(float)
+        return Dates(0 * first, first)
 
     def draw(self, source: Source, clock: PyTree = None) -> Arrival:
-        return Arrival(self.waits.draw(source), self.sizes.draw(source))
+        wait, (size, chance) = self.waits.draw(source), self.sizes.draw_with_chance(source)
+        return Arrival(wait, size, log_chance=chance)
 
-    def next(self, clock: Lanes, time: Lanes, drawn: Arrival) -> Arrival:
+    def next(self, clock: Dates, time: Lanes, drawn: Arrival) -> Arrival:
         # Constant waits add up to a date only within their rounding, and a claim that falls on it counts.
-        return Arrival(jnp.maximum(clock * (1 - 1e-12) - time, 0), drawn.size)
+        return drawn._replace(wait=jnp.maximum(clock.next * (1 - 1e-12) - time, 0))
 
-    def after(self, clock: Lanes, time: Lanes, drawn: Arrival) -> Lanes:
-        return clock + drawn.wait
+    def after(self, clock: Dates, time: Lanes, drawn: Arrival) -> Dates:
+        return self.restarted(clock, clock.next, drawn)
 
-    def restarted(self, clock: Lanes, time: Lanes, drawn: Arrival) -> Lanes:
-        return time + drawn.wait
+    def restarted(self, clock: Dates, time: Lanes, drawn: Arrival) -> Dates:
+        return Dates(time, time + drawn.wait)
+
+    def hazard(self, clock: Dates, time: Lanes) -> Real:
+        law = present(self.law)
+        return density_of(law.tail, time - clock.last) / jnp.maximum(law.tail(time - clock.last), 1e-300)
+
+    def exposure(self, clock: Dates, time: Lanes, span: Lanes) -> None:
+        return None
 
 
 class Regime(NamedTuple):
@@ -114,7 +157,9 @@ class Regime(NamedTuple):
 
 class _Switch(NamedTuple):
     exponential: Lanes
-    sizes: list[Lanes]
+    sizes: list[tuple[Lanes, Lanes | None]]
+    no_chance: Lanes | None
+    """Zeros, if chances are tracked."""
     uniform: Lanes
 
 
@@ -130,21 +175,42 @@ class Modulated(Arrivals):
     @classmethod
     def of(cls, model: MarkovModulated, sizes: list[Sampler], rates: Vector, vector: Vector) -> "Modulated":
         """With the chain's moves weighted by `vector`, as a tilt has them."""
-        events = (model.generator - np.diag(np.diag(model.generator) - rates)) * vector / vector[:, None]
+        library = library_for(model, rates)
+        events = library.where(np.eye(len(rates)), rates, model.generator) * vector / vector[:, None]
         speeds = events.sum(1)
-        return cls(tuple(sizes), speeds, np.cumsum(events, axis=1) / speeds[:, None], np.cumsum(model.initial))
+        return cls(tuple(sizes), speeds, library.cumsum(events, axis=1) / speeds[:, None], on_host(model.initial))
 
     def start(self, source: Source) -> Regime:
-        state = (source.fine()[0] > self.initial[:-1, None]).sum(0).astype(float)
+        state = (source.fine()[0] > jnp.cumsum(self.initial)[:-1, None]).sum(0).astype(float)
         return Regime(state, state)
 
     def draw(self, source: Source, clock: PyTree = None) -> _Switch:
-        return _Switch(exponential_wait(source, 1.0), [sizes.draw(source) for sizes in self.sizes], source.fine())
+        wait, sizes = exponential_wait(source, 1.0), [one.draw_with_chance(source) for one in self.sizes]
+        return _Switch(wait, sizes, 0 * wait if source.tracks_chances else None, source.fine())
 
     def next(self, clock: Regime, time: Lanes, drawn: _Switch) -> Arrival:
-        size = sum(jnp.where(clock.now == state, size, 0) for state, size in enumerate(drawn.sizes))
-        stays = self.after(clock, time, drawn).now == clock.now
-        return Arrival(drawn.exponential / self.speeds[clock.now.astype(int)], jnp.where(stays, size, 0))
+        now, then = clock.now.astype(int), self.after(clock, time, drawn).now.astype(int)
+
+        def of_claim(parts: Iterable[Lanes | None]) -> Lanes:
+            return jnp.where(
+                then == now, sum(jnp.where(now == k, x, 0) for k, x in enumerate(parts) if x is not None), 0
+            )
+
+        sizes, chances = zip(*drawn.sizes, strict=True)
+        arrival = Arrival(drawn.exponential / lax.stop_gradient(self.speeds[now]), of_claim(sizes))
+        if drawn.no_chance is None:
+            return arrival
+        moves = jnp.diff(self.thresholds, prepend=0)
+        return arrival._replace(log_chance=jnp.log(moves[now, then] + 1e-100) + of_claim(chances))
+
+    def hazard(self, clock: Regime, time: Lanes) -> Real:
+        return self.speeds[clock.now.astype(int)]
+
+    def log_start(self, clock: Regime) -> Real:
+        return jnp.log(self.initial[clock.first.astype(int)] + 1e-100)
+
+    def law_index(self, clock: Regime) -> Real:
+        return clock.now
 
     def after(self, clock: Regime, time: Lanes, drawn: _Switch) -> Regime:
         passed = drawn.uniform[:, None] > self.thresholds[clock.now.astype(int), :-1]
@@ -187,10 +253,10 @@ def arrivals_of(model: Model, stream: Stream) -> Arrivals:
 
 @arrivals_of.register
 def _renewal(model: SparreAndersen, stream: Stream) -> Arrivals:
-    return Renewal(model.waits.sampler(), stream.sampler())
+    return Renewal(stream.sampler_of(model.waits), stream.sampler(), model.waits if stream.is_keyed else None)
 
 
 @arrivals_of.register
 def _modulated(model: MarkovModulated, stream: Stream) -> Arrivals:
-    sizes = [stream.net.of_part(law).law.sampler() for law in model.claims]
+    sizes = [stream.sampler_of(stream.net.of_part(law).law) for law in model.claims]
     return Modulated.of(model, sizes, model.rates, np.ones(len(model.rates)))

@@ -1,11 +1,17 @@
 """From a problem to its dynamics."""
 
+import dataclasses
+import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ruinjax.core.features import BY_YEAR, OTHER_ARRIVALS, RETURNS, REVIEWS_OF_ANY_KIND, Has
-from ruinjax.core.tracing import to_numpy
+from ruinjax.core.spec import known_true
+from ruinjax.core.tracing import library_for, on_host, plain, without_slope
+from ruinjax.core.types import Scalar, present
+from ruinjax.methods.montecarlo.dynamics import seasons  # noqa: F401  (registers its arrivals)
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrivals, arrivals_of
 from ruinjax.methods.montecarlo.dynamics.books import ByYear, lines_of, thresholds
 from ruinjax.methods.montecarlo.dynamics.contracts import Contract, FixedTerms, Terms, contract_of
@@ -17,6 +23,7 @@ from ruinjax.models.book import Book
 from ruinjax.models.net import NetProcess
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.problems.worst_case import WorstCaseRuin
+from ruinjax.strategies.payouts import Payout
 
 # Under returns with noise, no span is longer than this many times 1 / interest, nor than this over the variance rate.
 _GROWTH_IN_A_SPAN, _VARIANCE_IN_A_SPAN = 0.02, 0.004
@@ -25,11 +32,12 @@ _SHAKE_AT_AN_EDGE = 0.1
 _ROUNDING = 3e-11
 
 
-def stream_of(problem: SurplusProblem | WorstCaseRuin) -> Stream:
-    net = to_numpy(priced_net_process(problem.model, problem.treaty))
+def stream_of(problem: SurplusProblem | WorstCaseRuin, is_keyed: bool = False) -> Stream:
+    net = on_host(priced_net_process(problem.model, problem.treaty))
     # Empty events only cut a long Brownian stretch into pieces.
     pace = 1 / getattr(problem, "horizon", math.inf) + 10 * getattr(problem, "discount", 0.0)
-    return Stream.of(net, pace or float((np.abs(net.premium) + net.scale) / net.scale))
+    idle_rate = without_slope(pace + (pace == 0) * (abs(net.premium) + net.scale) / net.scale)
+    return Stream.of(net, plain(idle_rate), is_keyed)
 
 
 def is_shiftable(problem: SurplusProblem) -> bool:
@@ -37,60 +45,68 @@ def is_shiftable(problem: SurplusProblem) -> bool:
     return problem.all_payouts is None and not problem.features & (RETURNS | REVIEWS_OF_ANY_KIND)
 
 
-def summed_below(problem: SurplusProblem) -> list[float]:
+def has_independent_steps(problem: SurplusProblem) -> bool:
+    """Whether the retained claims have stationary independent increments."""
+    return problem.model.is_levy and not problem.has_policy and Has.YEARLY_TERMS not in problem.features
+
+
+def summed_below(problem: SurplusProblem, stream: Stream) -> list[float]:
     """For each line of a book, the size below which its claims are drawn as one sum a year."""
-    is_yearly_check = problem.is_probability and problem.checked_every == 1 and is_shiftable(problem)
-    return thresholds(
-        Book.of(problem.model, problem.treaty),
-        float(problem.horizon),
-        is_yearly_check and not problem.features & OTHER_ARRIVALS,
-    )
+    book, others = Book.of(problem.model, problem.treaty), OTHER_ARRIVALS | {Has.SEASONS}
+    if stream.is_keyed or not is_shiftable(problem) or problem.features & others:
+        return [0.0] * len(book.sources)
+    return thresholds(book, float(problem.horizon), problem.is_probability and problem.checked_every == 1)
 
 
 def _parts(problem: SurplusProblem, stream: Stream) -> tuple[Arrivals, Contract]:
-    model, horizon = problem.model.underwriting, float(problem.horizon)
+    model = problem.model.underwriting
     if not problem.features & BY_YEAR:
-        return arrivals_of(model, stream), contract_of(problem.reinsurance, model, stream, horizon)
-    book, leasts = Book.of(model, problem.treaty), summed_below(problem)
-    has_lines = model.lines_of_business()[0] is not None or any(leasts)
-    return lines_of(book, leasts)[0] if has_lines else arrivals_of(model, stream), ByYear.of(book, horizon)
+        return arrivals_of(model, stream), contract_of(problem.reinsurance, model, stream, problem.horizon)
+    book, leasts = Book.of(model, problem.treaty), summed_below(problem, stream)
+    arrivals = (
+        lines_of(book, leasts)[0] if any(leasts) else arrivals_of(model, dataclasses.replace(stream, sums_below=leasts))
+    )
+    return arrivals, ByYear.of(book, problem.horizon)
 
 
-def dynamics_of(problem: SurplusProblem, stream: Stream, start: float) -> Dynamics:
-    net, payout, horizon = stream.net, problem.all_payouts, float(problem.horizon)
-    (arrivals, contract), scale = _parts(problem, stream), float(net.scale)
-    interest, volatility = problem.model.returns()
-    flow = Flow(stream.sigma) if interest is None else Compounding(stream.sigma, interest, volatility)
-    is_free = interest is None and not (payout is not None and payout.is_abrupt)
-    needs = [contract.stepping(scale, flow.is_noisy, is_free and (payout is None or contract.timing is None))]
+def _steppings(flow: Flow, payout: Payout | None, stream: Stream) -> Iterator[Stepping]:
+    """The short spans that noise needs where the drift varies."""
+    library, scale, interest = library_for(flow, payout, stream.net), stream.net.scale, stream.net.interest
     if flow.is_noisy and interest is not None:
-        longest = _GROWTH_IN_A_SPAN / (interest + 1e-100), _VARIANCE_IN_A_SPAN / (volatility or 1e-100) ** 2
-        needs.append(Stepping(float(min(longest))))
+        variance = 0.0 if stream.net.volatility is None else stream.net.volatility**2
+        yield Stepping(
+            library.minimum(_GROWTH_IN_A_SPAN / (interest + 1e-100), _VARIANCE_IN_A_SPAN / (variance + 1e-100))
+        )
     if flow.is_noisy and payout is not None and payout.is_abrupt:
         # Over such a span the change of drift is small beside the noise.
-        deviation, change = float(flow.deviation(payout.top + scale)), float(np.abs(payout.rate_at(np.inf, np.inf)))  # type: ignore[arg-type]
-        shake = _SHAKE_AT_AN_EDGE * min(
-            deviation**2 / max(change, abs(stream.premium), 1e-100) * 3, max(payout.top, scale)
-        )
-        needs.append(
-            Stepping(low=payout.top, high=payout.top, shake=max(shake, 0.01 * scale), glide=max(shake, 0.01 * scale))
-        )
-    stepping = None
-    for more in needs:
-        stepping = stepping if more is None else more.joined(stepping)
-    turnover = abs(stream.premium) * min(horizon, 1e4 / stream.event_rate if horizon == math.inf else horizon)
+        deviation, rate = on_host((flow.deviation(payout.top + scale), present(payout.rate_at(np.inf, np.inf))))
+        change = library.maximum(abs(rate), abs(stream.premium)) + 1e-100
+        shake = _SHAKE_AT_AN_EDGE * library.minimum(3 * deviation**2 / change, library.maximum(payout.top, scale))
+        shake = library.maximum(shake, 0.01 * scale)
+        yield Stepping(low=payout.top, high=payout.top, shake=shake, glide=shake)
+
+
+def dynamics_of(problem: SurplusProblem, stream: Stream, start: Scalar) -> Dynamics:
+    payout, horizon, scale = problem.all_payouts, plain(problem.horizon), plain(stream.net.scale)
+    (arrivals, contract), (interest, volatility) = _parts(problem, stream), problem.model.returns()
+    flow = Flow(stream.sigma) if interest is None else Compounding(stream.sigma, interest, volatility)
+    is_abrupt = payout is not None and payout.is_abrupt
+    is_free = interest is None and not is_abrupt
+    own = contract.stepping(scale, flow.is_noisy, is_free and (payout is None or contract.timing is None))
+    stepping = functools.reduce(lambda so_far, more: more.joined(so_far), _steppings(flow, payout, stream), own)
+    turnover = abs(stream.premium) * (1e4 / stream.event_rate if problem.finite_horizon is None else horizon)
     return Dynamics(
         arrivals,
         contract.flow(flow) if is_free else flow,
         contract,
         start,
         horizon,
-        _ROUNDING * (float(np.max(problem.u)) * (start > 0) + scale + turnover),
+        plain(without_slope(_ROUNDING * (problem.u.max() * (start > 0) + scale + turnover))),
         payout=payout,
         check_period=problem.check_period,
-        stepping=stepping,
+        stepping=without_slope(stepping),
         injects=Has.INJECTIONS in problem.features,
-        may_fall=stream.premium < 0 or (payout is not None and payout.is_abrupt),
+        may_fall=known_true(stream.premium < 0) or is_abrupt,
     )
 
 

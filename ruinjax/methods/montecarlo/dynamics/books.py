@@ -6,27 +6,32 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from ruinjax.claims.light import Gamma
-from ruinjax.claims.sampling import Sampler, cells
+from ruinjax.claims.sampling import AliasTable, Sampler, cells
 from ruinjax.core.errors import wrong
 from ruinjax.core.kernels import in_pieces
-from ruinjax.core.types import Flags, Lanes, Matrix, Scalar, Tensor, Vector, present
+from ruinjax.core.spec import swapped
+from ruinjax.core.tracing import has_tracers, hidden_as, library_for, on_host, stacked
+from ruinjax.core.types import Flags, Lanes, Matrix, Real, Scalar, Vector, present
 from ruinjax.covers.cover import Single
-from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals, exponential_wait
+from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals, arrivals_of, exponential_wait
 from ruinjax.methods.montecarlo.dynamics.contracts import Contract, Review, Settlement, Terms
+from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.yearly.points import Workspace
 from ruinjax.methods.yearly.pricing import net_premium, yearly_terms
-from ruinjax.models.book import Book
+from ruinjax.models.book import Book, covers_of
+from ruinjax.models.levy import Model
+from ruinjax.models.portfolio import Portfolio
 from ruinjax.numerics.random import Source
 
 # With year-end checks only, a line of more claims than this has its small ones drawn as one sum for each year.
 _MANY, _KEPT = 1000, 64
-_CELLS = 8192
 
 
 class Year(NamedTuple):
@@ -37,13 +42,33 @@ class Year(NamedTuple):
     """The next line whose sum of small claims is still to come."""
 
 
+def _line_of(pick: Lanes, rates: Matrix) -> Array:
+    return sum((pick * rates[-1] > rate for rate in rates[:-1]), jnp.zeros(pick.shape, jnp.int32))
+
+
+class _Unassigned(NamedTuple):
+    """An event's variates, with a size for each line."""
+
+    exponential: Lanes
+    pick: Lanes
+    sizes: Matrix
+    log_chances: Matrix
+
+    def assigned(self, rates: Matrix) -> Arrival:
+        line, shares = _line_of(self.pick, rates), jnp.diff(rates, axis=0, prepend=0) / rates[-1]
+        size, chance = (
+            jnp.take_along_axis(x, line[None], 0)[0] for x in (self.sizes, self.log_chances + jnp.log(shares + 1e-100))
+        )
+        return Arrival(self.exponential / lax.stop_gradient(rates[-1]), size, line, log_chance=chance)
+
+
 class Lines(Arrivals):
     """The rates are drawn anew each year. `small` holds the first three cumulants of each line's small claims."""
 
     rates: Vector
     factors: tuple[Sampler | None, ...]
     """For each line, and last for the shock."""
-    tables: Tensor
+    tables: AliasTable
     log_growth: Vector | None
     small: Matrix | None
 
@@ -69,18 +94,23 @@ class Lines(Arrivals):
         bulks = mean + jnp.sqrt(jnp.maximum(variance - 2 * bend**2, 0)) * normal + bend * (normal**2 - 1)
         return Year(rates, jnp.maximum(bulks, 0), jnp.zeros_like(time))
 
-    def draw(self, source: Source, clock: Year | None = None) -> Arrival:
-        """The rates change only on dates, so they hold for a whole stride."""
-        rates = present(clock).rates
-        wait, pick = exponential_wait(source, 1.0) / rates[-1], source.fine() * rates[-1]
-        line = sum((pick > rate for rate in rates[:-1]), jnp.zeros(pick.shape, jnp.int32))
-        position = source.coarse() * self.tables.shape[1]
-        row = jnp.asarray(self.tables).at[line, position.astype(jnp.int32)].get(mode="promise_in_bounds")
-        own = source.fine() < row[..., 0]
-        left, width = jnp.where(own, row[..., 1], row[..., 3]), jnp.where(own, row[..., 2], row[..., 4])
-        return Arrival(wait, left + width * (position - jnp.floor(position)), line)
+    def draw(self, source: Source, clock: Year | None = None) -> Arrival | _Unassigned:
+        """The rates change only on dates, so they hold for a whole stride; but not for paths that share their draws."""
+        wait, pick = exponential_wait(source, 1.0), source.fine()
+        if not source.tracks_chances:
+            line = _line_of(pick, present(clock).rates)
+            return Arrival(wait / present(clock).rates[-1], self.tables.draw_with_chance(source, line)[0], line)
+        each = [self.tables.draw_with_chance(source.twin(), jnp.asarray(k)) for k in range(1, len(self.rates))]
+        sizes, chances = zip(self.tables.draw_with_chance(source, jnp.asarray(0)), *each, strict=True)
+        return _Unassigned(
+            wait, pick, jnp.stack(sizes, 1), jnp.stack([0 * wait if x is None else x for x in chances], 1)
+        )
 
-    def next(self, clock: Year, time: Lanes, drawn: Arrival) -> Arrival:
+    def hazard(self, clock: Year, time: Lanes) -> Real:
+        return clock.rates[-1]
+
+    def next(self, clock: Year, time: Lanes, drawn: Arrival | _Unassigned) -> Arrival:
+        drawn = drawn.assigned(clock.rates) if isinstance(drawn, _Unassigned) else drawn
         count, wait, size, line = len(self.rates), drawn.wait, drawn.size, present(drawn.line)
         is_bulk: Flags = jnp.asarray(False)
         if clock.pending is not None and clock.bulks is not None:
@@ -89,7 +119,7 @@ class Lines(Arrivals):
             wait, line = jnp.where(is_bulk, 0, wait), jnp.where(is_bulk, due, line)
         if self.log_growth is not None:
             size *= jnp.exp(self.log_growth[line] * (time + jnp.minimum(wait, 1)))
-        return Arrival(wait, size, line + count * is_bulk)
+        return Arrival(wait, size, line + count * is_bulk, log_chance=drawn.log_chance)
 
     def after(self, clock: Year, time: Lanes, drawn: Arrival) -> Year:
         return clock if clock.pending is None else clock._replace(pending=clock.pending + 1)
@@ -113,8 +143,16 @@ def thresholds(book: Book, horizon: float, is_yearly_check: bool) -> list[float]
 
 
 @functools.lru_cache(maxsize=64)
-def _factor(deviation: float) -> Sampler | None:
-    return Gamma(deviation**-2, deviation**2).sampler() if deviation else None
+def _known_factor(deviation: float) -> Sampler:
+    return Gamma(deviation**-2, deviation**2).sampler()
+
+
+def _factor(deviation: Scalar | None) -> Sampler | None:
+    if deviation is None:
+        return None
+    if not has_tracers(deviation):
+        return _known_factor(float(deviation))
+    return Gamma(jnp.maximum(deviation, 1e-3) ** -2, jnp.maximum(deviation, 1e-3) ** 2).sampler()
 
 
 def lines_of(book: Book, leasts: Sequence[float]) -> tuple[Lines, float]:
@@ -122,18 +160,28 @@ def lines_of(book: Book, leasts: Sequence[float]) -> tuple[Lines, float]:
     rates, tables, small = [], [], np.zeros((4, len(leasts)))
     for index, (source, least) in enumerate(zip(book.sources, leasts, strict=True)):
         law, kept = source.law, float(in_pieces(source.law.tail, least)) if least else 1.0
-        tables.append(cells(law.tail, float(law.unit), np.asarray(law.breaks()), least))
+        tables.append(cells(law.tail, on_host(law.unit), on_host(law.breaks()), least or None))
         rates.append(source.rate * kept + 1e-100)
         for order in range(1, 5) if least else ():
             small[order - 1, index] = (
                 source.rate * source.growth(0, order) * (float(law.limited_moment(least, order)) - kept * least**order)
             )
-    size = max(_CELLS, *(len(table.mass) for table in tables))
-    factors = (_factor(float(one or 0)) for one in (*(source.dispersion for source in book.sources), book.shock))
-    growth = np.log1p([source.inflation or 0.0 for source in book.sources]) if book.has_inflation else None
-    rows = np.stack([table.padded(1 << (size - 1).bit_length()).alias_table().rows for table in tables])
-    lines = Lines(np.array(rates), tuple(factors), rows, growth, small[:3] if any(leasts) else None)
+    size = 1 << (max(len(table.mass) for table in tables) - 1).bit_length()
+    factors = map(_factor, (*(source.dispersion for source in book.sources), book.shock))
+    trends = stacked(*(0.0 if source.inflation is None else source.inflation for source in book.sources))
+    growth = library_for(trends).log1p(trends) if book.has_inflation else None
+    each = [swapped(table.padded(size).alias_table(), is_exact=True) for table in tables]
+    stack = jax.tree.map(lambda *parts: library_for(parts).stack(parts), *each)
+    lines = Lines(stacked(*rates), tuple(factors), stack, growth, small[:3] if any(leasts) else None)
     return lines, float(small[3].sum() / (small[1].sum() ** 2 + 1e-300))
+
+
+@arrivals_of.register
+def _portfolio(model: Portfolio, stream: Stream) -> Arrivals:
+    """Lines are told apart only if years matter."""
+    if stream.sums_below is None:
+        return arrivals_of.dispatch(Model)(model, stream)
+    return lines_of(Book.of(model, None), stream.sums_below)[0]
 
 
 class Used(NamedTuple):
@@ -153,21 +201,23 @@ class ByYear(Contract):
     premiums: Vector
 
     @classmethod
-    def of(cls, book: Book, horizon: float) -> "ByYear":
-        if book.has_inflation and horizon > 200:
-            raise wrong("horizon", horizon, "must be at most 200 years with inflation")
-        work = Workspace()
-        years = [yearly_terms(book, year, work) for year in range(math.ceil(horizon) if book.has_inflation else 1)]
+    def of(cls, book: Book, horizon: Scalar) -> "ByYear":
+        if book.has_inflation and not hidden_as(horizon, math.inf) <= 200:
+            raise wrong("horizon", horizon, "must be at most 200 years with inflation, and not traced")
+        work, years = Workspace(has_tracers(book)), np.arange(math.ceil(horizon) if book.has_inflation else 1)
+
+        def priced(year: Real) -> tuple[Vector, Scalar]:
+            terms = yearly_terms(book, year, work)
+            return stacked(0.0, *(terms[one.number].price for one in book.covers if one.is_yearly))[1:], net_premium(
+                book, terms
+            )
+
+        prices, premiums = (
+            lax.map(priced, years) if work.is_traced else map(np.array, zip(*map(priced, years), strict=True))
+        )
         placed = [stage for owner in (*book.sources, book) for stage in owner.stages]  # type: ignore[attr-defined]
-        prices = np.array([[one.price for one in terms.values()] for terms in years]).reshape(len(years), -1)
-        stages, premiums = (
-            tuple(tuple(one.cover for one in stage) for stage in placed),
-            [net_premium(book, terms) for terms in years],
-        )
         lines, is_yearly = tuple(stage[0].line for stage in placed), tuple(one.is_yearly for one in book.covers)
-        return cls(
-            stages, lines, len(book.sources), is_yearly, prices[:, np.array(is_yearly, bool)], np.array(premiums)
-        )
+        return cls(tuple(map(tuple, covers_of(placed))), lines, len(book.sources), is_yearly, prices, premiums)
 
     @property
     def period(self) -> Scalar:

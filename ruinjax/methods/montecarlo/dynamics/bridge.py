@@ -8,21 +8,30 @@ from ruinjax.core.types import Lanes, Real, Scalar, Vector
 _DEVIATIONS = 7.0
 
 
+def root(x: Real) -> Lanes:
+    """A square root whose derivative at 0 is finite, since ended paths take steps of no length."""
+    return jnp.sqrt(x + 1e-200)
+
+
 def bridge_maximum(end: Vector, variance: Vector, exponential: Vector) -> Lanes:
     """Inverts P(maximum > m) = exp(-2 m (m - end) / variance) for a Brownian bridge from 0 to `end`."""
-    return (end + jnp.sqrt(end**2 + 2 * variance * exponential)) / 2
+    return (end + root(end**2 + 2 * variance * exponential)) / 2
 
 
-def crossing_fraction(before: Vector, after: Vector, variance: Vector, normal: Vector, uniform: Vector) -> Lanes:
+def crossing_fraction(
+    before: Vector, after: Vector, variance: Vector, normal: Vector, uniform: Vector
+) -> tuple[Lanes, Lanes]:
     """When, as a part of its length, a bridge that reaches a level first does so; its ends lie that far from it.
 
-    The odds of the fraction are inverse Gaussian, drawn by the method of Michael, Schucany and Haas.
+    The odds of the fraction are inverse Gaussian, drawn by the method of Michael, Schucany and Haas. That chooses
+    one of two roots, and the log chance of its choice comes second.
     """
-    before, after = jnp.maximum(before, 1e-100), jnp.maximum(jnp.abs(after), 1e-100)
+    before, after = jnp.maximum(before, 1e-30), jnp.maximum(jnp.abs(after), 1e-30)
     half = variance * normal**2 / (2 * before * after)
-    root = 1 + half + jnp.sqrt(half) * jnp.sqrt(half + 2)
-    odds = before / after * jnp.where(uniform * (1 + root) <= root, 1 / root, root)
-    return 1 - 1 / (1 + odds)
+    larger = 1 + half + root(half) * root(half + 2)
+    is_early = uniform * (1 + larger) <= larger
+    odds = before / after * jnp.where(is_early, 1 / larger, larger)
+    return 1 - 1 / (1 + odds), jnp.log(jnp.where(is_early, larger, 1) / (1 + larger))
 
 
 def safe_span(surplus: Vector, barrier: Scalar, premium: Real, sigma: Real) -> Lanes:

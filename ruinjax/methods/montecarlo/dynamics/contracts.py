@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,8 +14,10 @@ from jaxtyping import PyTree
 
 from ruinjax.claims.pricing_table import PricingTable
 from ruinjax.core.errors import InputError
-from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Vector
-from ruinjax.covers.prices import Ceded
+from ruinjax.core.spec import known_true
+from ruinjax.core.tracing import library_for, on_host, plain
+from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Tensor, Vector, present
+from ruinjax.covers.prices import Ceded, Price
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival
 from ruinjax.methods.montecarlo.dynamics.flows import Flow, Stepping, Tabled, cell_of
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
@@ -23,7 +25,7 @@ from ruinjax.models.levy import Model
 from ruinjax.models.stock import Stock
 from ruinjax.numerics.random import Source
 from ruinjax.strategies.policy import Policy, ReviewPolicy
-from ruinjax.strategies.rule import Rule
+from ruinjax.strategies.rule import Action, Rule, judged
 from ruinjax.strategies.surplus_policy import SurplusPolicy
 from ruinjax.strategies.worst_case import WorstCasePolicy
 
@@ -88,7 +90,7 @@ class Contract(eqx.Module):
         """At the end of a step, whose claim has size 0 if none came."""
         return Settlement(self.in_force(terms, before).kept(claim.size), terms)
 
-    def stepping(self, scale: float, is_noisy: bool, is_free: bool) -> Stepping | None:
+    def stepping(self, scale: Scalar, is_noisy: bool, is_free: bool) -> Stepping | None:
         """The short spans that it needs. `is_free` says that neither returns nor payouts change the drift."""
         return None
 
@@ -146,10 +148,10 @@ class BySurplus(Contract):
         return found._replace(cap=jnp.where(self.tracks[cell] > 0, jnp.maximum(surplus, 0), found.cap))
 
     def flow(self, plain: Flow) -> Flow:
-        return Tabled.of(plain.sigma, float(self.step), np.asarray(self.table.premium))
+        return Tabled.of(plain.sigma, self.step, cast(Tensor, self.table.premium))
 
-    def stepping(self, scale: float, is_noisy: bool, is_free: bool) -> Stepping | None:
-        if np.ptp(self.table.premium) == 0 or (is_free and not is_noisy):
+    def stepping(self, scale: Scalar, is_noisy: bool, is_free: bool) -> Stepping | None:
+        if known_true(library_for(self.table).ptp(self.table.premium) == 0) or (is_free and not is_noisy):
             return None
         return Stepping(
             low=-math.inf, high=self.steady, shake=_SHAKE * scale, glide=math.inf if is_free else _GLIDE * scale
@@ -186,18 +188,42 @@ class ByClaim(Contract):
         gain = terms.invested * self.stock.gain(span, drawn)
         return Settlement(terms.kept(claim.size), terms._replace(invested=terms.invested + gain), -gain)
 
-    def stepping(self, scale: float, is_noisy: bool, is_free: bool) -> Stepping | None:
+    def stepping(self, scale: Scalar, is_noisy: bool, is_free: bool) -> Stepping | None:
         """The stock's gain is booked at the end of a span, which matters only if something can happen within one."""
         is_exact = self.stock is None or (is_free and not is_noisy)
         return None if is_exact else Stepping(low=-math.inf, high=math.inf, glide=4 * _GLIDE * scale)
 
 
-class ByRule(Contract):
-    rule: Rule
+class ByAction(Contract):
+    """Each review takes an `Action`, whose treaty is priced on the `gross` claims."""
+
+    price: Price
     gross: Ceded
     premium: Scalar
     small_jumps: Scalar
     can_fail: ClassVar[bool] = True
+
+    @staticmethod
+    def market(stream: Stream) -> tuple[Ceded, Scalar, Scalar]:
+        net = stream.net
+        return Ceded(net.rate, PricingTable.of(net.law), 1.0, math.inf), net.premium, stream.drift
+
+    @abc.abstractmethod
+    def acted(self, time: Lanes, surplus: Lanes) -> Action: ...
+
+    def reviewed(self, terms: Terms | None, time: Lanes, surplus: Lanes) -> Review:
+        action = self.acted(time, surplus)
+        premium, fault = judged(action, self.price, surplus, self.gross, self.premium)
+        share = action.share * (self.gross.rate > 0)
+        found = Terms(premium - self.small_jumps * share * (action.retention > 0), share, action.retention)
+        return Review(found, jnp.asarray(action.dividend), fault)
+
+    def in_force(self, terms: Terms, surplus: Lanes) -> Terms:
+        return terms
+
+
+class ByRule(ByAction):
+    rule: Rule
 
     @property
     def period(self) -> Scalar | None:
@@ -207,14 +233,8 @@ class ByRule(Contract):
     def timing(self) -> str | None:
         return self.rule.timing
 
-    def reviewed(self, terms: Terms | None, time: Lanes, surplus: Lanes) -> Review:
-        action, premium, fault = self.rule.judged(time, surplus, self.gross, self.premium)
-        share = action.share * (self.gross.rate > 0)
-        found = Terms(premium - self.small_jumps * share * (action.retention > 0), share, action.retention)
-        return Review(found, jnp.asarray(action.dividend), fault)
-
-    def in_force(self, terms: Terms, surplus: Lanes) -> Terms:
-        return terms
+    def acted(self, time: Lanes, surplus: Lanes) -> Action:
+        return self.rule.action(time, surplus)
 
     def settled(
         self, terms: Terms, time: Lanes, span: Lanes, before: Lanes, claim: Arrival, drawn: PyTree
@@ -227,10 +247,10 @@ class ByRule(Contract):
         kept = jnp.where(is_sound, now.terms.kept(claim.size), terms.kept(claim.size))
         return Settlement(kept, terms, jnp.where(is_sound, (terms.premium - now.terms.premium) * span / 2, 0))
 
-    def stepping(self, scale: float, is_noisy: bool, is_free: bool) -> Stepping | None:
+    def stepping(self, scale: Scalar, is_noisy: bool, is_free: bool) -> Stepping | None:
         if self.timing != "continuous":
             return None
-        longest = 0.25 / float(self.gross.rate) if self.gross.rate else math.inf
+        longest = 0.25 / (self.gross.rate + 1e-100)
         return Stepping(longest, -math.inf, math.inf, _SHAKE * scale, _GLIDE * scale)
 
     def refusal(self, fault: int, time: float, surplus: float) -> InputError:
@@ -265,50 +285,48 @@ class AgainstWorstCase(Contract):
         cost = jnp.where(span > 0, self.policy.max_size * (terms.owed - owed), 0)
         return Settlement((1 - ceded) * self.gross.kept(claim.size), left, cost)
 
-    def stepping(self, scale: float, is_noisy: bool, is_free: bool) -> Stepping | None:
-        return None if is_free and not is_noisy else Stepping(float(self.policy.horizon) / 400)
+    def stepping(self, scale: Scalar, is_noisy: bool, is_free: bool) -> Stepping | None:
+        return None if is_free and not is_noisy else Stepping(self.policy.horizon / 400)
 
 
 @functools.singledispatch
-def contract_of(cover: object, model: Model, stream: Stream, horizon: float) -> Contract:
+def contract_of(cover: object, model: Model, stream: Stream, horizon: Scalar) -> Contract:
     """`stream` is net of a cover that acts claim by claim, and gross under any other."""
     return FixedTerms(Terms(stream.premium, *stream.terms))
 
 
 def _menu(policy: Policy, model: Model, stream: Stream) -> tuple[Terms, np.ndarray]:
     nets, index = policy.net_processes(model)
-    premium, share, outflow = (np.asarray(part) for part in (nets.premium, nets.share, nets.outflow))
-    return Terms(premium - stream.drift * share * (outflow > 0), share * (stream.rate > 0), np.asarray(nets.cap)), index
+    premium, share, outflow, cap = on_host((nets.premium, nets.share, nets.outflow, present(nets.cap)))
+    premium = library_for(premium).where(on_host(nets.admissible), premium, np.nan)
+    return Terms(premium - stream.drift * share * (outflow > 0), share * (stream.rate > 0), cap), index
 
 
 @contract_of.register
-def _review_policy(policy: ReviewPolicy, model: Model, stream: Stream, horizon: float) -> Contract:
+def _review_policy(policy: ReviewPolicy, model: Model, stream: Stream, horizon: Scalar) -> Contract:
     menu, choice = _menu(policy, model, stream)
-    periods = math.inf if policy.rolling else math.ceil(horizon / policy.review - 1e-9)
-    return ByPeriod(policy.review, policy.step, choice, menu, float(periods))
+    periods = math.inf if policy.rolling else library_for(horizon, policy).ceil(horizon / policy.review - 1e-9)
+    return ByPeriod(policy.review, policy.step, choice, menu, plain(periods))
 
 
 @contract_of.register
-def _surplus_policy(policy: SurplusPolicy, model: Model, stream: Stream, horizon: float) -> Contract:
+def _surplus_policy(policy: SurplusPolicy, model: Model, stream: Stream, horizon: Scalar) -> Contract:
     menu, index = _menu(policy, model, stream)
     # Lengths are powers of two, so that a new policy rarely compiles anew.
     cell = np.minimum(np.arange(max(64, 1 << (len(index) - 1).bit_length())), len(index) - 1)
     table = jax.tree.map(lambda column: column[index[cell]], menu)
-    is_varying = (np.abs(table.premium - table.premium[-1]) > 0.03 * abs(table.premium[-1])) | (
-        policy.invested[cell] > 0
-    )
-    steady = policy.step * (np.flatnonzero(is_varying).max(initial=-1) + 1)
+    is_varying = (abs(table.premium - table.premium[-1]) > 0.03 * abs(table.premium[-1])) | (policy.invested[cell] > 0)
+    steady = policy.step * (is_varying * np.arange(1, len(cell) + 1)).max()
     invested = None if policy.stock is None else policy.invested[cell]
     continuous = BySurplus(policy.step, table._replace(invested=invested), policy.tracks[cell], steady)
     return continuous if policy.review == "continuous" else ByClaim(continuous, policy.stock)
 
 
 @contract_of.register
-def _rule(rule: Rule, model: Model, stream: Stream, horizon: float) -> Contract:
-    net = stream.net
-    return ByRule(rule, Ceded(net.rate, PricingTable.of(net.law), 1.0, math.inf), net.premium, stream.drift)
+def _rule(rule: Rule, model: Model, stream: Stream, horizon: Scalar) -> Contract:
+    return ByRule(rule.price, *ByAction.market(stream), rule)
 
 
 @contract_of.register
-def _worst_case(policy: WorstCasePolicy, model: Model, stream: Stream, horizon: float) -> Contract:
+def _worst_case(policy: WorstCasePolicy, model: Model, stream: Stream, horizon: Scalar) -> Contract:
     return AgainstWorstCase(policy, Terms(stream.premium, *stream.terms))

@@ -4,11 +4,17 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.types import Lanes, Real, Scalar, Vector
+from ruinjax.core.spec import swapped
+from ruinjax.core.tracing import library_for
+from ruinjax.core.types import Lanes, Real, Scalar, Tensor, Vector
+from ruinjax.methods.montecarlo.dynamics.bridge import root
+
+# Stands in for infinity where that would turn a derivative into NaN.
+NEVER = 1e100
 
 
 class Noise(NamedTuple):
@@ -56,7 +62,7 @@ class Flow(eqx.Module):
     ) -> tuple[Lanes, Lanes]:
         """The end, and the variance of the Brownian bridge that stands for the way there."""
         sigma = self.deviation(surplus)
-        return surplus + premium * span + sigma * jnp.sqrt(span) * noise.normal, sigma**2 * span
+        return surplus + premium * span + sigma * root(span) * noise.normal, sigma**2 * span
 
 
 class Compounding(Flow):
@@ -91,20 +97,21 @@ class Compounding(Flow):
         return jnp.where(free > ceiling, ceiling + self.speed(ceiling, premium) * late, free)
 
     def time_to(self, surplus: Lanes, premium: Real, level: Real) -> Lanes:
-        return jnp.log1p(self.interest * (level - surplus) / self.speed(surplus, premium)) / self.interest
+        growth = self.interest * (level - surplus) / self.speed(surplus, premium)
+        return jnp.where(growth > -1, jnp.log1p(jnp.where(growth > -1, growth, 0)) / self.interest, NEVER)
 
     def diffused(
         self, surplus: Lanes, premium: Real, span: Lanes, ceiling: Real | None, noise: Noise
     ) -> tuple[Lanes, Lanes]:
         own = 0.0 if self.sigma is None else self.sigma * noise.normal
         if self.volatility is None or noise.market is None:
-            end = self.drifted(surplus, premium, span, None) + own * jnp.sqrt(_annuity(2 * self.interest, span))
+            end = self.drifted(surplus, premium, span, None) + own * root(_annuity(2 * self.interest, span))
         else:
             # The return is exact, and what flows in meanwhile earns it by the trapezoid rule: weak order 2.
             growth = jnp.exp(
-                (self.interest - self.volatility**2 / 2) * span + self.volatility * jnp.sqrt(span) * noise.market
+                (self.interest - self.volatility**2 / 2) * span + self.volatility * root(span) * noise.market
             )
-            end = surplus * growth + premium * span * (1 + growth) / 2 + own * jnp.sqrt(span * (1 + growth**2) / 2)
+            end = surplus * growth + premium * span * (1 + growth) / 2 + own * root(span * (1 + growth**2) / 2)
         return end, self._variance(surplus, end) * span
 
 
@@ -112,7 +119,7 @@ def _annuity(rate: Scalar, span: Lanes) -> Lanes:
     """(exp(rate span) - 1) / rate. XLA's exp is several times faster than its expm1."""
     x = rate * span
     series = 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120))))
-    return jnp.where(x < 3e-3, span * series, (jnp.exp(x) - 1) * (1 / rate))
+    return jnp.where(x < 3e-3, span * series, (jnp.exp(x) - 1) * (1 / (rate + 1e-100)))
 
 
 class Tabled(Flow):
@@ -127,9 +134,10 @@ class Tabled(Flow):
     clock: Vector
 
     @classmethod
-    def of(cls, sigma: Scalar | None, step: float, premiums: np.ndarray) -> "Tabled":
-        times = step / np.maximum(premiums, 1e-9 * np.abs(premiums).max() + 1e-100)
-        return cls(sigma, step, premiums, np.append(0, np.cumsum(times))[:-1])
+    def of(cls, sigma: Scalar | None, step: Scalar, premiums: Tensor) -> "Tabled":
+        library = library_for(step, premiums)
+        times = step / library.maximum(premiums, 1e-9 * abs(premiums).max() + 1e-100)
+        return cls(sigma, step, premiums, library.append(0, library.cumsum(times))[:-1])
 
     def _clock_at(self, surplus: Real) -> tuple[Lanes, Lanes]:
         cell = cell_of(surplus, self.step, len(self.clock))
@@ -186,8 +194,8 @@ class Stepping(eqx.Module):
     def joined(self, other: "Stepping | None") -> "Stepping":
         if other is None:
             return self
-        least = {name: min(getattr(self, name), getattr(other, name)) for name in ("longest", "low", "shake", "glide")}
-        return Stepping(high=max(self.high, other.high), **least)
+        library = library_for(self, other)
+        return swapped(jax.tree.map(library.minimum, self, other), high=library.maximum(self.high, other.high))
 
     def span(self, surplus: Lanes, speed: Real, deviation: Real | None) -> Lanes:
         distance = jnp.maximum(self.low - surplus, surplus - self.high)

@@ -2,12 +2,15 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from ruinjax.claims.law import Law
 from ruinjax.claims.sampling import Cells, Sampler, cells
 from ruinjax.core.kernels import in_pieces
-from ruinjax.core.tracing import on_host, to_numpy
+from ruinjax.core.tracing import library_for, on_host, plain, to_numpy, without_slope
+from ruinjax.core.types import Scalar
 from ruinjax.models.net import NetProcess
 
 # Jumps of a gamma process below this fraction of a typical one are replaced by their mean.
@@ -24,30 +27,30 @@ class Stream:
     """
 
     net: NetProcess
-    rate: float
-    least: float = 0.0
-    drift: float = 0.0
+    rate: Scalar
+    least: Scalar | None = None
+    drift: Scalar = 0.0
     variance: float = 0.0
     stand_in_size: float = 0.0
     stand_in_rate: float = 0.0
     missed_kurtosis: float = 0.0
     """By how much the fourth cumulant is off."""
-    idle_rate: float = 1.0
+    idle_rate: Scalar = 1.0
     """A process without claims gets empty events at this rate."""
+    is_keyed: bool = False
+    """Whether the draws must be the same in and out of a trace, and so may not be laid out by the values."""
+    sums_below: Sequence[float] | None = None
+    """Where years matter: for each line, the size below which its claims are drawn as one sum a year."""
 
     @classmethod
-    def of(cls, net: NetProcess, idle_rate: float = 1.0) -> "Stream":
-        net = to_numpy(net)
-        if not net.law.has_infinite_mass or net.outflow == 0:
-            return cls(net, float(net.rate), idle_rate=idle_rate)
-        scale = float(net.share * net.law.mean)
-        least = _SMALL_JUMP * min(scale, float(net.ceiling))
-        return cls(
-            net,
-            float(net.rate * in_pieces(net.tail, least)),
-            least,
-            float(net.rate) * -scale * math.expm1(-least / scale),
-        )
+    def of(cls, net: NetProcess, idle_rate: Scalar = 1.0, is_keyed: bool = False) -> "Stream":
+        net, library = on_host(net), library_for(net)
+        if not net.law.has_infinite_mass:
+            return cls(net, plain(net.rate), idle_rate=idle_rate, is_keyed=is_keyed)
+        scale = net.share * on_host(net.law.mean)
+        least = without_slope(_SMALL_JUMP * library.minimum(scale, net.ceiling + 1e-100) / net.share) * net.share
+        rate, drift = net.rate * on_host(net.tail(least)), net.rate * -scale * library.expm1(-least / scale)
+        return cls(net, plain(rate), plain(least), plain(drift), idle_rate=idle_rate, is_keyed=is_keyed)
 
     @classmethod
     def thinned(cls, net: NetProcess, horizon: float) -> "Stream":
@@ -68,31 +71,41 @@ class Stream:
         )
 
     @property
-    def event_rate(self) -> float:
-        return self.rate + self.stand_in_rate or self.idle_rate
+    def event_rate(self) -> Scalar:
+        rate = self.rate + self.stand_in_rate
+        return rate + (rate == 0) * self.idle_rate
 
     @property
-    def premium(self) -> float:
-        return float(self.net.premium) - self.drift
+    def premium(self) -> Scalar:
+        return plain(self.net.premium) - self.drift
 
     @property
-    def sigma(self) -> float | None:
-        if self.net.sigma is None and not self.variance:
-            return None
-        return math.sqrt(self.variance + (0 if self.net.sigma is None else float(self.net.sigma) ** 2))
+    def sigma(self) -> Scalar | None:
+        own = None if self.net.sigma is None else plain(self.net.sigma)
+        return math.hypot(self.variance**0.5, own or 0.0) if self.variance else own
 
     @property
-    def terms(self) -> tuple[float, float]:
+    def terms(self) -> tuple[Scalar, Scalar]:
         """The share and the cap that turn a draw of `sampler` into a retained claim."""
-        return (1.0, math.inf) if self.least else (float(self.net.share) * (self.rate > 0), float(self.net.ceiling))
+        return (
+            (1.0, math.inf)
+            if self.stand_in_rate
+            else (plain(self.net.share * (self.rate > 0)), plain(self.net.ceiling))
+        )
+
+    def sampler_of(self, law: Law) -> Sampler:
+        return law.smooth_sampler() if self.is_keyed else law.sampler()
 
     def sampler(self) -> Sampler:
-        return self.cells(1e-18).alias_table() if self.least else self.net.law.sampler()
+        law = self.net.law
+        if self.stand_in_rate or self.least is None:
+            return self.cells(1e-18).alias_table() if self.stand_in_rate else self.sampler_of(law)
+        return cells(law.tail, on_host(law.mean), on_host(law.breaks()), self.least / self.net.share).alias_table()
 
     def cells(self, depth: float) -> Cells:
         """The law of an event's retained size, down to where the tail has fallen by `depth`."""
         net = self.net
-        found = cells(net.tail, float(net.scale), np.asarray(net.breaks()), self.least, depth)
+        found = cells(net.tail, float(net.scale), np.asarray(net.breaks()), self.least, depth).occupied()
         if not self.stand_in_rate:
             return found if self.rate else Cells(np.ones(1), np.zeros(1), np.zeros(1))
         mass = np.append(found.mass * self.rate, self.stand_in_rate) / self.event_rate
@@ -121,4 +134,4 @@ class Stream:
 def ladder_cells(net: NetProcess, depth: float) -> Cells:
     """The amount by which a claim takes the surplus below its last low."""
     mean = in_pieces(net.stop_loss, 0.0)
-    return cells(lambda y: on_host(net.stop_loss(y)) / mean, float(net.scale), np.zeros(0), depth=depth)
+    return cells(lambda y: on_host(net.stop_loss(y)) / mean, float(net.scale), np.zeros(0), depth=depth).occupied()

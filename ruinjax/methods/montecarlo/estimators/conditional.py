@@ -18,7 +18,7 @@ from ruinjax.core.kernels import in_pieces
 from ruinjax.core.tracing import on_host
 from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.methods.montecarlo.dynamics.contracts import Terms
-from ruinjax.methods.montecarlo.dynamics.surplus import DROPPED, Move, Path
+from ruinjax.methods.montecarlo.dynamics.path import DROPPED, Move, Path
 from ruinjax.methods.montecarlo.scores.score import Score
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.random import Source

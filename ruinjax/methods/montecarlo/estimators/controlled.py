@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from ruinjax.core.features import FIXED_COVER, Has
 from ruinjax.core.kernels import in_pieces
 from ruinjax.core.types import Scalar
+from ruinjax.methods.montecarlo.dynamics.path import Move
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
-from ruinjax.methods.montecarlo.dynamics.surplus import Move
 from ruinjax.methods.montecarlo.run import Request, Run
 from ruinjax.methods.montecarlo.scores.dividends import Account, Dividends
 from ruinjax.methods.montecarlo.walker import Walker

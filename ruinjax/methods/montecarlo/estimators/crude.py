@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ruinjax.core.types import LaneFlags, Matrix, Vector
-from ruinjax.methods.montecarlo.dynamics.surplus import FAULT, Dynamics, Move, Path
+from ruinjax.core.types import LaneFlags, Matrix, Scalar, Truth, Vector
+from ruinjax.methods.montecarlo.dynamics.path import FAULT, Move, Path
+from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.scores.score import Score
 from ruinjax.methods.montecarlo.walker import Walker
 from ruinjax.numerics.random import Source
@@ -70,6 +71,9 @@ class Crude(Walker):
         values = self.score.values(outcome.scored, points)
         return values if outcome.weights is None else jnp.where(values == 0, 0, values * jnp.exp(outcome.weights))
 
+    def faults(self, outcome: Outcome) -> Truth:
+        return False if outcome.failed is None else jnp.any(outcome.failed.stop <= FAULT)
+
     def refuse_faults(self, outcome: Outcome) -> None:
         if outcome.failed is not None and np.any(np.asarray(outcome.failed.stop) <= FAULT):
             time, surplus, stop = (np.ravel(part) for part in outcome.failed[:3])
@@ -77,9 +81,14 @@ class Crude(Walker):
             raise self.dynamics.contract.refusal(round(FAULT - stop[first]), float(time[first]), float(surplus[first]))
 
 
-def stride_for(dynamics: Dynamics, score: Score, event_rate: float) -> int:
-    """Steps pause at a date or an end until the end of their stride, so its length follows the time between those."""
+def stride_for(dynamics: Dynamics, score: Score, event_rate: Scalar | None) -> int:
+    """Steps pause at a date or an end until the end of their stride, so its length follows the time between those.
+
+    Without an `event_rate` it follows the structure alone.
+    """
     periods = [*dynamics.periods, *([] if score.period is None else [score.period])]
+    if event_rate is None:
+        return 8 if periods else 16
     events = event_rate * min([*periods, dynamics.horizon])
     if periods and dynamics.stepping is None and events < 16:
         return 4

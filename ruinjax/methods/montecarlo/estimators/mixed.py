@@ -20,7 +20,8 @@ from ruinjax.claims.sampling import aliases
 from ruinjax.core.types import Lanes, Matrix, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, exponential_wait
 from ruinjax.methods.montecarlo.dynamics.contracts import Terms
-from ruinjax.methods.montecarlo.dynamics.surplus import Draws, Dynamics
+from ruinjax.methods.montecarlo.dynamics.path import Draws
+from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.estimators.crude import Crude, Walk
 from ruinjax.methods.montecarlo.estimators.exponents import Exponents
 from ruinjax.methods.montecarlo.scores.score import Score

@@ -17,8 +17,9 @@ from ruinjax.claims.sampling import cells
 from ruinjax.core.types import Matrix, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrivals, Modulated, Poisson, Renewal
 from ruinjax.methods.montecarlo.dynamics.contracts import FixedTerms, Terms
+from ruinjax.methods.montecarlo.dynamics.path import Move
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
-from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics, Move
+from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.estimators.crude import Crude, Outcome, Walk
 from ruinjax.methods.montecarlo.estimators.exponents import Exponents
 from ruinjax.models.arrivals import MarkovModulated, SparreAndersen
@@ -97,7 +98,7 @@ def tilted_arrivals(model: Model, stream: Stream) -> tuple[Arrivals, Tilt] | Non
 @tilted_arrivals.register
 def _renewal(model: SparreAndersen, stream: Stream) -> tuple[Arrivals, Tilt] | None:
     claims, premium, scale = stream.cells(1e-280), stream.premium, float(stream.net.scale)
-    waits = cells(model.waits.tail, float(model.waits.mean), np.asarray(model.waits.breaks()))
+    waits = cells(model.waits.tail, float(model.waits.mean), np.asarray(model.waits.breaks())).occupied()
     theta = first_failure(
         lambda theta: claims.log_mgf(theta) + waits.log_mgf(-premium * theta) < 1e-11 * theta * scale, 1 / scale
     )

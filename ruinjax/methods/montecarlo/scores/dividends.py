@@ -5,10 +5,12 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from ruinjax.core.types import Lanes, Scalar
-from ruinjax.methods.montecarlo.dynamics.surplus import DROPPED, Move, Path
+from ruinjax.core.types import Lanes, Matrix, Scalar, Vector
+from ruinjax.methods.montecarlo.dynamics.path import DROPPED, Move, Path
+from ruinjax.methods.montecarlo.scores.payoff import Payoff, Story
 from ruinjax.methods.montecarlo.scores.score import Score
 from ruinjax.numerics.random import Source
+from ruinjax.problems.endings import Ending
 
 # The discount factor falls by exp(-_STEP) at each mark. The first mark is random, which makes its mean exact.
 _STEP = 0.2
@@ -53,3 +55,19 @@ class Dividends(Score):
 
     def outcome(self, notes: Account, path: Path) -> Lanes:
         return notes.total
+
+    def at_deficit(self, before: Vector, deficit: Vector) -> Matrix | None:
+        return None if self.injection_cost is None else deficit[None]
+
+
+class DatedDividends(Payoff):
+    """Each payment is discounted from its own date, so that the value is smooth in when a lump sum falls due."""
+
+    injection_cost: Scalar | None = None
+
+    def update(self, notes: Story, move: Move) -> Story:
+        cost = 0.0 if self.injection_cost is None else self.injection_cost * move.injection
+        return super().update(notes, move._replace(dividend=move.dividend - cost))
+
+    def values(self, outcome: Ending, points: Vector) -> Matrix:
+        return outcome.dividends[None]

@@ -1,6 +1,7 @@
 """A user's function of how a path ends."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruinjax.core.functions import Traced
+from ruinjax.core.tracing import stacked
 from ruinjax.core.types import Lanes, Matrix, Real, Scalar, Vector
 from ruinjax.methods.montecarlo.dynamics.flows import Stepping
-from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics, Move, Path
+from ruinjax.methods.montecarlo.dynamics.path import Move, Path
+from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.scores.score import Score
 from ruinjax.numerics.random import Source
 from ruinjax.problems.endings import Ending
@@ -29,13 +32,12 @@ class Payoff(Score):
     function: Traced | None
     discount: Scalar | None
 
-    def prepared(self, dynamics: Dynamics, event_rate: float) -> Dynamics:
+    def prepared(self, dynamics: Dynamics, event_rate: Scalar) -> Dynamics:
         """Noise under a payout rule leaves no exact form for the lowest point, or for when an overflow is paid."""
         stepping = dynamics.stepping
         if dynamics.flow.is_noisy and dynamics.payout is not None and self.function is not None:
-            stepping = Stepping(
-                min(float(dynamics.horizon), 2 / (self.discount or 1e-100), 100 / event_rate) / 200
-            ).joined(stepping)
+            fading = math.inf if self.discount is None else 2 / (self.discount + 1e-100)
+            stepping = Stepping(stacked(dynamics.horizon, fading, 100 / event_rate).min() / 200).joined(stepping)
         return dataclasses.replace(dynamics, times_ruin=True, stepping=stepping)
 
     def start(self, first: Move, source: Source) -> Story:
@@ -55,15 +57,20 @@ class Payoff(Score):
         if self.discount is None:
             return move.dividend
         stretch, gain = move.stretch, move.stretch.end - move.origin.surplus
-        overflow = jnp.maximum(stretch.excess, 0)
-        share = jnp.where(overflow > 0, overflow / (overflow + jnp.maximum(gain, 0)), 1)
-        length = self.discount * stretch.span * share
-        spread = jnp.where(length > 1e-9, jnp.expm1(length) / length, 1)
+        overflows = stretch.excess > 0
+        overflow = jnp.where(overflows, stretch.excess, 0)
+        share = jnp.where(overflows, overflow / jnp.where(overflows, overflow + jnp.where(gain < 0, 0, gain), 1), 1)
+        length = self.discount * stretch.span * share + 1e-30
+        spread = jnp.expm1(length) / length
         return jnp.exp(-self.discount * move.path.time) * (move.dividend + (overflow + move.outflow) * (spread - 1))
 
     def outcome(self, notes: Story, path: Path) -> Ending:
         before = jnp.where(path.is_ruined, notes.before, path.surplus)
         return Ending(path.is_ruined, path.time, path.surplus, before, notes.lowest, notes.dividends, notes.claims)
+
+    def at_deficit(self, before: Vector, deficit: Vector) -> Matrix:
+        one = jnp.ones_like(deficit)
+        return self.values(Ending(one > 0, one, -deficit, before, -deficit, one, one), one)
 
     def values(self, outcome: Ending, points: Vector) -> Matrix:
         def flat(ending: Ending) -> Array:

@@ -1,24 +1,27 @@
 """Whether, when and how ruin comes."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
 from ruinjax.core.types import Flags, LaneFlags, Lanes, Matrix, Real, Scalar, Vector
-from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics, Move, Path
+from ruinjax.methods.montecarlo.dynamics.path import Move, Path
+from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.scores.score import Score
 from ruinjax.numerics.random import Source
 from ruinjax.problems.endings import PenaltyForm
 
 
 class Ruin(Score):
+    is_of_ruin: ClassVar[bool] = True
+
     def outcome(self, notes: None, path: Path) -> Lanes:
         return path.is_ruined.astype(float)
 
 
 class Timed(Score):
-    def prepared(self, dynamics: Dynamics, event_rate: float) -> Dynamics:
+    def prepared(self, dynamics: Dynamics, event_rate: Scalar) -> Dynamics:
         return dataclasses.replace(dynamics, times_ruin=True)
 
 
@@ -69,6 +72,7 @@ class AtRuin(NamedTuple):
 class Penalty(Timed):
     """The notes are the surplus before the last claim."""
 
+    is_of_ruin: ClassVar[bool] = True
     form: PenaltyForm
     discount: Scalar
     level: Scalar = 0.0
@@ -88,3 +92,6 @@ class Penalty(Timed):
     def values(self, outcome: AtRuin, points: Vector) -> Matrix:
         penalty = self.form.at(outcome.before, jnp.maximum(outcome.deficit, 0))
         return jnp.where(outcome.weight > 0, outcome.weight * penalty, 0)[None]
+
+    def at_deficit(self, before: Vector, deficit: Vector) -> Matrix | None:
+        return None if self.form.name == "one" else self.form.at(before, deficit)[None]

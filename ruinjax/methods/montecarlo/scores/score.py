@@ -7,7 +7,8 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from ruinjax.core.types import Lanes, Matrix, Scalar, Truth, Vector
-from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics, Move, Path
+from ruinjax.methods.montecarlo.dynamics.path import Move, Path
+from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.numerics.random import Source
 
 
@@ -20,7 +21,10 @@ class Score(eqx.Module):
     ends_at_ruin_only: ClassVar[bool] = True
     """False if it drops every path in time, even on an endless horizon."""
 
-    def prepared(self, dynamics: Dynamics, event_rate: float) -> Dynamics:
+    is_of_ruin: ClassVar[bool] = False
+    """Whether only ruined paths score, so that the estimators for rare events serve."""
+
+    def prepared(self, dynamics: Dynamics, event_rate: Scalar) -> Dynamics:
         """The dynamics, asked for any detail that this score needs."""
         return dynamics
 
@@ -47,6 +51,10 @@ class Score(eqx.Module):
     def values(self, outcome: PyTree, points: Vector) -> Matrix:
         """A row for each estimate and a column for each path. `points` are for a score that serves several at once."""
         return outcome[None]
+
+    def at_deficit(self, before: Vector, deficit: Vector) -> Matrix | None:
+        """The values of paths that a claim takes this far below 0, if those can grow with the deficit."""
+        return None
 
     @property
     def period(self) -> Scalar | None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ruinjax.core.types import Lanes
-from ruinjax.methods.montecarlo.dynamics.surplus import Move, Path
+from ruinjax.methods.montecarlo.dynamics.path import Move, Path
 from ruinjax.methods.montecarlo.scores.score import Score
 from ruinjax.numerics.random import Source
 

@@ -1,8 +1,7 @@
-"""Walkers whose values are derivatives of another's."""
+"""Differences on common paths."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,45 +9,8 @@ from jaxtyping import PyTree
 
 from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.types import LaneFlags, Matrix, Vector
-from ruinjax.methods.montecarlo.estimators.smoothed.grazing import Grazing
-from ruinjax.methods.montecarlo.estimators.smoothed.knobs import Knobs, Smooth
 from ruinjax.methods.montecarlo.walker import Walker
 from ruinjax.numerics.random import Source
-
-
-class Differentiated(Walker):
-    """Carries forward derivatives along each of `directions` beside the state. Its rows are the value and those."""
-
-    walker: Smooth | Grazing
-    directions: Knobs
-
-    def _along(self, function: Callable[[Walker, PyTree], PyTree], state: PyTree) -> tuple[PyTree, PyTree]:
-        def at(knobs: Knobs, state: PyTree) -> PyTree:
-            return function(eqx.tree_at(lambda walker: walker.knobs, self.walker, knobs), state)
-
-        def push(direction: Knobs, tangent: PyTree) -> tuple[PyTree, PyTree]:
-            return jax.jvp(at, (self.walker.knobs, state[0]), (direction, tangent))
-
-        return jax.vmap(push, out_axes=(None, 0))(self.directions, state[1])
-
-    def start(self, source: Source) -> PyTree:
-        def begun(walker: Walker, _: None) -> PyTree:
-            return jax.tree.map(lambda leaf: leaf + jnp.zeros(len(source.states)), walker.start(source))
-
-        return self._along(begun, (None, None))
-
-    def draw(self, state: PyTree, source: Source) -> PyTree:
-        return self.walker.draw(state[0], source)
-
-    def step(self, state: PyTree, draws: PyTree) -> PyTree:
-        return self._along(lambda walker, now: walker.step(now, draws), state)
-
-    def finished(self, state: PyTree) -> LaneFlags:
-        return self.walker.finished(state[0])
-
-    def outcome(self, state: PyTree) -> Matrix:
-        value, slopes = self._along(lambda walker, now: walker.outcome(now), state)
-        return jnp.concatenate([value[None], slopes])
 
 
 class Differenced(Walker):

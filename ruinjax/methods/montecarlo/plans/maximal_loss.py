@@ -1,10 +1,9 @@
-"""Estimators for a surplus whose paths from all starts are one path, shifted. That path starts from 0."""
+"""Where the paths from all starts are one path, shifted, ruin is the tail of its maximal aggregate loss."""
 
 import dataclasses
 import functools
 import math
 
-import equinox as eqx
 import numpy as np
 
 from ruinjax.claims.gamma_jumps import GammaJumps
@@ -12,6 +11,8 @@ from ruinjax.claims.sampling import Cells
 from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.features import BY_YEAR, Has
 from ruinjax.core.kernels import in_pieces
+from ruinjax.core.tracing import hidden_as, plain
+from ruinjax.core.types import Tensor
 from ruinjax.methods.montecarlo.dynamics.arrivals import Ladder, Poisson
 from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, ladder_of
 from ruinjax.methods.montecarlo.dynamics.contracts import FixedTerms, Terms
@@ -31,7 +32,7 @@ from ruinjax.methods.montecarlo.estimators.tilted import (
     tilted_arrivals,
     tilted_poisson,
 )
-from ruinjax.methods.montecarlo.run import RARE, Request, Run
+from ruinjax.methods.montecarlo.run import RARE, Request, Run, with_coarser
 from ruinjax.methods.montecarlo.scores.ruin import Lowest, Penalty, Ruin, SumOfFalls
 from ruinjax.methods.montecarlo.walker import Walker
 from ruinjax.problems.endings import PenaltyForm, RuinPenalty
@@ -44,13 +45,10 @@ _MOST_CLAIMS = 1500
 _FEW = 3
 
 
-def counted(dynamics: Dynamics, stream: Stream, u: np.ndarray, points: np.ndarray, kind: type[Lowest] = Lowest) -> Run:
-    free, score = dataclasses.replace(dynamics, level=None), kind(float(u.max()), dynamics.slack)
-    walker = Crude(free, score, steps_at_once=stride_for(free, score, stream.event_rate))
-    coarser = (
-        None if free.stepping is None else eqx.tree_at(lambda w: w.dynamics.stepping, walker, free.stepping.coarser())
-    )
-    return Run("crude", walker, points, u, coarser=coarser, events=stream.event_rate * float(dynamics.horizon))
+def counted(dynamics: Dynamics, stream: Stream, u: Tensor, points: np.ndarray, kind: type[Lowest] = Lowest) -> Run:
+    free, score = dataclasses.replace(dynamics, level=None), kind(plain(u.max()), dynamics.slack)
+    walker = Crude(free, score, steps_at_once=stride_for(free, score, None if stream.is_keyed else stream.event_rate))
+    return with_coarser(Run("crude", walker, points, u, events=hidden_as(stream.event_rate * dynamics.horizon, 0)))
 
 
 def has_exact_increments(problem: SurplusProblem, stream: Stream) -> bool:
@@ -74,15 +72,15 @@ def ultimate(problem: RuinProbability, stream: Stream, points: np.ndarray, reque
         score = LargestHeight.of(net, heights.cells, float(u.max()))
         largest = Crude(dataclasses.replace(ladder, level=None), score, steps_at_once=8)
         return _heavy_runs(largest, ladder, heights, u, points, request, may_count=False)
-    exponents, plain = Exponents.of(stream), dynamics_of(problem, stream, 0.0)
+    exponents, base = Exponents.of(stream), dynamics_of(problem, stream, 0.0)
     theta = exponents.best(0.0, math.inf)
     if net.outflow == 0:
         # At the adjustment coefficient every Brownian path would score the closed form, and check nothing.
         theta *= 1 - 0.1 / (1 + math.sqrt(theta * u.max()))
     if exponents.rate * (u.max() + 10 * exponents.scale) > _MOST_CLAIMS * exponents.at(theta)[1]:
-        exponents, plain = Exponents.of_ladder(net), ladder_of(net, plain.arrivals)
+        exponents, base = Exponents.of_ladder(net), ladder_of(net, base.arrivals)
         theta = exponents.best(0.0, math.inf)
-    dynamics, tilt = tilted_poisson(dataclasses.replace(plain, horizon=math.inf), exponents, theta)
+    dynamics, tilt = tilted_poisson(dataclasses.replace(base, horizon=math.inf), exponents, theta)
     return _tilted_runs(dynamics, tilt, u, points, -theta * u)
 
 
@@ -115,12 +113,12 @@ def as_good_as_ultimate(
 
 
 def finite(problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
-    u, plain = np.ravel(problem.u)[points], dynamics_of(problem, stream, 0.0)
+    u, base = np.ravel(problem.u)[points], dynamics_of(problem, stream, 0.0)
     if request.estimator == "crude":
         runs, left = [], np.ones(len(u), bool)
     elif _is_heavy(stream, u, request):
         exponents, largest = Exponents.of(stream, 1e-40), None
-        if stream.sigma is None and not stream.least and not len(stream.net.law.atoms()[0]):
+        if stream.sigma is None and stream.least is None and not len(stream.net.law.atoms()[0]):
             tail = TailTable.of(
                 stream.net.law.tail,
                 float(stream.net.law.unit),
@@ -128,7 +126,7 @@ def finite(problem: RuinProbability, stream: Stream, points: np.ndarray, request
             )
             facts = Terms(stream.premium, *stream.terms), stream.rate * problem.horizon, problem.horizon
             free, score = (
-                dataclasses.replace(plain, level=None),
+                dataclasses.replace(base, level=None),
                 LargestClaim(tail, *facts, problem.check_period is None),
             )
             largest = Crude(free, score, steps_at_once=stride_for(free, score, stream.rate))
@@ -136,18 +134,18 @@ def finite(problem: RuinProbability, stream: Stream, points: np.ndarray, request
             raise NotApplicableError(
                 "estimator = 'conditional': a finite horizon needs continuous claims and no diffusion"
             )
-        retained = dataclasses.replace(plain, contract=FixedTerms(Terms(stream.premium, 1.0, math.inf)))
+        retained = dataclasses.replace(base, contract=FixedTerms(Terms(stream.premium, 1.0, math.inf)))
         runs = _heavy_runs(largest, retained, exponents, u, points, request, may_count=True)
         left = ~np.isin(points, [point for run in runs for point in run.points])
     else:
-        runs, left = _light_runs(plain, Exponents.of(stream), u, points, request)
+        runs, left = _light_runs(base, Exponents.of(stream), u, points, request)
     if left.any() and has_exact_increments(problem, stream):
         pieces = GammaPieces.of(stream.net, float(problem.horizon), problem.check_period)
         contract = FixedTerms(Terms(float(stream.net.premium), 1.0, math.inf))
-        whole = dataclasses.replace(plain, arrivals=pieces, contract=contract, horizon=math.inf, check_period=None)
+        whole = dataclasses.replace(base, arrivals=pieces, contract=contract, horizon=math.inf, check_period=None)
         run = counted(whole, stream, u[left], points[left], SumOfFalls if problem.check_period is None else Lowest)
         return [*runs, run._replace(walker=dataclasses.replace(run.walker, steps_at_once=8), events=0.0)]  # type: ignore[call-arg]
-    return [*runs, counted(plain, stream, u[left], points[left])] if left.any() else runs
+    return [*runs, counted(base, stream, u[left], points[left])] if left.any() else runs
 
 
 def _heavy_runs(
@@ -192,10 +190,10 @@ def _heavy_runs(
 
 
 def _light_runs(
-    plain: Dynamics, exponents: Exponents, u: np.ndarray, points: np.ndarray, request: Request
+    base: Dynamics, exponents: Exponents, u: np.ndarray, points: np.ndarray, request: Request
 ) -> tuple[list[Run], np.ndarray]:
     """Runs from the largest u down, each shared by the points whose Chernoff bound it nearly attains."""
-    runs, left, dates = [], np.ones(len(u), bool), (float(plain.horizon), plain.check_period)
+    runs, left, dates = [], np.ones(len(u), bool), (float(base.horizon), base.check_period)
     while left.any():
         top = u[left].max()
         theta = exponents.best(top, *dates, 1e-6)
@@ -206,7 +204,7 @@ def _light_runs(
             bounds = np.array([exponents.log_bound(rival, u, *dates) for rival in theta * np.linspace(0, 1, 21)])
             is_served |= left & (bounds[-1] <= bounds.min(0) + 1.5)
         log_bound = np.asarray(exponents.log_bound(theta, u[is_served], *dates))
-        runs += _tilted_runs(*tilted_poisson(plain, exponents, theta), u[is_served], points[is_served], log_bound)
+        runs += _tilted_runs(*tilted_poisson(base, exponents, theta), u[is_served], points[is_served], log_bound)
         left &= ~is_served
     return runs, left
 
@@ -230,33 +228,35 @@ def _tilted_runs(dynamics: Dynamics, tilt: Tilt, u: np.ndarray, points: np.ndarr
 
 def with_memory(problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
     """For arrivals or a cover whose past matters."""
-    u, model, plain = np.ravel(problem.u)[points], problem.model.underwriting, dynamics_of(problem, stream, 0.0)
-    can_tilt = problem.finite_horizon is None and bool(stream.net.is_light) and problem.features.isdisjoint(BY_YEAR)
+    u, model, base = np.ravel(problem.u)[points], problem.model.underwriting, dynamics_of(problem, stream, 0.0)
+    can_tilt = (
+        problem.finite_horizon is None
+        and bool(stream.net.is_light)
+        and problem.features.isdisjoint(BY_YEAR | {Has.SEASONS})
+    )
     if request.estimator not in ("auto", "tilted" if can_tilt else "crude"):
         raise NotApplicableError(f"estimator = {request.estimator!r} does not suit this problem; use 'auto'")
     if problem.finite_horizon is not None:
-        return [counted(plain, stream, u, points)]
+        return [counted(base, stream, u, points)]
     if can_tilt:
         if (found := tilted_arrivals(model, stream)) is None:
             return []
-        tilted = dataclasses.replace(
-            plain, arrivals=found[0], contract=FixedTerms(Terms(stream.premium, 1.0, math.inf))
-        )
+        tilted = dataclasses.replace(base, arrivals=found[0], contract=FixedTerms(Terms(stream.premium, 1.0, math.inf)))
         return _tilted_runs(tilted, found[1], u, points, -found[1].theta * u)
     level, beyond = escape_level(stream.net, float(u.min()), request.negligible, BURSTS)
-    run = counted(dataclasses.replace(plain, escape=level - u.min()), stream, u, points)
+    run = counted(dataclasses.replace(base, escape=level - u.min()), stream, u, points)
     return [run._replace(estimator="escape", beyond=beyond)]
 
 
 def ultimate_penalty(problem: RuinPenalty, stream: Stream, request: Request) -> list[Run]:
     """By tilting for a light tail, and without a discount down the ladder for a heavy one. Otherwise no runs."""
-    u, net, plain = np.ravel(problem.u), stream.net, dynamics_of(problem, stream, 0.0)
+    u, net, base = np.ravel(problem.u), stream.net, dynamics_of(problem, stream, 0.0)
     if request.estimator == "crude" or not (net.profitable or problem.discount):
         return []
     if not _is_heavy(stream, u, request):
         exponents = Exponents.of(stream, discount=float(problem.discount))
         theta = exponents.best(0.0, math.inf) * (0.9 if net.outflow == 0 else 1)
-        dynamics, tilt = tilted_poisson(plain, exponents, theta)
+        dynamics, tilt = tilted_poisson(base, exponents, theta)
         walkers = (
             Tilted(dataclasses.replace(dynamics, level=-x), Penalty(problem.form, 0.0, -x), tilt, -theta * x)
             for x in u.tolist()

@@ -1,0 +1,228 @@
+"""A walk whose values have the derivatives of their mean.
+
+Events keep their dates, and sizes move with their quantiles. Rates and chances enter by their likelihood ratio. Of the
+boundaries that a path meets, one is picked by reservoir sampling, and two phantom paths measure what it is worth.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ruinjax.claims.law import Law
+from ruinjax.core.tracing import chosen
+from ruinjax.core.types import LaneFlags, Lanes, Matrix, Real, Tensor, present
+from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival
+from ruinjax.methods.montecarlo.dynamics.path import DROPPED, RUINED, Draws, Move
+from ruinjax.methods.montecarlo.dynamics.surplus import is_date
+from ruinjax.methods.montecarlo.estimators.boundaries import (
+    AtChecks,
+    Boundary,
+    Pivot,
+    Side,
+    at_a_claim,
+    at_a_trigger,
+    by_noise,
+    on_a_level,
+)
+from ruinjax.methods.montecarlo.estimators.crude import Crude, Walk
+from ruinjax.methods.montecarlo.walker import Walker
+from ruinjax.numerics.random import Source
+
+
+class Followed(NamedTuple):
+    walk: Walk
+    spared: Walk
+    lost: Walk
+    mass: Lanes
+    """The sum of the densities so far."""
+    place: Lanes
+    """That of the boundary that was picked."""
+    log_likelihood: Lanes
+    pivot: Pivot | None
+    is_unsound: Lanes
+    """Above 0 if it was ruined at a check that no pivot could have changed, though an earlier review could."""
+
+
+def _tangent(x: Real) -> Tensor:
+    return jnp.asarray(x) - lax.stop_gradient(x)
+
+
+def _changed(walk: Walk, **fields: Real) -> Walk:
+    return walk._replace(path=walk.path._replace(**{name: x + 0 * walk.path.time for name, x in fields.items()}))  # type: ignore[arg-type]
+
+
+class Perturbed(Walker):
+    """`laws` are those of the drawn sizes, with fixed chances. Without `has_boundaries` only chances may change."""
+
+    crude: Crude
+    laws: tuple[Law, ...]
+    at_checks: AtChecks | None
+    has_boundaries: bool = eqx.field(static=True, default=True)
+
+    @property
+    def stride(self) -> int:
+        return 8
+
+    @property
+    def _follows_lost(self) -> bool:
+        """Otherwise the lost phantom is ruined from its start."""
+        dynamics = self.crude.dynamics
+        return self._pays_lumps or (dynamics.flow.is_noisy and self.at_checks is None)
+
+    @property
+    def _pays_lumps(self) -> bool:
+        payout = self.crude.dynamics.payout
+        return payout is not None and not (payout.reflects or payout.is_abrupt)
+
+    def start(self, source: Source) -> Followed:
+        walk, zero = self.crude.start(source), jnp.zeros(len(source.states))
+        walk = jax.tree.map(lambda leaf: leaf + zero, walk)
+        phantom, pivot = lax.stop_gradient(_changed(walk, stop=DROPPED)), Pivot(zero, zero, zero)
+        chance = zero + self.crude.dynamics.arrivals.log_start(walk.path.clock)
+        return Followed(walk, phantom, phantom, zero, zero, chance, None if self.at_checks is None else pivot, zero)
+
+    def draw(self, state: Followed, source: Source) -> tuple[Lanes, Draws]:
+        source.tracks_chances = True
+        return source.fine(), self.crude.draw(state.walk, source)
+
+    def _moved(self, walk: Walk, draws: Draws, arrival: Arrival) -> tuple[Walk, Move]:
+        move = self.crude.dynamics.step(walk.path, draws, self.crude.score.until(walk.notes), arrival=arrival)
+        return chosen(self.crude.finished(walk), walk, self.crude.after(walk, move)), move
+
+    def step(self, state: Followed, drawn: tuple[Lanes, Draws]) -> Followed:
+        (lot, draws), dynamics, path = drawn, self.crude.dynamics, state.walk.path
+        arrivals, is_going = dynamics.arrivals, ~self.crude.finished(state.walk)
+        arrival, time = arrivals.next(path.clock, path.time, draws.arrival), lax.stop_gradient(path.time)
+        has_likelihood = arrivals.exposure(path.clock, time, time) is not None
+        walk, move = self._moved(
+            state.walk, draws, arrival._replace(wait=arrival.wait - has_likelihood * _tangent(path.time))
+        )
+        chance = move.stretch.log_chance + jnp.where(
+            move.came, 0.0 if arrival.log_chance is None else arrival.log_chance, 0
+        )
+        if has_likelihood:
+            span = lax.stop_gradient(move.stretch.span)
+            chance += move.came * jnp.log(arrivals.hazard(path.clock, time + span) + 1e-100)
+            chance -= present(arrivals.exposure(path.clock, time, span))
+        after = state._replace(walk=walk, log_likelihood=state.log_likelihood + jnp.where(is_going, chance, 0))
+        if not self.has_boundaries:
+            return after
+        after = self._with_phantoms(after, self._boundaries(state.walk, walk, move, draws), is_going, lot, draws)
+        return after if self.at_checks is None else self._checked(after, self.at_checks, move, is_going, lot, draws)
+
+    def _boundaries(self, before: Walk, after: Walk, move: Move, draws: Draws) -> list[Boundary]:
+        dynamics, found = self.crude.dynamics, []
+        can_ruin = self.at_checks is None and not dynamics.injects
+        if can_ruin and dynamics.flow.is_noisy:
+            found.append(by_noise(before, move))
+        elif can_ruin:
+            found.append(at_a_claim(dynamics, before, move, draws))
+            if dynamics.payout is not None and not self._pays_lumps:
+                found.append(on_a_level(dynamics, before, move, self.laws))
+        return found + ([at_a_trigger(dynamics, before, after, move)] if self._pays_lumps else [])
+
+    @staticmethod
+    def _picked(state: Followed, found: Sequence[tuple[Lanes, Lanes]], lot: Lanes) -> tuple[Followed, list[LaneFlags]]:
+        densities = [lax.stop_gradient(density) for density, _ in found]
+        mass, place, picks = state.mass + sum(densities), state.place, []
+        lot = lot * mass
+        for density, (_, own) in zip(densities, found, strict=True):
+            picks.append((lot >= 0) & (lot < density))
+            lot, place = lot - density, jnp.where(picks[-1], own, place)
+        return state._replace(mass=mass, place=place), picks
+
+    def _with_phantoms(
+        self, state: Followed, found: list[Boundary], is_going: LaneFlags, lot: Lanes, draws: Draws
+    ) -> Followed:
+        state, picks = self._picked(state, [(jnp.where(is_going, one.density, 0), one.place) for one in found], lot)
+        own, draws, found = lax.stop_gradient((self, draws, found))
+        spared = own._phantom(state.spared, draws, [(pick, one.spared) for pick, one in zip(picks, found, strict=True)])
+        lost = state.lost
+        if self._follows_lost:
+            sides = [(pick, one.lost) for pick, one in zip(picks, found, strict=True) if one.lost is not None]
+            lost = own._phantom(lost, draws, sides)
+        for pick in (pick for pick, one in zip(picks, found, strict=True) if one.lost is None):
+            lost = chosen(pick, _changed(spared, stop=RUINED), lost)
+        return state._replace(spared=lax.stop_gradient(spared), lost=lax.stop_gradient(lost))
+
+    def _phantom(self, walk: Walk, draws: Draws, starts: list[tuple[LaneFlags, Side]]) -> Walk:
+        """One step on, on the same variates, or started anew where a side was picked."""
+        arrivals, is_new = self.crude.dynamics.arrivals, jnp.zeros(walk.path.time.shape, bool)
+        side = Side(
+            walk, arrivals.next(walk.path.clock, walk.path.time, draws.arrival), getattr(draws.noise, "fall", None)
+        )
+        for pick, new in starts:
+            side, is_new = chosen(pick, new, side), is_new | pick
+        noise = None if draws.noise is None else draws.noise._replace(fall=present(side.fall))
+        after, move = self._moved(side.walk, draws._replace(noise=noise), side.arrival)
+        clock = arrivals.restarted(side.walk.path.clock, after.path.time, draws.arrival)
+        return after._replace(path=after.path._replace(clock=chosen(is_new & move.came, clock, after.path.clock)))
+
+    def _checked(
+        self, state: Followed, checks: AtChecks, move: Move, is_going: LaneFlags, lot: Lanes, draws: Draws
+    ) -> Followed:
+        dynamics, path, earlier = self.crude.dynamics, move.path, present(state.pivot)
+        terms, has_dates = (
+            dynamics.contract.in_force(move.origin.terms, move.origin.surplus),
+            dynamics.check_period is not None,
+        )
+        is_due = is_going & (move.stretch.span > 0) & (path.time == move.origin.stop)
+        is_checked = (
+            is_going & move.came
+            if dynamics.check_period is None
+            else is_due & is_date(path.time, dynamics.check_period)
+        )
+        pivot = lax.stop_gradient(checks.updated(earlier, move, terms, has_dates and draws.noise is None))
+        found = [checks.by_pivot(pivot, path.surplus, terms)]
+        if draws.noise is not None:
+            found.append(checks.by_noise(dynamics, earlier.size > 0, move, draws.noise))
+        state, picks = self._picked(
+            state, [(jnp.where(is_checked, density, 0), place) for density, place in found], lot
+        )
+        fresh, is_picked = (
+            lax.stop_gradient(_changed(state.walk, surplus=0.0, stop=move.origin.stop)),
+            jnp.any(jnp.stack(picks), 0),
+        )
+        spared, lost = chosen(is_picked, (fresh, _changed(fresh, stop=RUINED)), (state.spared, state.lost))
+        critical = lax.stop_gradient(pivot.size + path.surplus)
+        state = state._replace(
+            spared=spared,
+            lost=lost,
+            pivot=pivot._replace(high=jnp.where(is_checked, jnp.minimum(pivot.high, critical), pivot.high)),
+        )
+        if dynamics.contract.period is None:
+            return state
+        is_bare = (
+            is_checked & (pivot.size == 0) & (pivot.high <= pivot.low) & (path.surplus < 0) & (draws.noise is None)
+        )
+        is_unsound = state.is_unsound + (is_bare & (path.time > dynamics.contract.period * (1 + 1e-9)))
+        is_reviewed = is_due & is_date(path.time, dynamics.contract.period)
+        return state._replace(
+            pivot=jax.tree.map(lambda x: jnp.where(is_reviewed, 0, x), state.pivot), is_unsound=is_unsound
+        )
+
+    def settle(self, state: Followed, source: Source) -> Followed:
+        def settled(crude: Crude, walk: Walk, source: Source) -> Walk:
+            return chosen(walk.path.stop < 0, walk, crude.settle(walk, source))
+
+        fixed = lax.stop_gradient(self.crude)
+        spared = settled(fixed, state.spared, source.twin()) if self.has_boundaries else state.spared
+        lost = settled(fixed, state.lost, source.twin()) if self.has_boundaries and self._follows_lost else state.lost
+        return state._replace(walk=settled(self.crude, state.walk, source), spared=spared, lost=lost)
+
+    def finished(self, state: Followed) -> LaneFlags:
+        return self.crude.finished(state.walk) & self.crude.finished(state.spared) & self.crude.finished(state.lost)
+
+    def outcome(self, state: Followed) -> Matrix:
+        """For all lanes at once, since each one's likelihood ratio is weighed against the mean of the others."""
+        value, spared, lost = (self.crude.values(self.crude.outcome(walk), np.zeros(1)) for walk in state[:3])
+        count = value.shape[1]
+        surprise = lax.stop_gradient(value - value.mean(1, keepdims=True)) * count / (count - 1)
+        worth = lax.stop_gradient(jnp.where(state.mass > 0, state.mass * (lost - spared), 0))
+        worth = jnp.where((state.is_unsound > 0) | self.crude.faults(self.crude.outcome(state.walk)), jnp.nan, worth)
+        return value + surprise * _tangent(state.log_likelihood) + worth * _tangent(state.place)

@@ -1,1 +1,0 @@
-"""Estimators whose derivatives are unbiased."""

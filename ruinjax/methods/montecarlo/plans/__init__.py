@@ -1,0 +1,1 @@
+"""Which estimator answers which points of a problem."""

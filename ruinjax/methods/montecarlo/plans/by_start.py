@@ -1,0 +1,118 @@
+"""A surplus that is walked from each start in turn, under the score of its problem."""
+
+import dataclasses
+import functools
+import math
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ruinjax.core.errors import NotApplicableError, wrong
+from ruinjax.core.features import Has
+from ruinjax.core.spec import known_true, swapped
+from ruinjax.core.tracing import hidden_as, without_slope
+from ruinjax.core.types import Scalar
+from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of
+from ruinjax.methods.montecarlo.dynamics.contracts import FixedTerms, Terms
+from ruinjax.methods.montecarlo.dynamics.stream import Stream
+from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
+from ruinjax.methods.montecarlo.escape import escape_for
+from ruinjax.methods.montecarlo.estimators.crude import Crude, stride_for
+from ruinjax.methods.montecarlo.estimators.exponents import Exponents
+from ruinjax.methods.montecarlo.estimators.mixed import Mixed, Onset, scenarios_for
+from ruinjax.methods.montecarlo.run import RARE, Request, Run, with_coarser
+from ruinjax.methods.montecarlo.scores.dividends import Dividends
+from ruinjax.methods.montecarlo.scores.payoff import Payoff
+from ruinjax.methods.montecarlo.scores.ruin import Penalty, Ruin, RuinTime
+from ruinjax.methods.montecarlo.scores.score import Score
+from ruinjax.methods.montecarlo.tally import Tally
+from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
+from ruinjax.problems.endings import Expected, RuinPenalty
+from ruinjax.problems.surplus import SurplusProblem
+
+# An endless discounted path ends where the discount factor is exp(-FORGOTTEN).
+FORGOTTEN = 18.0
+MAX_STEPS = 30_000_000
+
+
+@functools.singledispatch
+def score_of(problem: SurplusProblem) -> Score:
+    return Ruin()
+
+
+score_of.register(DividendValue, lambda problem: Dividends(problem.discount, problem.injection_cost))
+score_of.register(ExpectedRuinTime, lambda problem: RuinTime())
+score_of.register(RuinPenalty, lambda problem: Penalty(problem.form, problem.discount))
+score_of.register(Expected, lambda problem: Payoff(problem.traced, problem.discount_rate))
+
+
+def within_limit(problem: SurplusProblem, stream: Stream) -> Stream:
+    if problem.finite_horizon is not None and (claims := hidden_as(stream.event_rate * problem.horizon, 0)) > MAX_STEPS:
+        raise wrong("horizon", problem.horizon, f"means {claims:.3g} claims on a path, past the limit of {MAX_STEPS:,}")
+    return stream
+
+
+def crude_run(problem: SurplusProblem, stream: Stream, dynamics: Dynamics, score: Score, negligible: float) -> Run:
+    """The unweighted walk from the start of `dynamics`. An endless one ends where what is left is negligible."""
+    dynamics, beyond = score.prepared(dynamics, stream.event_rate), cast(Scalar, 0.0)
+    if problem.finite_horizon is None and score.ends_at_ruin_only:
+        if problem.discount_rate is not None:
+            dynamics = swapped(dynamics, horizon=without_slope(FORGOTTEN / problem.discount))
+        elif score.is_of_ruin or Has.RULE not in problem.features:
+            level, beyond = escape_for(problem, dynamics, negligible)
+            dynamics = swapped(dynamics, escape=level)
+    stride = stride_for(dynamics, score, None if stream.is_keyed else stream.event_rate)
+    name = "crude" if dynamics.escape is None or (known_true(beyond == 0) and not stream.is_keyed) else "escape"
+    events = hidden_as(stream.event_rate * dynamics.horizon, 0)
+    return Run(name, Crude(dynamics, score, steps_at_once=stride), np.arange(1), beyond=beyond, events=events)
+
+
+def from_each_start(problem: SurplusProblem, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
+    """The same seed serves each start, so they see the same claims."""
+    u, score = np.ravel(problem.u), score_of(problem)
+    is_plain = problem.model.is_levy and not problem.features & {Has.YEARLY_TERMS, Has.WORST_CASE_POLICY}
+    can_mix = score.is_of_ruin and is_plain and request.estimator != "crude"
+    if request.estimator == "conditional" or (request.estimator == "tilted" and not can_mix):
+        raise NotApplicableError(f"estimator = {request.estimator!r} does not suit this problem; use 'auto'")
+    dynamics, runs = dynamics_of(problem, within_limit(problem, stream), float(u.max())), []
+    for point in points:
+        run = crude_run(problem, stream, swapped(dynamics, start=float(u[point])), score, request.negligible)
+        if can_mix and (request.estimator == "tilted" or _is_rare(request.pilot(run.walker))):
+            run = mixed_run(problem, stream, run, cast(Crude, run.walker), request)
+        runs.append(with_coarser(run._replace(points=np.array([point]))))
+    return runs
+
+
+def _is_rare(pilot: Tally) -> bool:
+    return bool(pilot.hits.max() < max(RARE * pilot.paths, 4) and not pilot.unfinished)
+
+
+def mixed_run(problem: SurplusProblem, stream: Stream, run: Run, crude: Crude, request: Request) -> Run:
+    """The scenarios take the terms that are in force at four surpluses on the way down."""
+    dynamics, net = crude.dynamics, stream.net
+    distance = float(min(dynamics.start, problem.level))
+    levels, gross = distance * np.array([1, 0.6, 0.3, 0.6]), Exponents.of(stream, 1e-280 if net.is_light else 1e-40)
+    if not problem.has_policy:
+        # The table holds retained claims.
+        dynamics = dataclasses.replace(dynamics, contract=FixedTerms(Terms(stream.premium, 1.0, math.inf)))
+    dynamics_there = jax.tree.map(jnp.asarray, dynamics)
+    contract, flow, payout = dynamics_there.contract, dynamics_there.flow, dynamics_there.payout
+    found = contract.in_force(contract.reviewed(None, np.zeros(4), levels).terms, levels)
+    speed = flow.speed(levels, found.premium)
+    outflow = None if payout is None else payout.rate_at(levels, speed)
+    columns = np.broadcast_arrays(levels, speed - (0.0 if outflow is None else outflow), found.share, found.cap)[1:]
+    terms = [Terms(*map(float, row)) for row in zip(*columns, strict=True)]  # type: ignore[arg-type]
+    is_heavy = float(net.law.mgf_limit) == 0 and min(net.ceiling, max(one.cap for one in terms)) > distance / 4
+    scenarios, log_size = scenarios_for(
+        gross, terms, distance, float(dynamics.horizon), problem.check_period, bool(is_heavy)
+    )
+    if dynamics.escape is not None:
+        level, beyond = escape_for(problem, dynamics, request.negligible * min(math.exp(log_size), RARE))
+        dynamics, run = dataclasses.replace(dynamics, escape=level), run._replace(beyond=beyond)
+    soon = min(scenario.duration for scenario in scenarios)
+    end = float(dynamics.horizon) if dynamics.horizon < math.inf else 100 * soon
+    onset = Onset(0.2 if problem.all_payouts else 0.5, soon, end)
+    walker = Mixed.of(dynamics, crude.score, gross, scenarios, onset, 0.0 if is_heavy else float(log_size))
+    return run._replace(estimator="mixed", walker=walker, factor=math.exp(walker.log_bound))

@@ -1,0 +1,72 @@
+"""Plans that follow a problem's structure and never its numbers, so that a key gives the same paths under a trace."""
+
+from typing import cast
+
+import jax
+import numpy as np
+
+from ruinjax.core.types import Flags, Scalar, Tensor
+from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, has_independent_steps, is_shiftable, stream_of
+from ruinjax.methods.montecarlo.dynamics.stream import Stream
+from ruinjax.methods.montecarlo.estimators.ladder import Descending
+from ruinjax.methods.montecarlo.plans.by_start import crude_run, score_of, within_limit
+from ruinjax.methods.montecarlo.plans.maximal_loss import counted
+from ruinjax.methods.montecarlo.plans.ruin import certain_ruin
+from ruinjax.methods.montecarlo.run import Plan, Request, Run, with_coarser
+from ruinjax.methods.montecarlo.scores.score import Score
+from ruinjax.problems.dividends import BarrierProblem
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.problems.surplus import SurplusProblem
+
+
+def is_on_ladder(problem: SurplusProblem) -> bool:
+    is_endless = problem.is_probability and problem.finite_horizon is None
+    return is_endless and has_independent_steps(problem) and is_shiftable(problem)
+
+
+def shares_one_path(problem: SurplusProblem) -> bool:
+    """Whether one run answers every u."""
+    return problem.is_probability and problem.finite_horizon is not None and is_shiftable(problem)
+
+
+def known_answers(problem: SurplusProblem, stream: Stream) -> tuple[Flags, Tensor]:
+    """For each u, whether no path is needed, and the answer then."""
+    u = problem.u.ravel()
+    if problem.is_probability:
+        return certain_ruin(cast(RuinProbability, problem), stream), 1 + 0 * u
+    is_instant = stream.sigma is not None and isinstance(problem, BarrierProblem)
+    return (u >= 0) & (problem.level == 0) & is_instant, u * (problem.discount_rate is not None)
+
+
+def walk_from(
+    problem: SurplusProblem, stream: Stream, start: Scalar, negligible: float, score: Score | None = None
+) -> Run:
+    if is_on_ladder(problem):
+        return Run("conditional", Descending.of(stream.net, start), np.arange(1))
+    dynamics = dynamics_of(problem, within_limit(problem, stream), start)
+    return with_coarser(crude_run(problem, stream, dynamics, score or score_of(problem), negligible))
+
+
+def walk_from_all(problem: SurplusProblem, stream: Stream) -> Run:
+    dynamics = dynamics_of(problem, within_limit(problem, stream), 0.0)
+    return counted(dynamics, stream, problem.u.ravel(), np.arange(problem.u.size))
+
+
+def rows_for_a_start(problem: SurplusProblem) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(getattr(problem, "shapes", np.zeros(()))))
+
+
+def keyed_plan(problem: SurplusProblem, request: Request) -> Plan:
+    """For a plain call. `pure.py` takes the same walks under a trace."""
+    stream, rows = stream_of(problem, True), rows_for_a_start(problem)
+    is_known, answers = known_answers(problem, stream)
+    if shares_one_path(problem):
+        points = np.flatnonzero(~is_known)
+        runs = [walk_from_all(problem, stream)._replace(points=points, levels=problem.u.ravel()[points])][: len(points)]
+    else:
+        runs = [
+            walk_from(problem, stream, float(start), request.negligible)._replace(points=rows * index + np.arange(rows))
+            for index, start in enumerate(problem.u.ravel())
+            if not is_known[index]
+        ]
+    return Plan(np.repeat(is_known * answers, rows), runs)

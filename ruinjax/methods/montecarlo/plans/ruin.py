@@ -1,0 +1,101 @@
+"""The probability of ruin: what is known without paths, and which family of estimators takes the rest."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from ruinjax.core.features import BY_YEAR, REVIEWS_OF_ANY_KIND, Has
+from ruinjax.core.tracing import on_host
+from ruinjax.core.types import Flags, present
+from ruinjax.methods.montecarlo.dynamics.assembly import has_independent_steps, is_shiftable, stream_of, summed_below
+from ruinjax.methods.montecarlo.dynamics.books import lines_of
+from ruinjax.methods.montecarlo.dynamics.stream import Stream
+from ruinjax.methods.montecarlo.escape import far_process
+from ruinjax.methods.montecarlo.plans import maximal_loss
+from ruinjax.methods.montecarlo.plans.by_start import MAX_STEPS, from_each_start, within_limit
+from ruinjax.methods.montecarlo.run import Plan, Request, Run
+from ruinjax.models.book import Book
+from ruinjax.problems.ruin import RuinProbability
+
+# A book with more claims on a path than this has its small ones stood in for.
+_MANY_CLAIMS = 30_000
+
+
+def certain_ruin(problem: RuinProbability, stream: Stream) -> Flags:
+    """For each u: at once under noise, or in the end without a net profit or under a barrier."""
+    u, payout = problem.u.ravel(), problem.all_payouts
+    bound = math.inf if payout is None else payout.bound
+    is_noisy = stream.sigma is not None and problem.check_period is None
+    is_certain = ((u == 0) | (bound == 0)) & (is_noisy and present(stream.sigma) > 0)
+    return (
+        is_certain
+        if problem.finite_horizon is not None
+        else is_certain | on_host(far_process(problem).doomed(u, bound))
+    )
+
+
+def plan_ruin(problem: RuinProbability, request: Request) -> Plan:
+    stream = stream_of(problem)
+    is_certain = np.asarray(certain_ruin(problem, stream))
+    is_safe = not stream.net.risky and not problem.features & (REVIEWS_OF_ANY_KIND | {Has.THRESHOLD})
+    points = np.flatnonzero(~is_certain & (not is_safe))
+    return Plan(is_certain.astype(float), _runs(problem, stream, points, request) if len(points) else [])
+
+
+def _runs(problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
+    if not is_shiftable(problem):
+        if has_independent_steps(problem) and _is_large_book(problem, stream, request):
+            stream = Stream.thinned(stream.net, float(problem.horizon))
+        return _with_bias(from_each_start(problem, stream, points, request), problem, stream)
+    if has_independent_steps(problem):
+        return _plain_runs(problem, stream, points, request)
+    if problem.features & BY_YEAR and any(leasts := summed_below(problem, stream)):
+        return _with_sums(problem, stream, points, request, leasts)
+    return maximal_loss.with_memory(problem, within_limit(problem, stream), points, request)
+
+
+def _with_sums(
+    problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request, leasts: list[float]
+) -> list[Run]:
+    """The missed fourth cumulant enters the error as in Edgeworth's series."""
+    lines, kurtosis = lines_of(Book.of(problem.model, problem.treaty), leasts)
+    events = within_limit(problem, dataclasses.replace(stream, rate=float(lines.rates.sum()))).rate * problem.horizon
+
+    def bias(ruin: np.ndarray) -> np.ndarray:
+        return ruin * kurtosis * (1 - np.log(np.clip(ruin, 1e-300, 1))) ** 2 / 6
+
+    return [
+        run._replace(bias=bias, events=float(events))
+        for run in maximal_loss.with_memory(problem, stream, points, request)
+    ]
+
+
+def _is_large_book(problem: RuinProbability, stream: Stream, request: Request) -> bool:
+    claims = float(stream.net.rate) * float(problem.horizon)
+    return bool((_MANY_CLAIMS if request.estimator == "auto" else MAX_STEPS / 20) < claims < math.inf)
+
+
+def _with_bias(runs: list[Run], problem: RuinProbability, stream: Stream) -> list[Run]:
+    if not stream.stand_in_rate:
+        return runs
+    u = np.ravel(problem.u)
+    bias = functools.partial(stream.bias, horizon=float(problem.horizon), has_dates=problem.check_period is not None)
+    return [run._replace(bias=functools.partial(bias, u=np.minimum(u[run.points], problem.level))) for run in runs]
+
+
+def _plain_runs(problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
+    if problem.finite_horizon is None:
+        return maximal_loss.ultimate(problem, stream, points, request)
+    runs: list[Run] = []
+    if _is_large_book(problem, stream, request):
+        if problem.check_period is None and request.estimator != "crude":
+            runs, points = maximal_loss.as_good_as_ultimate(problem, stream, points, request)
+        if not maximal_loss.has_exact_increments(problem, stream) or request.estimator == "auto":
+            stream = Stream.thinned(stream.net, float(problem.horizon))
+    if not len(points):
+        return runs
+    if not maximal_loss.has_exact_increments(problem, stream):
+        within_limit(problem, stream)
+    return runs + _with_bias(maximal_loss.finite(problem, stream, points, request), problem, stream)

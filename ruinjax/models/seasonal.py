@@ -1,0 +1,78 @@
+"""A claim rate that follows the seasons."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from ruinjax.claims.law import Law
+from ruinjax.core.errors import wrong
+from ruinjax.core.features import BY_YEAR, OTHER_ARRIVALS, RETURNS, Features, Has
+from ruinjax.core.spec import array, known_true, number
+from ruinjax.core.tracing import library_for
+from ruinjax.core.types import Scalar, Tensor, Vector
+from ruinjax.models.levy import LineOfBusiness, Model, checked_model
+
+MAX_SEASONS = 400
+
+
+class Seasonal(Model):
+    """`model`, whose claim rate in the k-th of `len(shape)` equal parts of each `period` is scaled by
+    `shape[k] / mean(shape)`. The premium and the prices of cover stay even.
+
+    >>> model = rj.CramerLundberg(6, rj.Exponential(1), premium=7.5)
+    >>> stormy, calm = (rj.Seasonal(model, shape) for shape in ([3, 1], [1, 3]))
+    >>> bool(rj.solve(rj.RuinProbability(stormy, 3, 1)).value > rj.solve(rj.RuinProbability(calm, 3, 1)).value)
+    True
+    """
+
+    model: Model
+    shape: Vector
+    period: Scalar
+
+    def __init__(self, model: Model, shape: Vector | Sequence[float], period: Scalar = 1.0) -> None:
+        others = OTHER_ARRIVALS | RETURNS | {Has.SEASONS, Has.INFLATION}
+        if checked_model(model).features & others or not model.has_separate_claims:
+            advice = "must have Poisson claims without inflation or seasons; for returns, put Invested around Seasonal"
+            raise wrong("model", model, advice)
+        self.model, self.shape = model, array("shape", shape, least=0)
+        self.period = number("period", period, above=0)
+        if self.shape.ndim != 1 or len(self.shape) > MAX_SEASONS or known_true(self.shape.sum() == 0):
+            raise wrong("shape", shape, f"must be a flat list of at most {MAX_SEASONS} weights, not all 0")
+        if model.features & BY_YEAR:
+            self.check_years()
+
+    def check_years(self) -> None:
+        if known_true(abs((1 / self.period + 0.5) % 1 - 0.5) > 1e-9) or known_true(self.period > 1):
+            raise wrong("period", self.period, "must divide a year, for yearly factors, terms or figures")
+
+    @property
+    def factors(self) -> Vector:
+        return self.shape / self.shape.mean()
+
+    @property
+    def features(self) -> Features:
+        return self.model.features | {Has.SEASONS}
+
+    @property
+    def largest_claim(self) -> float:
+        return self.model.largest_claim
+
+    @property
+    def premium(self) -> Scalar:
+        return self.model.premium  # type: ignore[attr-defined]
+
+    def lines_of_business(self) -> tuple[Mapping[str, LineOfBusiness] | None, Scalar | None]:
+        return self.model.lines_of_business()
+
+    def with_claims(self, change: Callable[[Law], Law]) -> Model:
+        return self.replace({"model": self.model.with_claims(change)})
+
+    def parts(self) -> tuple[Scalar, Scalar | None, Scalar, Law]:
+        return self.model.parts()
+
+
+def operational_time(factors: Vector, period: Scalar, time: Tensor) -> Tensor:
+    """The integral of the factor on the rate from 0 to `time`."""
+    library, count = library_for(factors, period, time), len(factors)
+    whole = library.floor(time / period)
+    place = (time / period - whole) * count
+    season = library.minimum(place.astype(int), count - 1)
+    return period * (whole + (library.cumsum(factors)[season] - (season + 1 - place) * factors[season]) / count)
