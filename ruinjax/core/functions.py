@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
@@ -15,6 +16,7 @@ from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.jaxprs import digest_of, may_jump
 from ruinjax.core.spec import Node
 from ruinjax.core.tracing import has_tracers, outside_any_call
+from ruinjax.core.types import Untyped
 
 
 def try_out(field: str, function: Callable[..., PyTree], *arguments: PyTree) -> tuple[ClosedJaxpr, PyTree]:
@@ -106,15 +108,25 @@ class Traced(Node):
         return digest_of(self.program.jaxpr, self.constants, self.program.digest)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        jaxpr, numbers = self.program.jaxpr, iter(self.constants)
+        return jax.tree.unflatten(
+            jax.tree.structure(self.program.shapes), self._evaluated(self.program.jaxpr, arguments)
+        )
+
+    def _evaluated(self, jaxpr: Untyped, arguments: PyTree) -> list[Array]:
+        numbers = iter(self.constants)
         constants = [
             jnp.asarray(next(numbers), variable.aval.dtype) if fixed is None else fixed
             for fixed, variable in zip(self.program.fixed, jaxpr.constvars, strict=True)
         ]
         given = [jnp.asarray(x, v.aval.dtype) for x, v in zip(jax.tree.leaves(arguments), jaxpr.invars, strict=True)]
-        return jax.tree.unflatten(
-            jax.tree.structure(self.program.shapes), jax.core.eval_jaxpr(jaxpr, constants, *given)
-        )
+        return jax.core.eval_jaxpr(jaxpr, constants, *given)
+
+    def margins(self, *arguments: PyTree) -> list[Array]:
+        """For each comparison of numbers, the one less the other. The function can jump only where one is 0."""
+        jaxpr = self.program.jaxpr
+        pairs = [eqn.invars for eqn in jaxpr.eqns if eqn.primitive.name in ("lt", "le", "gt", "ge")]
+        sides = self._evaluated(jaxpr.replace(outvars=[side for pair in pairs for side in pair]), arguments)
+        return [jnp.ravel(1.0 * left - right) for left, right in zip(sides[::2], sides[1::2], strict=True)]
 
     def jumps_in(self, marks: PyTree, constants_vary: bool = False) -> bool:
         """Whether it compares or rounds anything that follows from the arguments marked True."""

@@ -1,10 +1,7 @@
 """Compiling: kernels, and the set-up work that is too small to be worth a compilation."""
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import ParamSpec, TypeVar, cast
 
 import jax
@@ -12,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ruinjax.core.arrays import is_numpy, using_numpy
-from ruinjax.core.devices import as_here, core_count, platform_in_use
+from ruinjax.core.devices import platform_in_use
 from ruinjax.core.tracing import double_precision, has_tracers, is_staged, library_for, on_device, to_numpy
 from ruinjax.core.types import Real, Tensor
 
@@ -20,11 +17,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 MOST_IN_NUMPY = 300_000
-_is_rehearsal = contextvars.ContextVar("is_rehearsal", default=False)
-
-
-class _RehearsedError(Exception):
-    """Ends a rehearsal."""
 
 
 @functools.cache
@@ -78,32 +70,11 @@ def compiled(
                 and all((leaf if type(leaf) is int else getattr(leaf, "size", 1)) < brief_below for leaf in leaves)
             )
             is_nested = has_tracers(leaves) or is_staged()
-            found = jitted(None if is_nested else platform_in_use(), is_brief and not is_nested)(*args, **kwargs)
-            if not is_nested and _is_rehearsal.get():
-                raise _RehearsedError
-            return found
+            return jitted(None if is_nested else platform_in_use(), is_brief and not is_nested)(*args, **kwargs)
 
         return call
 
     return decorate
-
-
-@contextlib.contextmanager
-def rehearsing(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
-    """Meanwhile another thread takes each task as far as its first kernel, which is then compiled when wanted."""
-
-    def rehearse(task: Callable[[], object]) -> None:
-        _is_rehearsal.set(True)
-        task()
-
-    # Nobody reads the futures: a task that fails will fail again when it is run in earnest.
-    with ThreadPoolExecutor(1) as pool:
-        for task in tasks if core_count() > 1 else ():
-            pool.submit(as_here(functools.partial(rehearse, task)))
-        try:
-            yield
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 def _as_numpy_leaf(leaf: object) -> object:

@@ -56,6 +56,7 @@ class Result(Node, Presentable):
     points: Real | None = None
     axis: str = eqx.field(static=True, default="point")
     quantity: str = eqx.field(static=True, default="value")
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def status(self) -> Status:
@@ -65,6 +66,10 @@ class Result(Node, Presentable):
     @property
     def ok(self) -> Truth:
         return on_host(self.code) == Status.OK.code
+
+    @property
+    def noted(self) -> str:
+        return "".join(f"\nnote: {note}" for note in self.notes)
 
     def rows(self) -> list[tuple[float, str, float, float]]:
         """The point, the part of a payoff if it has several, the value and the error."""
@@ -102,7 +107,7 @@ class Result(Node, Presentable):
         note = " (where no path was ruined or scored, the error is a 95% upper bound)" * (
             self.status == Status.NO_RUIN_SEEN
         )
-        return f"{rows}\n\nmethod: {self.method} (+/- {kind})\nstatus: {self.status}{note}"
+        return f"{rows}\n\nmethod: {self.method} (+/- {kind})\nstatus: {self.status}{note}{self.noted}"
 
     def __repr__(self) -> str:
         if has_tracers(self):
@@ -113,4 +118,4 @@ class Result(Node, Presentable):
             value = str(np.asarray(self.value))
         with np.printoptions(threshold=12, formatter={"float": "{:.1e}".format}):
             error = np.array2string(np.asarray(self.error))
-        return f"Result(value={value}, error={error}, method={self.method}, status={self.status})"
+        return f"Result(value={value}, error={error}, method={self.method}, status={self.status}){self.noted}"

@@ -32,7 +32,7 @@ def field_names(spec: object) -> list[str]:
     return names
 
 
-def refusing(spec: T, why_not: Callable[[str], str | None]) -> T:
+def refusing(spec: T, why_not: Callable[[str], str | None], prefix: str = "") -> T:
     """The same, but differentiating a field raises if `why_not` gives a reason for its name."""
     if not has_tracers(spec):
         return spec
@@ -41,7 +41,7 @@ def refusing(spec: T, why_not: Callable[[str], str | None]) -> T:
     return jax.tree.unflatten(
         structure,
         [
-            _refused(leaf, f"{name} has no derivative here: {reason}") if reason and has_tracers(leaf) else leaf
+            _refused(leaf, f"{prefix}{name} has no derivative here: {reason}") if reason and has_tracers(leaf) else leaf
             for leaf, (name, reason) in zip(leaves, reasons, strict=True)
         ],
     )

@@ -83,7 +83,10 @@ def on_device(tree: T) -> T:
 
 
 def without_slope(value: T) -> T:
-    return jax.lax.stop_gradient(value) if not is_numpy() and has_tracers(value) else value
+    """Numbers that are not traced stay as they are, since they may fix a shape."""
+    if is_numpy() or not has_tracers(value):
+        return value
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if has_tracers(leaf) else leaf, value)
 
 
 def user_code_in(tree: object) -> list[Untyped]:
@@ -146,3 +149,12 @@ def stacked(*values: Real) -> Vector:
 def chosen(condition: Truth, new: T, old: T) -> T:
     """`where` on each leaf of two pytrees."""
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), new, old)
+
+
+def while_true(condition: Callable[[T], Truth], step: Callable[[T], T], state: T) -> T:
+    """A loop in Python for known numbers, and in JAX for traced ones."""
+    if has_tracers(state):
+        return jax.lax.while_loop(condition, step, state)
+    while condition(state):
+        state = step(state)
+    return state

@@ -68,6 +68,8 @@ class Recoveries(Protocol):
 class Price(Spec):
     follows_terms: ClassVar[bool] = True
     """Whether it can price other terms than those it was given for."""
+    needs_spread: ClassVar[bool] = True
+    """Whether it depends on more than the mean of S."""
 
     @abc.abstractmethod
     def premium(self, ceded: Recoveries) -> Real:
@@ -89,12 +91,16 @@ class ExpectedValue(_Loaded):
     0.40
     """
 
+    needs_spread: ClassVar[bool] = False
+
     def premium(self, ceded: Recoveries) -> Real:
         return (1 + self.loading) * ceded.mean()
 
 
 class Variance(_Loaded):
     """E S + loading Var S.
+
+    Under renewal or modulated arrivals S is taken as compound Poisson, with the same long-run rate and law.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> print(f"{rj.solve(rj.CoverCost(model, 0, rj.Treaty(0.5, price=rj.Variance(0.1)))).value:.2f}")
@@ -108,6 +114,8 @@ class Variance(_Loaded):
 class StandardDeviation(_Loaded):
     """E S + loading sqrt(Var S).
 
+    Under renewal or modulated arrivals S is taken as compound Poisson, with the same long-run rate and law.
+
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> print(f"{rj.solve(rj.CoverCost(model, 0, rj.Treaty(0.5, price=rj.StandardDeviation(0.1)))).value:.2f}")
     0.20
@@ -119,6 +127,8 @@ class StandardDeviation(_Loaded):
 
 class ModifiedVariance(_Loaded):
     """E S + loading Var S / E S.
+
+    Under renewal or modulated arrivals S is taken as compound Poisson, with the same long-run rate and law.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> print(f"{rj.solve(rj.CoverCost(model, 0, rj.Treaty(0.5, price=rj.ModifiedVariance(0.1)))).value:.2f}")
@@ -132,6 +142,8 @@ class ModifiedVariance(_Loaded):
 
 class ExponentialPremium(Price):
     """log E exp(aversion S) / aversion.
+
+    Under renewal or modulated arrivals S is taken as compound Poisson, with the same long-run rate and law.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> print(f"{rj.solve(rj.CoverCost(model, 0, rj.Treaty(0.5, price=rj.ExponentialPremium(0.5)))).value:.2f}")
@@ -156,6 +168,7 @@ class Quote(Price):
     """
 
     follows_terms: ClassVar[bool] = False
+    needs_spread: ClassVar[bool] = False
     amount: Scalar
 
     def __init__(self, amount: Scalar) -> None:

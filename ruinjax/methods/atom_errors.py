@@ -7,6 +7,7 @@ answer oscillates about a smooth curve. Every grid that is too coarse for that f
 import numpy as np
 
 from ruinjax.core.arrays import xp
+from ruinjax.core.kernels import set_up
 from ruinjax.core.tracing import without_slope
 from ruinjax.core.types import Scalar, Tensor, Vector
 from ruinjax.models.net import NetProcess
@@ -84,3 +85,13 @@ def recent_rise(by_time: Tensor, horizon: Scalar) -> Tensor:
     slopes = xp.abs(xp.diff(by_time, axis=0, prepend=by_time[:1])) * (len(by_time) - 1) / horizon
     earlier = [slopes[np.maximum(np.arange(len(slopes)) - lag, 0)] for lag in range(4)]
     return xp.stack(earlier).max(0)
+
+
+@set_up()
+def chance_of_a_tie(net: NetProcess, period: Scalar) -> Scalar:
+    """About that of a surplus of exactly 0 at a check, half of which a lattice counts as ruin; 0 if it is small."""
+    if not len(net.breaks()):
+        return 0.0
+    masses, expected = without_slope((atoms_of(net)[1], net.rate * period))
+    chance = xp.exp(-expected * (1 - masses.sum())) * masses.max() / xp.sqrt(1 + expected)
+    return chance * (chance > 0.01) * (expected > 0)

@@ -84,7 +84,7 @@ def matrix_exponential(matrix: Matrix) -> Matrix:
     change = lax.fori_loop(0, _TAYLOR_TERMS, lambda i, rest: small @ (identity + rest) / (_TAYLOR_TERMS - i), 0 * small)
 
     def square(count: Scalar, change: Matrix) -> Matrix:
-        return jnp.where(count < squarings, 2 * change + change @ change, change)
+        return lax.cond(count < squarings, lambda: 2 * change + change @ change, lambda: change)
 
     return identity + lax.fori_loop(0, _MOST_SQUARINGS, square, change)
 

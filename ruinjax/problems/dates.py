@@ -1,7 +1,7 @@
 """Horizons and check dates."""
 
 import math
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 
@@ -36,7 +36,7 @@ class TimedProblem(Problem):
         return super().features | dates | when(self.finite_horizon is not None, Has.FINITE_HORIZON)
 
 
-Timed = TypeVar("Timed", bound=TimedProblem)
+Asked = TypeVar("Asked", bound=Problem)
 
 
 def checked_horizon(horizon: Scalar) -> Scalar | None:
@@ -73,14 +73,14 @@ _CHANCES = ("rate", "weights", "dispersion", "shock", "rates", "generator", "sta
 STAIRS = "claims of fixed sizes that can ruin only at fixed dates make the answer a staircase in it"
 
 
-def is_staircase(problem: TimedProblem) -> bool:
+def is_staircase(problem: Problem) -> bool:
     """Whether the answer is piecewise constant in every amount of money."""
     is_smoothed = problem.features & {Has.DIFFUSION, Has.INFLATION, Has.RISKY_RETURNS, Has.BARRIER, Has.THRESHOLD}
     laws = jax.tree.leaves(problem.model, lambda part: isinstance(part, Law))
     laws = [
         law for law in laws if isinstance(law, Law) and law is not getattr(problem.model.underwriting, "waits", None)
     ]
-    has_dates = problem.check_period is not None or getattr(
+    has_dates = Has.CHECK_DATES in problem.features or getattr(
         getattr(problem.model.underwriting, "waits", None), "is_discrete", False
     )
     return bool(has_dates and laws and not is_smoothed and all(law.is_discrete for law in laws))
@@ -98,9 +98,27 @@ def prices_follow_chances(problem: Problem) -> bool:
     return is_loaded or any(isinstance(part, Price) and part.follows_terms for part in parts)
 
 
-def without_stairs(problem: Timed) -> Timed:
+def without_stairs(problem: Asked) -> Asked:
     """The problem, refusing the derivatives that a lattice would find by smoothing a staircase."""
     if not (has_tracers(problem) and is_staircase(problem)):
         return problem
     is_free = not prices_follow_chances(problem)
     return refusing(problem, lambda field: None if is_free and is_a_chance(field) else STAIRS)
+
+
+Dates: TypeAlias = tuple[tuple[int, float], ...]
+
+
+def dates_of(problem: Problem) -> Dates:
+    """The numbers that fix how many periods there are, by their place among the leaves. A kernel needs them static."""
+    features, names = problem.features, {"check_period", "period", "review"}
+    if features & {Has.CHECK_DATES, Has.PERIODIC_REVIEW, Has.SEASONS, Has.INFLATION, Has.RENEWAL}:
+        names |= {"finite_horizon"} | ({"discount_rate"} if Has.RULE in features else set())
+    leaves = enumerate(jax.tree.leaves_with_path(problem))
+    named = ((index, leaf) for index, (path, leaf) in leaves if getattr(path[-1], "name", "") in names)
+    return tuple((index, float(leaf)) for index, leaf in named if not has_tracers(leaf))
+
+
+def with_dates(problem: Asked, dates: Dates) -> Asked:
+    leaves, structure = jax.tree.flatten(problem)
+    return jax.tree.unflatten(structure, [dict(dates).get(index, leaf) for index, leaf in enumerate(leaves)])

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from ruinjax.core.errors import wrong
-from ruinjax.core.features import Features, Has, when
+from ruinjax.core.features import OTHER_ARRIVALS, Features, Has, when
 from ruinjax.core.spec import Bounds, Spec, array
 from ruinjax.core.tracing import has_tracers, is_staged
 from ruinjax.core.types import Real, Tensor, Truth
 from ruinjax.covers.cover import Cover
+from ruinjax.covers.prices import Price
 from ruinjax.models.levy import Model
 from ruinjax.strategies.strategy import Strategy
 
@@ -47,6 +48,16 @@ class Problem(Spec):
     def features(self) -> Features:
         parts = (part for part in self.arguments().values() if isinstance(part, Spec))
         return when(has_tracers(self) or is_staged(), Has.TRACED).union(*(part.features for part in parts))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of the answer must know of how the problem is understood."""
+        if self.model is None or not self.model.features & OTHER_ARRIVALS:
+            return ()
+        prices = jax.tree.leaves(self, lambda part: isinstance(part, Price))
+        names = sorted({type(one).__name__ for one in prices if isinstance(one, Price) and one.needs_spread})
+        advice = "prices the ceded claims as if they were Poisson; their yearly spread under these arrivals differs"
+        return tuple(f"{name} {advice}" for name in names)
 
     @property
     def is_sound(self) -> Truth:

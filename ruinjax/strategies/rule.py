@@ -17,7 +17,7 @@ from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Features, Has
 from ruinjax.core.functions import Traced, name_of
 from ruinjax.core.spec import choice, number
-from ruinjax.core.tracing import has_tracers, to_numpy
+from ruinjax.core.tracing import has_tracers, on_host
 from ruinjax.core.types import Real, Scalar, Vector, present
 from ruinjax.covers.prices import Ceded, Price
 from ruinjax.covers.treaty import checked_price
@@ -129,12 +129,14 @@ class Rule(Strategy):
         action = self.action(t, surplus)
         return action, *judged(action, self.price, surplus, gross, premium)
 
-    def terms_at(self, model: Model, surplus: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shares and retentions at time 0, refused if they are not admissible."""
+    def terms_at(self, model: Model, surplus: Vector) -> tuple[Vector, Vector]:
+        """The shares and retentions at time 0, refused if they are not admissible; or under a trace NaN."""
         premium, _, rate, law = model.parts()
-        action, _, faults = to_numpy(
+        action, _, faults = on_host(
             self.judged(0.0, surplus, Ceded(rate, PricingTable.of(law), 1.0, math.inf), premium)
         )
+        if has_tracers(faults):
+            return jnp.where((faults > 0) | (action.dividend > 0), jnp.nan, action.share), jnp.asarray(action.retention)
         for index in np.flatnonzero(faults):
             raise self.refusal(int(faults[index]), 0.0, float(surplus[index]))
         return np.asarray(action.share), np.asarray(action.retention)

@@ -7,9 +7,10 @@ import numpy as np
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
-from ruinjax.core.spec import array, choice, instance, number
+from ruinjax.core.spec import array, choice, instance, known_true, number
 from ruinjax.core.text import table
-from ruinjax.core.types import Matrix, Real, Vector
+from ruinjax.core.tracing import has_tracers, library_for
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import Treaty, checked_price
 from ruinjax.models.levy import Model
@@ -40,7 +41,7 @@ class SurplusPolicy(Policy):
     def __init__(
         self,
         review: str,
-        step: float,
+        step: Scalar,
         share: Real,
         retention: Real,
         price: Price,
@@ -57,12 +58,13 @@ class SurplusPolicy(Policy):
             array(name, x, least=0, most=1)
             for name, x in (("share", share), ("tracks", tracks), ("invested", invested))
         ]
-        columns = [np.atleast_1d(x) for x in (*fractions, array("retention", retention, least=0, infinite=True))]
+        library = library_for(fractions, retention)
+        columns = [library.atleast_1d(x) for x in (*fractions, array("retention", retention, least=0, infinite=True))]
         if any(column.ndim > 1 for column in columns) or len({len(column) for column in columns} - {1}) > 1:
             raise wrong("share", share, "share, retention, tracks and invested must be numbers or lists of one length")
-        self.share, self.tracks, self.invested, self.retention = map(np.array, np.broadcast_arrays(*columns))
+        self.share, self.tracks, self.invested, self.retention = map(library.array, library.broadcast_arrays(*columns))
         self.price, self.stock = checked_price(price), instance("stock", stock, (Stock, type(None)), "a Stock")
-        if self.invested.any() and (stock is None or review != "each_claim"):
+        if known_true(self.invested > 0) and (stock is None or review != "each_claim"):
             raise wrong("invested", invested, "needs a stock and review = 'each_claim'")
         self.bands = None if bands is None else array("bands", bands, least=0, infinite=True)
         if self.bands is not None and (self.bands.shape[1:] != (2,) or (np.diff(self.bands.ravel()) < 0).any()):
@@ -80,16 +82,19 @@ class SurplusPolicy(Policy):
             return float(self.payout.top)
         return math.inf if self.bands is None or self.bands[-1, 1] < math.inf else float(self.bands[-1, 0])
 
-    def cell(self, surplus: Real) -> np.ndarray:
-        return np.clip(np.floor(surplus / self.step + 1e-9), 0, len(self.share) - 1).astype(int)
+    def cell(self, surplus: Real) -> Tensor:
+        library = library_for(self, surplus)
+        return library.clip(library.floor(surplus / self.step + 1e-9), 0, len(self.share) - 1).astype(int)
 
-    def retention_at(self, surplus: Real) -> np.ndarray:
-        return np.where(self.tracks[self.cell(surplus)] > 0, surplus, self.retention[self.cell(surplus)])
+    def retention_at(self, surplus: Real) -> Tensor:
+        library, cell = library_for(self, surplus), self.cell(surplus)
+        return library.where(library.take(self.tracks, cell) > 0, surplus, library.take(self.retention, cell))
 
-    def terms_at(self, model: Model, surplus: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def terms_at(self, model: Model, surplus: Vector) -> tuple[Vector, Vector]:
         """The shares and retentions, refused if the premium cannot pay for them."""
-        self.net_processes(model)
-        return np.asarray(self.share[self.cell(surplus)]), self.retention_at(surplus)
+        if not has_tracers((self, model)):
+            self.net_processes(model)
+        return library_for(self, surplus).take(self.share, self.cell(surplus)), self.retention_at(surplus)
 
     def treaty(self, surplus: float) -> Treaty:
         surplus = number("surplus", surplus, least=0)

@@ -6,12 +6,13 @@ from typing import ClassVar, NamedTuple, TypeAlias, Unpack
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.core.errors import wrong
-from ruinjax.core.spec import Bounds, Spec, array, instance, known_true, number
-from ruinjax.core.tracing import to_numpy
-from ruinjax.core.types import Real, Scalar, Tensor
+from ruinjax.core.spec import Bounds, Spec, array, instance, known_true, number, swapped
+from ruinjax.core.tracing import library_for, on_host, stacked, without_slope
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.prices import Price
 from ruinjax.covers.treaty import checked_price
 from ruinjax.models.levy import Model
@@ -44,10 +45,10 @@ Term: TypeAlias = Tensor | Between
 class Menu(NamedTuple):
     """The admissible treaties, most reinsurance first, and their net processes."""
 
-    shares: np.ndarray
-    retentions: np.ndarray
+    shares: Vector
+    retentions: Vector
     nets: NetProcess
-    every_other: np.ndarray | None
+    every_other: Vector | None
     """The treaties of a grid half as fine, if a term is a range."""
 
 
@@ -90,42 +91,49 @@ class Treaties(Spec):
     def has_two_ranges(self) -> bool:
         return isinstance(self.share, Between) and isinstance(self.retention, Between)
 
-    def _values(self, mean: float) -> tuple[np.ndarray, np.ndarray]:
+    def _values(self, mean: Scalar) -> tuple[Vector, Vector]:
+        library = library_for(self, mean)
         listed = math.prod(np.size(term) for term in (self.share, self.retention) if not isinstance(term, Between))
         count = _TOGETHER if self.has_two_ranges else min(_ALONE, max(MAX_TREATIES // listed - 1, 8) // 2 * 2 + 1)
         shares, retentions = self.share, self.retention
         if isinstance(shares, Between):
-            shares = np.linspace(shares.low, shares.high, count)
+            shares = library.linspace(shares.low, shares.high, count)
         if isinstance(retentions, Between):
             # Even in r / (r + 2 mean), since a retention matters most near the size of a typical claim.
             ends = [1 - 2 * mean / (end + 2 * mean) for end in (retentions.low, retentions.high)]
-            inner = np.linspace(ends[0], ends[1], count)[1:-1]
-            retentions = np.r_[retentions.low, 2 * mean * inner / (1 - inner), retentions.high]
-        return np.unique(shares), np.unique(retentions)
+            inner = library.linspace(ends[0], ends[1], count)[1:-1]
+            retentions = stacked(retentions.low, 2 * mean * inner / (1 - inner), retentions.high)
+        in_order = np.unique if library is np else lambda values: jnp.sort(jnp.ravel(values))
+        return in_order(shares), in_order(retentions)
 
     def menu(self, model: Model) -> Menu:
-        return self.menu_of(model, *self._values(float(model.mean_claim)))
+        return self.menu_of(model, *self._values(without_slope(on_host(model.mean_claim))))
 
-    def menu_of(self, model: Model, *axes: np.ndarray) -> Menu:
+    def menu_of(self, model: Model, *axes: Vector) -> Menu:
         """The admissible combinations of these shares and these retentions."""
-        shares, retentions = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
-        nets = to_numpy(net_processes(model, shares, retentions, self.price))
-        allowed = np.asarray(nets.admissible) & (np.asarray(nets.profitable) if self.net_profit else True)
-        if not allowed.any():
+        shares, retentions = (grid.ravel() for grid in library_for(axes).meshgrid(*axes, indexing="ij"))
+        nets = on_host(net_processes(model, shares, retentions, self.price))
+        library, allowed = library_for(nets), nets.admissible & (nets.profitable if self.net_profit else True)
+        if known_true(~allowed.any()):
             need = (
                 "a net profit"
-                if self.net_profit and nets.admissible.any()
+                if self.net_profit and known_true(nets.admissible.any())
                 else "a finite price that the premium covers"
             )
             raise wrong("treaties", self, f"holds no admissible treaty, as none has {need}; allow more to be retained")
         ranged = [isinstance(term, Between) for term in (self.share, self.retention)]
         kept = [np.arange(len(axis)) % (1 + flag) == 0 for axis, flag in zip(axes, ranged, strict=True)]
-        thinned = np.outer(*kept).ravel()
-        every_other = np.flatnonzero(thinned[allowed])
         # Repeats stand in for the inadmissible, so that a new premium keeps the shapes and the compiled kernels.
-        rows = np.pad(np.flatnonzero(allowed), (0, int((~allowed).sum())), mode="edge")
-        rough = np.resize(every_other, thinned.sum()) if any(ranged) and len(every_other) else None
-        return Menu(shares[rows], retentions[rows], jax.tree.map(lambda leaf: np.asarray(leaf)[rows], nets), rough)
+        rows = library.argsort(~allowed, stable=True)[library.minimum(np.arange(len(allowed)), allowed.sum() - 1)]
+        thinned = np.outer(*kept).ravel() & allowed
+        thinned_rows = library.argsort(~thinned, stable=True)[
+            np.arange(np.outer(*kept).sum()) % library.maximum(thinned.sum(), 1)
+        ]
+        rough = library.maximum(library.cumsum(allowed)[thinned_rows] - 1, 0) if any(ranged) else None
+        found = jax.tree.map(
+            lambda leaf: library.asarray(leaf)[rows], (shares, retentions, swapped(nets, admissible=allowed))
+        )
+        return Menu(*found, rough)
 
 
 def checked_term(field: str, value: object, **bounds: Unpack[Bounds]) -> Term:

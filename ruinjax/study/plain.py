@@ -37,6 +37,7 @@ def to_plain(value: object) -> object:
         plain = {name: to_plain(getattr(value, name)) for name in fields}
         if isinstance(value, Result):
             del plain["code"]
+            plain = {name: field for name, field in plain.items() if name != "notes" or field}
             plain["status"] = str(value.status)
         return plain
     if isinstance(value, Figure | Summary | CoverFigures):

@@ -22,6 +22,7 @@ from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.problems.endings import Expected
 from ruinjax.problems.problem import ControlProblem, Problem
+from ruinjax.verbs.audit.shared import audit
 from ruinjax.verbs.candidate import as_result
 from ruinjax.verbs.solve import answer, applicable, labelled
 
@@ -68,6 +69,7 @@ class Comparison(Presentable):
     def __repr__(self) -> str:
         lines = [table(*self.tables()[0]), ""]
         lines += [f"{name}: {result.status}" for name, result in self.results.items() if result.status != Status.OK]
+        lines += [f"note: {note}" for note in self.problem.notes]
         limit = f"z limit {self.threshold:.2f}, false-alarm rate {self.false_alarm:g} over all points"
         return "\n".join([*lines, f"verdict: {self.verdict} ({self.reason}; {limit})"])
 
@@ -86,7 +88,8 @@ def cross_validate(
     On a control problem the simulator runs the policy that the solver found. `candidate` is an answer of your own to
     judge: a function of `u` or of `problem`, a `Result`, or a table of values, which is allowed the rounding of its
     last digit. Give a table as text, such as "0.0450", to keep its trailing zeros. `seed` is for the simulator that
-    runs when `methods` is left out.
+    runs when `methods` is left out. What the methods share (the prices, the net premium and the retained claims) is
+    worked out again from the gross claims' tail, and a mismatch is "disagree" too.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> rj.cross_validate(rj.RuinProbability(model, u=10), candidate=["0.1259"]).verdict
@@ -120,7 +123,13 @@ def cross_validate(
         results[f"{result.method} ({repeats + 1})" if repeats else result.method] = result
     if candidate is not None:
         results["candidate"] = as_result(candidate, problem)
-    return _judged(problem, results, false_alarm)
+    comparison = _judged(problem, results, false_alarm)
+    if mismatches := audit(problem):
+        reason = f"what the methods share fails its audit: {'; '.join(mismatches)}"
+        return dataclasses.replace(
+            comparison, verdict="disagree", verdicts=np.full(comparison.verdicts.shape, "disagree"), reason=reason
+        )
+    return comparison
 
 
 def _judged(problem: Problem, results: dict[str, Result], false_alarm: float) -> Comparison:

@@ -85,13 +85,13 @@ _precise_answer = double_precision(answer)
 
 
 def labelled(result: Result, problem: Problem) -> Result:
-    return swapped(result, points=problem.points, axis=problem.axis, quantity=problem.quantity)
+    return swapped(result, points=problem.points, axis=problem.axis, quantity=problem.quantity, notes=problem.notes)
 
 
 def solve(problem: Problem, method: Method | None = None) -> Result:
     """Answer `problem` by `method`, or by the best deterministic method that applies, or else by simulation.
 
-    With x64 switched on, deterministic methods compose with `jax.jit`, `jax.grad` and `jax.vmap`.
+    With x64 switched on, it composes with `jax.jit`, `jax.grad` and `jax.vmap`.
 
     >>> import ruinjax as rj
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Lomax(shape=3, scale=2), premium=6)

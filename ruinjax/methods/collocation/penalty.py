@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ruinjax.core.types import Real, Scalar, Tensor, Vector
+from ruinjax.core.tracing import chosen
+from ruinjax.core.types import Real, Scalar, Tensor, Vector, present
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.quadrature import gauss
 from ruinjax.problems.endings import PenaltyForm
 
-_DEFICITS = 2.0 ** np.r_[-36:-8:4, -8:8:0.5, 8:48]
-_JUMPS = 2
+_DEFICITS = 2.0 ** np.r_[-36:-8:4, -8:-3:0.25, -3 : 7 : 1 / 24, 7:12:0.125, 12:48]
+_JUMPS, _MOST_COMPARISONS = 2, 8
+_ROWS_AT_ONCE = 96
 
 
 def _slope(function: Callable[[Array], Array], at: Array) -> Array:
@@ -29,7 +31,8 @@ def _unexplained(function: Callable[[Array], Array], low: Array, high: Array) ->
 
 def rough_points(function: Callable[[Array], Array], edges: Array, weights: Real) -> Array:
     """For each row of `edges`, the two places between them at which `function` jumps or bends most."""
-    worst = lax.top_k(jnp.abs(_unexplained(function, edges[:, :-1], edges[:, 1:])) * weights, _JUMPS)[1]
+    roughness = jnp.abs(_unexplained(function, edges[:, :-1], edges[:, 1:])) * weights
+    worst = lax.top_k(jnp.where(jnp.isfinite(roughness), roughness, 0), _JUMPS)[1]
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends
@@ -39,6 +42,27 @@ def rough_points(function: Callable[[Array], Array], edges: Array, weights: Real
 
     ends = tuple(jnp.take_along_axis(edges, worst + side, axis=1) for side in (0, 1))
     return lax.stop_gradient(lax.fori_loop(0, 36, halve, ends)[1])
+
+
+def _turning_points(form: PenaltyForm, arguments: Callable[[Array], tuple[Real, Real]], edges: Array) -> Array:
+    """The first and the last place along `edges` at which each comparison in the penalty turns, however close."""
+
+    def signs(at: Array) -> Array:
+        return jnp.concatenate([*present(form.own).margins(*arguments(at)), jnp.zeros(0)])[:_MOST_COMPARISONS] > 0
+
+    turns = jnp.diff(jax.vmap(signs)(edges), axis=0)
+    count = turns.shape[1]
+    cells, which = jnp.append(turns.argmax(0), len(turns) - 1 - turns[::-1].argmax(0)), np.tile(np.arange(count), 2)
+
+    def sign_at(at: Array) -> Array:
+        return jax.vmap(signs)(at)[np.arange(2 * count), which]
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        return chosen(sign_at(middle) == sign_at(ends[0]), (middle, ends[1]), (ends[0], middle))
+
+    found = lax.fori_loop(0, 40, halve, (edges[cells], edges[cells + 1]))[1] if count else jnp.zeros(0)
+    return lax.stop_gradient(jnp.where(turns.any(0)[which], found, 0))
 
 
 def jumps_in_surplus(form: PenaltyForm, scale: Scalar, atom: Scalar) -> Array:
@@ -51,29 +75,47 @@ def jumps_in_surplus(form: PenaltyForm, scale: Scalar, atom: Scalar) -> Array:
     by_atom = rough_points(
         lambda x: form.at(x, jnp.maximum(atom - x, 0)), jnp.linspace(0, atom, 64)[None] * 0.999, 1.0
     )[0]
-    return jnp.concatenate([own[:1], by_atom[:1], own[1:], by_atom[:1] + atom, own[:1] + atom])
+    turns = _turning_points(form, lambda x: (x, scale * 0.7), edges[0])
+    return jnp.concatenate([turns, own[:1], by_atom[:1], own[1:], by_atom[:1] + atom, own[:1] + atom])
 
 
 def expected_penalty(form: PenaltyForm, net: NetProcess, x: Vector, tail: Vector) -> Tensor:
     """By parts: w(x, 0+) P(Y > x), where `tail` stands for the latter, plus the integral of P(Y > x + d) dw(x, d)."""
     if form.own is None:
         return jnp.asarray(tail) if form.name == "one" else net.stop_loss(x)
-    before = x[:, None]
+    # Far out the projected tail is all rounding, which a penalty that grows would magnify.
+    tail = jnp.where(net.tail(x) < 1e-9, net.tail(x), tail)
+    return lax.map(lambda pair: _by_parts(form, net, *pair), (x, tail), batch_size=_ROWS_AT_ONCE)
+
+
+def _by_parts(form: PenaltyForm, net: NetProcess, before: Array, tail: Array) -> Array:
+    """NaN if the terms have not died away where the tail leaves the floats."""
 
     def penalty(deficit: Array) -> Array:
         return form.at(before, deficit)
 
-    edges = lax.stop_gradient(net.scale) * _DEFICITS * 1.01 + jnp.zeros_like(before)
-    rough = rough_points(penalty, edges, net.tail(before + edges[:, :-1]))
+    edges = lax.stop_gradient(net.scale) * _DEFICITS * 1.01
+    weights = net.tail(before + edges[1:]) / (1 + jnp.abs(penalty(edges[1:])))
+    rough = rough_points(penalty, edges[None], jnp.nan_to_num(weights))[0]
+    rough = jnp.append(rough, _turning_points(form, lambda deficit: (before, deficit), edges))
     breaks = jnp.array([net.main_break(jnp.inf), jnp.minimum(net.ceiling, 1e100)]) - before
-    extra = jnp.concatenate([rough * (1 - 1e-9), rough * (1 + 1e-9), breaks], axis=1)
-    edges = jnp.sort(jnp.concatenate([edges, jnp.clip(extra, edges[:, :1], edges[:, -1:])], axis=1))
-    low, high, (nodes, weights) = edges[:, :-1], edges[:, 1:], gauss(5)
-    inner = low[..., None] + (high - low)[..., None] * nodes
-    tails = net.tail(before[..., None] + inner)
-    slopes = _slope(lambda deficit: form.at(before[..., None], deficit), inner)
-    smooth = jnp.where(tails > 0, tails * slopes, 0) @ weights * (high - low)
-    missed = jnp.where(
-        tails[..., 2] > 0, (penalty(high) - penalty(low) - slopes @ weights * (high - low)) * tails[..., 2], 0
+    extra = jnp.concatenate([rough * (1 - 1e-10), rough * (1 + 1e-10), breaks])
+    edges = jnp.sort(jnp.concatenate([edges, jnp.clip(extra, edges[0], edges[-1])]))
+    low, high, (nodes, weights) = edges[:-1], edges[1:], gauss(4)
+    inner = low[:, None] + (high - low)[:, None] * nodes
+    tails = net.tail(before + inner)
+    is_seen = tails[:, -1] > 1e-290
+    low, high, inner = (jnp.where(is_seen, part.T, edges[0]).T for part in (low, high, inner))
+    slopes = _slope(penalty, inner)
+    smooth = (tails * slopes) @ weights * (high - low)
+    # What the slopes leave unexplained is a jump, unless it is only the rule's error on a steep stretch.
+    rise = penalty(high) - penalty(low)
+    missed = rise - slopes @ weights * (high - low)
+    is_steep = tails[:, 0] > 2 * tails[:, -1]
+    terms = smooth + jnp.where(is_steep & (jnp.abs(missed) < 0.9 * jnp.abs(rise)), 0, missed) * tails[:, 1:3].mean(1)
+    last = jnp.maximum(is_seen.sum() - 1, 0)
+    is_cut_off = (
+        (tails[last, 0] < 1e-150) & (jnp.abs(terms[last]) > 1e-7 * jnp.abs(terms).sum()) & (net.tail(before) > 1e-12)
     )
-    return penalty(edges[:, :1])[:, 0] * tail + (smooth + missed).sum(1)
+    first = jnp.where(tail != 0, penalty(edges[0]) * tail, 0)
+    return jnp.where(is_cut_off, jnp.nan, first + terms.sum())

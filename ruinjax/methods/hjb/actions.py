@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from ruinjax.core.arrays import xp
+from ruinjax.core.features import Has
 from ruinjax.core.kernels import MOST_IN_NUMPY, set_up
 from ruinjax.core.spec import swapped
-from ruinjax.core.types import Matrix, Tensor
+from ruinjax.core.tracing import has_tracers, library_for, plain, stacked, while_true, without_slope
+from ruinjax.core.types import Matrix, Scalar, Tensor, Truth, Vector
 from ruinjax.models.levy import Model
 from ruinjax.models.net import NetProcess, net_processes
 from ruinjax.problems.control import MaximalDividends, MinimalRuin
@@ -19,26 +21,27 @@ from ruinjax.strategies.surplus_policy import SurplusPolicy
 from ruinjax.strategies.treaties import Between, Menu, Treaties
 
 _MAX_CLAIM_SIZES = 3000
+_NOT_STATIONARY = "on an endless horizon it needs a rule that ignores the time and pays no dividends"
 
 
-def grid_menu(model: Model, treaties: Treaties, step: float, size: int, offset: float, thin: int = 1) -> Menu:
+def grid_menu(model: Model, treaties: Treaties, step: Scalar, size: int, offset: float, thin: int = 1) -> Menu:
     """Ranges get more values as the grid is refined, so the error estimate sees them.
 
     Retentions lie on (k + offset) * step, every one of them at first, since the best is often the surplus itself.
     """
     shares, retentions = treaties.share, treaties.retention
-    both = treaties.has_two_ranges
+    library, both = library_for(treaties, step), treaties.has_two_ranges
     thin *= 1 + both
     if isinstance(shares, Between):
-        shares = np.linspace(shares.low, shares.high, max(size // (32 if both else 4) // thin, 2) + 1)
+        shares = library.linspace(shares.low, shares.high, max(size // (32 if both else 4) // thin, 2) + 1)
     if isinstance(retentions, Between):
         dense = size // 12
         nodes = np.r_[0:dense:thin, np.geomspace(dense, size, max(size // 24 // thin, 2)).round()]
-        retentions = np.clip(np.r_[0, (nodes + offset) * step, np.inf], retentions.low, retentions.high)
-    return treaties.menu_of(model, np.atleast_1d(shares), np.atleast_1d(retentions))
+        retentions = library.clip(stacked(0, (nodes + offset) * step, np.inf), retentions.low, retentions.high)
+    return treaties.menu_of(model, stacked(shares), stacked(retentions))
 
 
-def policy_menu(model: Model, policy: SurplusPolicy | Rule, surplus: np.ndarray) -> Menu:
+def policy_menu(model: Model, policy: SurplusPolicy | Rule, surplus: Vector) -> Menu:
     """What `policy` does at each surplus."""
     shares, retentions = policy.terms_at(model, surplus)
     return Menu(shares, retentions, net_processes(model, shares, retentions, policy.price), None)
@@ -46,12 +49,18 @@ def policy_menu(model: Model, policy: SurplusPolicy | Rule, surplus: np.ndarray)
 
 def not_by_surplus(method: object, problem: RuinProbability) -> str | None:
     """Why a rule is no table of treaties by surplus, as far as a grid of times and surpluses shows."""
+    rule = cast(Rule, problem.reinsurance)
+    if Has.TRACED in problem.features:
+        # `terms_at` catches a dividend.
+        return (
+            _NOT_STATIONARY if rule.traced.reads((True, False, jax.tree.map(lambda _: False, rule.numbers))) else None
+        )
     scale = float(problem.model.parts()[3].unit)
     times, x = np.r_[0, 1.3 * 2.0 ** np.arange(-6, 14)][:, None], scale * np.r_[0, 2.0 ** np.arange(-6, 12, 0.25)]
     with jax.enable_x64(True):
-        share, retention, dividend = map(np.asarray, cast(Rule, problem.reinsurance).action(times, x))
+        share, retention, dividend = map(np.asarray, rule.action(times, x))
     if dividend.any() or (share != share[0]).any() or (retention != retention[0]).any():
-        return "on an endless horizon it needs a rule that ignores the time and pays no dividends"
+        return _NOT_STATIONARY
     return None
 
 
@@ -66,44 +75,51 @@ def stop_losses(nets: NetProcess, y: Tensor) -> Matrix:
 class Escape(NamedTuple):
     """Ruin before the surplus first reaches the top of the grid, and an estimate of ruin from there."""
 
-    before: np.ndarray
-    profitable: bool
+    before: Vector
+    profitable: Truth
 
     @property
-    def beyond(self) -> float:
+    def beyond(self) -> Scalar:
         """Extends the fall from a quarter to half the grid as a power law, which overstates a lighter tail."""
-        if not self.profitable:
-            return 1.0
-        quarter, half = self.before[len(self.before) // 4], self.before[len(self.before) // 2]
-        ratio = half / max(quarter - half, 1e-300)
-        return 0.0 if half < 1e-13 else half * ratio / (1 - ratio) if ratio < 0.95 else 1.0
+        library, count = library_for(self), len(self.before)
+        quarter, half = without_slope((self.before[count // 4], self.before[count // 2]))
+        ratio = library.minimum(half / library.maximum(quarter - half, 1e-100), 0.96)
+        return library.select(
+            [library.logical_not(self.profitable), half < 1e-13, ratio < 0.95],
+            [1.0, 0.0, half * ratio / (1 - ratio)],
+            1.0,
+        )[()]
 
     @property
-    def doubt(self) -> float:
-        return self.beyond if self.profitable else 0.0
+    def doubt(self) -> Scalar:
+        return self.beyond * self.profitable
 
     @property
-    def ruin(self) -> np.ndarray:
-        return self.before + (1 - self.before) * min(self.beyond, 1)
+    def ruin(self) -> Vector:
+        return self.before + (1 - self.before) * library_for(self).minimum(self.beyond, 1)
 
 
-def ruin_extent(escape_within: Callable[[float], Escape], u: Tensor, scale: float, tolerance: float) -> float:
+def ruin_extent(escape_within: Callable[[Scalar], Escape], u: Tensor, scale: Scalar, tolerance: Scalar) -> Scalar:
     """A surplus from which ruin is well below the tolerance; less well for a heavy tail, where that is costly."""
-    extent = max(1.25 * float(np.max(u)), 8 * scale)
-    while extent < _MAX_CLAIM_SIZES * scale:
-        if escape_within(extent).doubt < tolerance / (50 if extent < 64 * scale else 3):
-            break
-        extent *= 1.3
-    return extent
+
+    def is_short(extent: Scalar) -> Truth:
+        return (extent < _MAX_CLAIM_SIZES * scale) & ~(
+            escape_within(extent).doubt < tolerance / (3 + 47 * (extent < 64 * scale))
+        )
+
+    return plain(while_true(is_short, lambda extent: 1.3 * extent, stacked(1.25 * u.max(), 8 * scale).max()))
 
 
 def policy_from(
-    problem: MinimalRuin | MaximalDividends, menu: Menu, choice: np.ndarray, step: float, bands: Matrix | None = None
+    problem: MinimalRuin | MaximalDividends, menu: Menu, choice: Vector, step: Scalar, bands: Matrix | None = None
 ) -> SurplusPolicy:
     # The last entry serves every larger surplus, so its repeats can go.
-    choice = choice[: np.flatnonzero(choice != choice[-1]).max(initial=-1) + 2]
+    choice = choice if has_tracers(choice) else choice[: np.flatnonzero(choice != choice[-1]).max(initial=-1) + 2]
+    menu = without_slope(menu)
     retention = menu.retentions[choice]
-    tracks = np.isclose(retention, (np.arange(len(choice)) + 0.5) * step, rtol=1e-9, atol=0) & (menu.nets.sigma is None)
+    tracks = library_for(choice).isclose(retention, (np.arange(len(choice)) + 0.5) * step, rtol=1e-9, atol=0) & (
+        menu.nets.sigma is None
+    )
     return SurplusPolicy(
         "continuous", step, menu.shares[choice], retention, problem.choices.price, 1.0 * tracks, bands=bands
     )

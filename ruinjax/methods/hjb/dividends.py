@@ -1,23 +1,26 @@
 """The most dividends: from the problem to grids, and from their choices to a policy."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
+from ruinjax.core.kernels import set_up
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import on_host, to_numpy
-from ruinjax.core.types import present
+from ruinjax.core.spec import known_true
+from ruinjax.core.tracing import has_tracers, library_for, on_host, plain, stacked, while_true
+from ruinjax.core.types import Scalar
 from ruinjax.methods.hjb.actions import grid_menu, policy_from, stop_losses
 from ruinjax.methods.hjb.bands import Owners, best_bands, best_targets
 from ruinjax.methods.hjb.levels import PILOT_SIZE, Solved, extrapolated
 from ruinjax.methods.hjb.scheme import Rows, rows_of
 from ruinjax.models.net import NetProcess, checked_net_process
-from ruinjax.numerics.roots import first_failure
 from ruinjax.problems.control import MaximalDividends
 from ruinjax.strategies.payouts import LumpSum, Threshold
 from ruinjax.strategies.surplus_policy import SurplusPolicy
@@ -26,55 +29,69 @@ from ruinjax.strategies.treaties import Menu
 
 def most_dividends(name: str, problem: MaximalDividends, tolerance: float, sizes: Sequence[int]) -> Result:
     extent = _extent(problem)
-    within = np.minimum(problem.u, extent)
+    within = library_for(extent).minimum(problem.u, extent)
     solve = partial(_solved, problem, extent, [])
     solve(sizes[0] // 4), solve(sizes[0] // 2)
     floor = -np.inf if problem.injection_cost is not None else 0.0
-    result = extrapolated(name, solve, within, lambda value: tolerance * np.abs(value) + 1e-9, sizes, floor)
+    result = extrapolated(name, solve, within, lambda value: tolerance * abs(value) + 1e-9, sizes, floor)
     return dataclasses.replace(result, value=result.value + (problem.u - within))
 
 
-def _rows(problem: MaximalDividends, nets: NetProcess, step: float, size: int) -> tuple[Rows, Owners]:
+def _rows(problem: MaximalDividends, nets: NetProcess, step: Scalar, size: int) -> tuple[Rows, Owners]:
     noisy, cap, price = nets.sigma is not None, problem.max_rate, problem.injection_cost
-    rates = np.zeros(len(nets.premium))
+    library, rates = library_for(nets), np.zeros(len(nets.premium))
     if cap is not None:
-        if not noisy and cap >= nets.premium.max():
+        if not noisy and known_true(cap >= nets.premium.max()):
             raise wrong(
                 "max_rate", cap, "must be below the premium, unless there is diffusion; leave it out for a barrier"
             )
-        rates = np.r_[rates, rates + cap if noisy else np.minimum(nets.premium, cap)]
-        nets = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf]), nets)
+        rates = stacked(rates, rates + cap if noisy else library.minimum(nets.premium, cap))
+        nets = jax.tree.map(lambda leaf: library.concatenate([leaf, leaf]), nets)
         nets = dataclasses.replace(nets, premium=nets.premium - rates)
     rows, flows = rows_of(nets, step, size), None if cap is None else rates[:, None] + np.zeros(size)
     from_zero = nets.premium / (problem.discount + nets.rate * on_host(problem.model.parts()[3].tail(0.0)))
     if price is not None:
-        flows = rates[:, None] - price * stop_losses(nets, (np.arange(size) + np.asarray(rows.lean)[:, None]) * step)
+        flows = rates[:, None] - price * stop_losses(nets, (np.arange(size) + on_host(rows.lean)[:, None]) * step)
         rows, from_zero = (
             rows._replace(fatal=0 * rows.fatal, layer=0.0),
             (nets.premium - price * nets.outflow) / problem.discount,
         )
     at_zero = (
-        0.0 if noisy and price is None else -1e100 if noisy or problem.cost is not None else float(from_zero.max())
+        0.0 if noisy and price is None else -1e100 if noisy or problem.cost is not None else plain(from_zero.max())
     )
     return rows, Owners(
         problem.discount, at_zero, flows, problem.cost, price * step if noisy and price is not None else None
     )
 
 
-def _solved(problem: MaximalDividends, extent: float, known: list[Solved], size: int) -> Solved:
+def _solved(problem: MaximalDividends, extent: Scalar, known: list[Solved], size: int) -> Solved:
     """`known` collects the solutions on this extent; the finest is the start for the next."""
     step = extent / size
     for solved in known:
-        if solved.step == step:
+        if len(solved.values) == size + 1:
             return solved
     menu, x = grid_menu(problem.model, problem.choices, step, size, 0.5), step * np.arange(size + 1)
     noisy, (rows, owners) = menu.nets.sigma is not None, _rows(problem, menu.nets, step, size)
-    guess = np.asarray(known[-1].at(x)) if known else max(owners.at_zero, 0) + x
-    value, choice, settled = map(np.asarray, best_bands(rows, step, owners, guess, noisy, problem.max_rate is not None))
+    guess = known[-1].at(x) if known else library_for(owners).maximum(owners.at_zero, 0) + x
+    value, choice, settled = on_host(best_bands(rows, step, owners, guess, noisy, problem.max_rate is not None))
+    if has_tracers(value):
+        value = jnp.where(menu.nets.admissible.all(), value, jnp.nan)
+        known.append(
+            Solved(value, step, jnp.where(settled, 0, jnp.inf), None, _top(problem, len(menu.shares), choice, step))
+        )
+        return known[-1]
     if choice[0] < 0 and noisy and choice[1] >= 0:
         choice = np.append(choice[1], choice[1:])
-    known.append(Solved(value, step, 0.0 if settled else np.inf, _policy(problem, menu, value, choice, step)))
+    policy = _policy(problem, menu, value, choice, step)
+    known.append(Solved(value, step, 0.0 if settled else np.inf, policy, policy.top))
     return known[-1]
+
+
+def _top(problem: MaximalDividends, treaties: int, choice: Array, step: Scalar) -> Array:
+    """Where the highest dividends start. Under a trace there is no policy, whose number of bands is not known."""
+    if problem.max_rate is not None:
+        return step * jnp.sum((choice >= 0) & (choice < treaties))
+    return step * jnp.max(jnp.where(choice >= 0, jnp.arange(len(choice)) + 1, 0))
 
 
 def _policy(problem: MaximalDividends, menu: Menu, value: np.ndarray, choice: np.ndarray, step: float) -> SurplusPolicy:
@@ -110,25 +127,36 @@ def _bands(excess: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarra
     return np.array(ends)
 
 
-def _extent(problem: MaximalDividends) -> float:
+def _extent(problem: MaximalDividends) -> Scalar:
     """Zooms in from a surplus above which paying is known to be best, until the top barrier is well resolved."""
-    gross = to_numpy(checked_net_process(problem.model, None))
-    noise = 0.0 if gross.sigma is None else float(gross.sigma / np.sqrt(problem.discount))
-    least = 12 * float(gross.scale) if gross.outflow > 0 else 0.01 * noise
-    extent = 1.5 * max(float(gross.premium), 0) / problem.discount + noise + least + 4 * (problem.cost or 0)
-    extent *= 1 + math.log(problem.injection_cost or 1)
-    beyond = 0.0
-    if problem.max_rate is not None:
-        # The value is taken as level at the top, so that must be too far to climb before the discount strikes.
-        def is_short(root: float) -> bool:
-            absorbed = float(gross.rate * gross.growth(-root)) - float(gross.sigma or 0) ** 2 * root / 2
-            return bool(gross.premium - present(problem.max_rate) - absorbed < problem.discount / root)
+    gross, library = checked_net_process(problem.model, None), library_for(problem)
+    noise = 0.0 if gross.sigma is None else gross.sigma / problem.discount**0.5
+    least, cost = (
+        library.where(gross.outflow > 0, 12 * gross.scale, 0.01 * noise),
+        0.0 if problem.cost is None else problem.cost,
+    )
+    extent = 1.5 * library.maximum(gross.premium, 0) / problem.discount + noise + least + 4 * cost
+    extent *= 1 if problem.injection_cost is None else 1 + library.log(problem.injection_cost)
+    beyond = None if problem.max_rate is None else on_host(_out_of_reach(gross, problem.max_rate, problem.discount))
+    extent = extent if beyond is None else library.maximum(extent, problem.u.max()) + beyond
 
-        beyond = 12 / first_failure(is_short, 1 / float(gross.scale), 0.05)
-        extent = max(extent, float(np.max(problem.u))) + beyond
-    while True:
-        top = present(_solved(problem, float(extent), [], PILOT_SIZE).policy).top
-        wanted = max(max(top, float(np.max(problem.u))) + beyond if beyond else 3 * top, least, extent / 3)
-        if wanted > 0.8 * extent:
-            return float(extent)
-        extent = wanted
+    def zoomed(ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        top = _solved(problem, plain(ends[1]), [], PILOT_SIZE).top
+        wanted = 3 * top if beyond is None else library.maximum(top, problem.u.max()) + beyond
+        return ends[1], stacked(wanted, least, ends[1] / 3).max()
+
+    return plain(while_true(lambda ends: ends[1] <= 0.8 * ends[0], zoomed, (2 * extent, extent))[0])
+
+
+@set_up()
+def _out_of_reach(gross: NetProcess, rate: Scalar, discount: Scalar) -> Scalar:
+    """Under a capped rate the value is taken as level at the top, which must be out of the discount's reach."""
+    roots, sizes = (
+        2.0 ** np.arange(-30, 30, 0.125) / gross.scale,
+        gross.scale * np.r_[0, 2.0 ** np.arange(-12, 40, 0.125)],
+    )
+    areas = -gross.rate * xp.diff(gross.stop_loss(sizes))
+    absorbed = xp.exp(-roots[:, None] * sizes[1:]) @ areas - (
+        0.0 if gross.sigma is None else gross.sigma**2 * roots / 2
+    )
+    return 12 / roots[xp.minimum(xp.sum(gross.premium - rate - absorbed < discount / roots), len(roots) - 1)]

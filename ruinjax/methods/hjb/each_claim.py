@@ -2,11 +2,15 @@
 
 from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.core.errors import wrong
+from ruinjax.core.features import Has
+from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
-from ruinjax.core.types import present
+from ruinjax.core.tracing import has_tracers, library_for, on_host, plain, stacked, while_true, without_slope
+from ruinjax.core.types import Scalar, Vector, present
 from ruinjax.methods.hjb import claim_step
 from ruinjax.methods.hjb.actions import Escape, grid_menu, policy_menu, ruin_extent
 from ruinjax.methods.hjb.levels import PILOT_SIZE, SIZES, Solved, extrapolated
@@ -23,89 +27,102 @@ _TIE = 1e-13
 class Choices:
     """Every treaty and invested fraction of a problem on one grid."""
 
-    def __init__(self, problem: MinimalRuin, extent: float, size: int) -> None:
+    def __init__(self, problem: MinimalRuin, extent: Scalar, size: int) -> None:
         self.problem, self.step, part = problem, extent / size, problem.invested
         self.menu = grid_menu(problem.model, problem.choices, self.step, size, 0.0, 4 if problem.stock else 1)
         count = max(size // (32 if len(self.menu.shares) == 1 else 128), 4) + 1
         self.fractions = (
-            np.linspace(part.low, part.high, count) if isinstance(part, Between) else np.ravel(present(part))
+            library_for(part).linspace(part.low, part.high, count)
+            if isinstance(part, Between)
+            else stacked(present(part))
         )
         self.operator = claim_step.step_of(self.menu.nets, problem.model.parts()[2], problem.stock, self.step, size)
 
-    def best(self, ruin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def best(self, ruin: Vector) -> tuple[Vector, Vector]:
         """The least T v at each node and its choice; among equals the first fraction and the last treaty."""
-        values = np.asarray(claim_step.apply(self.operator, ruin, self.fractions))[::-1].reshape(-1, len(ruin))
-        return values.min(0), np.argmax(values <= values.min(0) + _TIE, axis=0)
+        values = on_host(claim_step.apply(self.operator, ruin, self.fractions))[::-1].reshape(-1, len(ruin))
+        return values.min(0), (values <= values.min(0) + _TIE).argmax(0)
 
-    def split(self, choice: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        treaty, fraction = np.divmod(choice, len(self.fractions))
-        return len(self.menu.shares) - 1 - treaty, self.fractions[fraction]
+    def split(self, choice: Vector) -> tuple[Vector, Vector]:
+        treaty, fraction = divmod(choice, len(self.fractions))
+        return len(self.menu.shares) - 1 - treaty, library_for(choice).take(self.fractions, fraction)
 
-    def policy(self, choice: np.ndarray) -> SurplusPolicy:
+    def policy(self, choice: Vector) -> SurplusPolicy:
         # Near the top of the grid the surplus is about to count as safe, which distorts the choice.
         treaty, invested = self.split(choice[: len(choice) * 2 // 3])
         retention, x = self.menu.retentions[treaty], self.step * np.arange(len(treaty))
-        own = np.isclose(retention, x, rtol=1e-9, atol=0)
-        tracks = own & np.append(own[1:], False)
+        library = library_for(choice)
+        own = library.isclose(retention, x, rtol=1e-9, atol=0)
+        tracks = own & library.append(own[1:], False)
         # Above the table nothing is invested, since a fixed part of a growing surplus would only add risk.
-        invested[-1] = self.fractions.min()
+        invested = library.append(invested[:-1], self.fractions.min())
         terms = (self.menu.shares[treaty], retention + tracks * self.step / 2, self.problem.choices.price)
         return SurplusPolicy("each_claim", self.step, *terms, 1.0 * tracks, invested, self.problem.stock)
 
 
-def evaluated(problem: RuinProbability, extent: float, size: int) -> Escape:
+def evaluated(problem: RuinProbability, extent: Scalar, size: int) -> Escape:
     policy = cast(SurplusPolicy | Rule, problem.reinsurance)
     x = extent / size * np.arange(size)
     nets = policy_menu(problem.model, policy, x).nets
     stock = getattr(policy, "stock", None)
     table = cast(SurplusPolicy, policy)
-    invested = 0 * x if stock is None else table.invested[table.cell(x)]
+    invested = 0 * x if stock is None else library_for(x).take(table.invested, table.cell(x))
     operator = claim_step.step_of(nets, problem.model.parts()[2], stock, extent / size, size)
     ruin = claim_step.evaluate(operator, np.arange(size), invested)[0]
-    return Escape(np.asarray(ruin), bool(nets.profitable[-1] or invested[-1]))
+    ruin, nets = on_host((ruin, nets))
+    return Escape(
+        library_for(ruin).where(nets.admissible.all(), ruin, np.nan), nets.profitable[-1] | (invested[-1] > 0)
+    )
 
 
 def _optimal(
-    problem: MinimalRuin, extent: float, size: int, guesses: list[np.ndarray]
-) -> tuple[Escape, float, SurplusPolicy]:
+    problem: MinimalRuin, extent: Scalar, size: int, guesses: list[Vector]
+) -> tuple[Escape, Scalar, SurplusPolicy]:
     """Howard's iteration, with a bound on what one could still gain: the best gain in a step times the steps taken."""
-    choices, x = Choices(problem, extent, size), np.linspace(0, 1, size, endpoint=False)
-    choice = (
-        choices.best(np.interp(x, np.linspace(0, 1, len(guesses[-1]), endpoint=False), guesses[-1]))[1]
-        if guesses
-        else np.zeros(size, int)
-    )
-    for _ in range(_MAX_IMPROVEMENTS):
-        ruin, claims = map(np.asarray, claim_step.evaluate(choices.operator, *choices.split(choice)))
+    choices, library = Choices(without_slope(problem), extent, size), library_for(problem)
+    choice = library.zeros(size, int)
+    if guesses:
+        grids = (np.linspace(0, 1, count, endpoint=False) for count in (size, len(guesses[-1])))
+        choice = choices.best(library.interp(*grids, guesses[-1]))[1]
+
+    def improved(state: tuple[Scalar, Scalar, Vector, Vector]) -> tuple[Scalar, Scalar, Vector, Vector]:
+        ruin, claims = on_host(claim_step.evaluate(choices.operator, *choices.split(state[2])))
         least, better = choices.best(ruin)
-        doubt = float(np.max(ruin - least) * claims.max()) if ruin.max() > 1e-9 else 0.0
-        if doubt < 1e-8:
-            break
-        choice = np.where(least < ruin - _TIE, better, choice)
+        doubt = library.maximum((ruin - least).max(), 0) * claims.max() * (ruin.max() > 1e-9)
+        return state[0] + 1, doubt, library.where((least < ruin - _TIE) & (doubt >= 1e-8), better, state[2]), ruin
+
+    start = 0.0, 1.0 + 0 * extent, choice, library.zeros(size)
+    _, doubt, choice, ruin = while_true(lambda at: (at[0] < _MAX_IMPROVEMENTS) & (at[1] >= 1e-8), improved, start)
     guesses.append(ruin)
-    return (
-        Escape(ruin, bool(choices.menu.nets.profitable.any() or problem.stock)),
-        max(doubt, 0),
-        choices.policy(choice),
-    )
-
-
-def extent_for(problem: MinimalRuin | RuinProbability, tolerance: float) -> float:
-    def escape(extent: float) -> Escape:
-        return (
-            _optimal(problem, extent, PILOT_SIZE, [])[0]
-            if isinstance(problem, MinimalRuin)
-            else evaluated(problem, extent, PILOT_SIZE)
+    if has_tracers(problem):
+        # By the envelope theorem the optimum moves as the value of its own plan does.
+        moving = Choices(problem, extent, size)
+        ruin = jnp.where(
+            moving.menu.nets.admissible.all(), claim_step.evaluate(moving.operator, *moving.split(choice))[0], jnp.nan
         )
+    return Escape(ruin, choices.menu.nets.profitable.any() | (problem.stock is not None)), doubt, choices.policy(choice)
 
-    return ruin_extent(escape, problem.u, float(problem.model.mean_claim), tolerance)
+
+def extent_for(problem: MinimalRuin | RuinProbability, tolerance: Scalar) -> Scalar:
+    problem = without_slope(problem)
+
+    def escape(extent: Scalar) -> Escape:
+        if isinstance(problem, MinimalRuin):
+            return _optimal(problem, extent, PILOT_SIZE, [])[0]
+        return evaluated(problem, extent, PILOT_SIZE)
+
+    return ruin_extent(escape, problem.u, plain(problem.model.mean_claim), tolerance)
 
 
 def solve_each_claim(problem: MinimalRuin | RuinProbability, tolerance: float, steps: int | None) -> Result:
     if steps is not None and steps > 4096:
         raise wrong("steps", steps, "is past the limit of 4,096 for review at each claim")
+    return (_traced if Has.TRACED in problem.features else _solved)(problem, tolerance, steps)
+
+
+def _solved(problem: MinimalRuin | RuinProbability, tolerance: Scalar, steps: int | None) -> Result:
     extent = extent_for(problem, tolerance)
-    guesses: list[np.ndarray] = []
+    guesses: list[Vector] = []
 
     def solve(size: int) -> Solved:
         if isinstance(problem, MinimalRuin):
@@ -117,3 +134,6 @@ def solve_each_claim(problem: MinimalRuin | RuinProbability, tolerance: float, s
         return Solved(escape.ruin, extent / size, escape.doubt, None)
 
     return extrapolated("Bellman", solve, problem.u, lambda _: tolerance, (steps,) if steps else SIZES)
+
+
+_traced = compiled("steps")(_solved)

@@ -4,11 +4,9 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from ruinjax.core.results import Result
-from ruinjax.core.tracing import on_host
-from ruinjax.core.types import Real, Vector
+from ruinjax.core.results import Result, Status
+from ruinjax.core.tracing import library_for, on_host, without_slope
+from ruinjax.core.types import Real, Scalar, Vector
 from ruinjax.methods.error_control import Grid, refine, status_code
 from ruinjax.methods.lattice.extrapolation import richardson
 from ruinjax.numerics.compound import interpolate
@@ -22,12 +20,14 @@ class Solved(NamedTuple):
     """Values at the nodes, a bound on the errors that refining does not show, and the policy."""
 
     values: Vector
-    step: float
-    doubt: float
+    step: Scalar
+    doubt: Scalar
     policy: SurplusPolicy | None
+    top: Scalar = 0.0
+    """The surplus from which the highest dividends are paid."""
 
     def at(self, u: Real) -> Real:
-        return interpolate(self.values, np.asarray(u) / self.step)
+        return interpolate(self.values, u / self.step)
 
 
 def extrapolated(
@@ -43,11 +43,13 @@ def extrapolated(
     def on(size: int) -> Result:
         levels = [level(size // coarser) for coarser in (1, 2, 4)]
         value, error = on_host(richardson(*(one.at(u) for one in levels)))
-        error = error * (value != 0) + levels[0].doubt
+        error = error * (value != 0) + without_slope(levels[0].doubt)
         return Result(
-            np.maximum(value, floor),
+            library_for(value).maximum(value, floor),
             error,
-            status_code(error, allowed(value)),
+            library_for(value).where(
+                library_for(value).isnan(value).any(), Status.INADMISSIBLE.code, status_code(error, allowed(value))
+            )[()],
             name,
             Grid(size, levels[0].step),
             levels[0].policy,

@@ -7,8 +7,12 @@ import numpy as np
 
 from ruinjax.core.devices import preferably_on_cpu
 from ruinjax.core.features import LEVY, NONE, Has
+from ruinjax.core.kernels import compiled_if_traced
 from ruinjax.core.results import Result
+from ruinjax.core.slopes import refusing
 from ruinjax.core.spec import number, whole
+from ruinjax.core.tracing import library_for, on_host, plain, without_slope
+from ruinjax.core.types import Scalar
 from ruinjax.methods.game.schemes import indifference, solve_game
 from ruinjax.methods.hjb.actions import Escape, grid_menu, not_by_surplus, policy_from, policy_menu, ruin_extent
 from ruinjax.methods.hjb.dividends import most_dividends
@@ -44,13 +48,20 @@ class HJB(Method):
         return solve_game(self.name, indifference, problem, self.tolerance, self.steps)
 
     def _most_dividends(self, problem: MaximalDividends) -> Result:
+        reason = "the dividend bands move in whole nodes; differentiate the DividendValue of the policy instead"
+        return self._dividends(refusing(problem, lambda _: reason))
+
+    @compiled_if_traced
+    def _dividends(self, problem: MaximalDividends) -> Result:
         return most_dividends(self.name, problem, self.tolerance, SIZES if self.steps is None else (self.steps,))
 
     @preferably_on_cpu()
+    @compiled_if_traced
     def _least_ruin(self, problem: MinimalRuin | RuinProbability) -> Result:
         sizes = SIZES if self.steps is None else (self.steps,)
-        scale = float(checked_net_process(problem.model, None).scale)
-        extent = ruin_extent(lambda top: _ruin(problem, top, PILOT_SIZE)[0], problem.u, scale, self.tolerance)
+        fixed = without_slope(problem)
+        scale = plain(checked_net_process(fixed.model, None).scale)
+        extent = ruin_extent(lambda top: _ruin(fixed, top, PILOT_SIZE)[0], fixed.u, scale, self.tolerance)
 
         def solve_ruin(size: int) -> Solved:
             escape, policy = _ruin(problem, extent, size)
@@ -62,33 +73,33 @@ class HJB(Method):
         return extrapolated(self.name, solve_ruin, problem.u, lambda _: self.tolerance, sizes)
 
     routes: ClassVar[tuple[Route, ...]] = (
-        Route(MinimalRuin, _least_ruin, frozenset({Has.CONTINUOUS_REVIEW}), LEVY - {Has.TRACED}),
-        Route(RuinProbability, _least_ruin, frozenset({Has.CONTINUOUS_REVIEW}), LEVY - {Has.TRACED}),
+        Route(MinimalRuin, _least_ruin, frozenset({Has.CONTINUOUS_REVIEW}), LEVY),
+        Route(RuinProbability, _least_ruin, frozenset({Has.CONTINUOUS_REVIEW}), LEVY),
         Route(
             RuinProbability,
             _least_ruin,
             frozenset({Has.RULE, Has.CONTINUOUS_REVIEW}),
-            LEVY - {Has.TRACED},
+            LEVY,
             not_by_surplus,
         ),
-        Route(MaximalDividends, _most_dividends, NONE, LEVY - {Has.TRACED}),
+        Route(MaximalDividends, _most_dividends, NONE, LEVY),
         Route(WorstCase, _game),
     )
 
 
-def _ruin(problem: MinimalRuin | RuinProbability, extent: float, size: int) -> tuple[Escape, SurplusPolicy | None]:
+def _ruin(problem: MinimalRuin | RuinProbability, extent: Scalar, size: int) -> tuple[Escape, SurplusPolicy | None]:
     step = extent / size
     if isinstance(problem, MinimalRuin):
         menu = grid_menu(problem.model, problem.choices, step, size, 0.5)
     else:
         menu = policy_menu(problem.model, problem.reinsurance, (np.arange(size) + 0.5) * step)  # type: ignore[arg-type]
     is_control = isinstance(problem, MinimalRuin)
-    survival, choice = map(
-        np.asarray, march(rows_of(menu.nets, step, size), menu.nets.sigma is not None, not is_control)
-    )
+    survival, choice = on_host(march(rows_of(menu.nets, step, size), menu.nets.sigma is not None, not is_control))
     usable = menu.nets.profitable if is_control else menu.nets.profitable[-1]
-    escape = Escape(1 - survival / survival[-1], bool(np.any(usable)))
+    is_sound = library_for(survival).where(menu.nets.admissible.all(), 1, np.nan)
+    escape = Escape(1 - survival / survival[-1] * is_sound, usable.any())
     if not isinstance(problem, MinimalRuin):
         return escape, None
     # Once survival is 1 to within rounding, the choice is noise.
-    return escape, policy_from(problem, menu, choice[: max(np.count_nonzero(escape.before[:-1] > 1e-10), 1)], step)
+    last = library_for(choice).maximum((escape.before[:-1] > 1e-10).sum() - 1, 0)
+    return escape, policy_from(problem, menu, choice[library_for(choice).minimum(np.arange(len(choice)), last)], step)

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import equinox as eqx
 import numpy as np
 
 from ruinjax.core.features import BY_YEAR, FIXED_COVER, LEVY, Has
 from ruinjax.core.results import Result
-from ruinjax.core.spec import choice, known_true, number, whole
+from ruinjax.core.spec import choice, known_true, number, swapped, whole
 from ruinjax.core.tracing import has_tracers
 from ruinjax.core.types import Scalar
 from ruinjax.methods.error_control import status_code
@@ -21,9 +21,11 @@ from ruinjax.methods.lattice.periods import MAX_STEPS, least_ruin, ruin_at_dates
 from ruinjax.methods.lattice.reflected import ruin_under_barrier
 from ruinjax.methods.lattice.renewal import beyond_ticks, finite_renewal, ultimate_renewal
 from ruinjax.methods.lattice.rules import beyond_the_lattice, under_rule
+from ruinjax.methods.lattice.seasons import beyond_seasons, repeats_between_checks, ruin_in_seasons
 from ruinjax.methods.method import Method, Route
 from ruinjax.methods.yearly.period import lattice_obstacle
 from ruinjax.models.book import Book
+from ruinjax.models.seasonal import Seasonal
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.problems.dates import TimedProblem, without_stairs
 from ruinjax.problems.dividends import DividendValue
@@ -32,7 +34,6 @@ from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 from ruinjax.problems.worst_case import WorstCase
 
 _FINITE, _REVIEWED = frozenset({Has.FINITE_HORIZON}), frozenset({Has.FINITE_HORIZON, Has.PERIODIC_REVIEW})
-_UNTRACED = LEVY - {Has.TRACED}
 
 
 def _each_claim(method: "Bellman", problem: MinimalRuin | RuinProbability) -> Result:
@@ -55,15 +56,21 @@ def _at_dates(method: "Bellman", problem: RuinProbability) -> Result:
     return ruin_at_dates(method, without_stairs(problem))
 
 
+def _in_seasons(method: "Bellman", problem: RuinProbability) -> Result:
+    if problem.features & BY_YEAR or repeats_between_checks(problem):
+        return _at_dates(method, swapped(problem, model=cast(Seasonal, problem.model).model))
+    return ruin_in_seasons(method, without_stairs(problem))
+
+
 def _under_policy(method: "Bellman", problem: RuinProbability) -> Result:
     if method.follows_the_loss(problem) and _can_tie(problem):
         return ruin_by_periods(method.name, problem, method.tolerance)
-    return ruin_under_policy(method, problem)
+    return ruin_under_policy(method, without_stairs(problem))
 
 
 def _least_ruin(method: "Bellman", problem: MinimalRuin) -> Result:
     """The lattice counts half of a tie as ruin, so where ties matter its policy is valued anew."""
-    found = least_ruin(method, problem)
+    found = least_ruin(method, without_stairs(problem))
     if not (method.follows_the_loss(problem) and _can_tie(problem) and problem.review == problem.checked_every):
         return found
     valued = ruin_by_periods(method.name, problem.under(found.policy), method.tolerance)
@@ -80,6 +87,8 @@ def _can_tie(problem: MinimalRuin | RuinProbability) -> bool:
 
 def _not_by_year(method: "Bellman", problem: RuinProbability) -> str | None:
     if not problem.features & BY_YEAR:
+        if Has.SEASONS in problem.features:
+            return beyond_seasons(method, problem)
         return uneven_dates(method, problem)
     if known_true(problem.checked_every != 1):
         return "with dispersion, inflation or yearly terms it needs checked_every = 1"
@@ -118,36 +127,44 @@ class Bellman(Method):
 
     routes: ClassVar[tuple[Route, ...]] = (
         Route(RuinProbability, _at_dates, _FINITE | {Has.CHECK_DATES}, LEVY | BY_YEAR, _not_by_year),
-        Route(RuinProbability, _under_policy, _REVIEWED, _UNTRACED | {Has.CHECK_DATES}, uneven_dates),
-        Route(MinimalRuin, _least_ruin, _REVIEWED, _UNTRACED | {Has.CHECK_DATES}, uneven_dates),
+        Route(RuinProbability, _under_policy, _REVIEWED, LEVY | {Has.CHECK_DATES}, uneven_dates),
+        Route(MinimalRuin, _least_ruin, _REVIEWED, LEVY | {Has.CHECK_DATES}, uneven_dates),
         Route(
             RuinProbability,
             _each_claim,
             frozenset({Has.CLAIM_REVIEW}),
-            _UNTRACED | {Has.STOCK},
+            LEVY | {Has.STOCK},
             _not_from_claim_to_claim,
         ),
-        Route(
-            MinimalRuin, _each_claim, frozenset({Has.CLAIM_REVIEW}), _UNTRACED | {Has.STOCK}, _not_from_claim_to_claim
-        ),
+        Route(MinimalRuin, _each_claim, frozenset({Has.CLAIM_REVIEW}), LEVY | {Has.STOCK}, _not_from_claim_to_claim),
         Route(
             RuinProbability,
             _named(ruin_under_barrier),
             _FINITE | {Has.CHECK_DATES, Has.BARRIER},
-            _UNTRACED,
+            LEVY,
             _approximated,
         ),
-        Route(RuinProbability, under_rule, _REVIEWED | {Has.RULE}, _UNTRACED | {Has.CHECK_DATES}, beyond_the_lattice),
+        Route(RuinProbability, under_rule, _REVIEWED | {Has.RULE}, LEVY | {Has.CHECK_DATES}, beyond_the_lattice),
         Route(
             DividendValue,
             under_rule,
             frozenset({Has.RULE, Has.PERIODIC_REVIEW, Has.DISCOUNT}),
-            FIXED_COVER,
+            FIXED_COVER | {Has.TRACED},
             beyond_the_lattice,
         ),
-        Route(RuinProbability, _each_claim, frozenset({Has.RULE, Has.CLAIM_REVIEW}), _UNTRACED, not_by_surplus),
-        Route(RuinProbability, _named(ultimate_renewal), frozenset({Has.RENEWAL}), FIXED_COVER, _approximated),
-        Route(RuinProbability, _named(finite_renewal), _FINITE | {Has.RENEWAL}, FIXED_COVER, beyond_ticks),
+        Route(RuinProbability, _each_claim, frozenset({Has.RULE, Has.CLAIM_REVIEW}), LEVY, not_by_surplus),
+        Route(
+            RuinProbability,
+            _named(ultimate_renewal),
+            frozenset({Has.RENEWAL}),
+            FIXED_COVER | {Has.TRACED},
+            _approximated,
+        ),
+        Route(
+            RuinProbability, _named(finite_renewal), _FINITE | {Has.RENEWAL}, FIXED_COVER | {Has.TRACED}, beyond_ticks
+        ),
+        Route(RuinProbability, _in_seasons, _FINITE | {Has.SEASONS}, LEVY | {Has.CHECK_DATES}, beyond_seasons),
+        Route(RuinProbability, _in_seasons, _FINITE | {Has.SEASONS, Has.CHECK_DATES}, LEVY | BY_YEAR, _not_by_year),
         Route(WorstCase, _game),
     )
     tolerance: float
@@ -171,6 +188,6 @@ class Bellman(Method):
         return is_default and Has.TRACED not in problem.features and problem.check_period is not None
 
     def capital(self, problem: RequiredCapital) -> Result:
-        if self.follows_the_loss(problem) and not problem.has_policy:
+        if self.follows_the_loss(problem) and not problem.has_policy and Has.SEASONS not in problem.features:
             return capital_by_periods(self.name, problem, self.tolerance)
         return super().capital(problem)

@@ -1,6 +1,5 @@
 """Ruin at check dates, or under treaties that are chosen period by period: from a problem to its lattices."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -13,13 +12,16 @@ import numpy as np
 
 from ruinjax.core.devices import in_threads
 from ruinjax.core.errors import InputError, wrong
-from ruinjax.core.results import Result
+from ruinjax.core.results import Result, Status
+from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import (
     has_hidden_values,
     has_tracers,
     is_staged,
     library_for,
     on_host,
+    peek,
+    plain,
     seen,
     stacked,
     without_slope,
@@ -70,13 +72,13 @@ class Settings(Protocol):
 
 def ruin_at_dates(method: Settings, problem: RuinProbability) -> Result:
     net = checked_net_process(problem.model, problem.treaty)
-    return _recursion(method, problem, jax.tree.map(lambda leaf: leaf[None], net))[0]
+    return by_recursion(method, problem, jax.tree.map(lambda leaf: leaf[None], net))[0]
 
 
 def ruin_under_policy(method: Settings, problem: RuinProbability) -> Result:
     policy = cast(ReviewPolicy, problem.reinsurance)
     nets, forced = policy.net_processes(problem.model)
-    return _recursion(method, problem, nets, forced[-1:] if policy.rolling else forced, policy.step)[0]
+    return by_recursion(method, problem, nets, forced[-1:] if policy.rolling else forced, policy.step)[0]
 
 
 def uneven_dates(method: Settings, problem: RuinProbability | MinimalRuin) -> str | None:
@@ -89,39 +91,41 @@ def uneven_dates(method: Settings, problem: RuinProbability | MinimalRuin) -> st
 
 def least_ruin(method: Settings, problem: MinimalRuin) -> Result:
     menu = problem.choices.menu(problem.model)
-    result, levels = _recursion(method, problem, menu.nets, rough=menu.every_other)
+    result, levels = by_recursion(method, problem, menu.nets, rough=menu.every_other)
     shape, fine = np.shape(problem.u), levels[0]
-    by_term, static = (on_host(extrapolate(*(np.asarray(level[part])[:, :-1] for level in levels))) for part in (0, 1))
-    best = np.argmin(static[0], axis=0)
+    library = library_for(result)
+    by_term, static = (on_host(extrapolate(*(level[part][:, :-1] for level in levels))) for part in (0, 1))
+    best = library.argmin(static[0], axis=0)
     bound = (2 * len(fine.dynamic) - 1) * method.truncation
-    extra = np.ravel(on_host(result.error)) - by_term[1][-1]
-    value, error = (np.take_along_axis(np.asarray(part), best[None], 0)[0] for part in static)
-    terms = (np.reshape(part, (-1, *shape)) for part in (by_term[0], by_term[1] + extra))
-    fixed = (np.reshape(part, shape)[()] for part in (value, error + extra, menu.shares[best], menu.retentions[best]))
+    extra = library.ravel(on_host(result.error)) - by_term[1][-1]
+    value, error = (library.take_along_axis(part, best[None], 0)[0] for part in static)
+    terms = (part.reshape(-1, *shape) for part in (by_term[0], by_term[1] + extra))
+    shares, retentions = library.asarray(menu.shares), library.asarray(menu.retentions)
+    fixed = (part.reshape(shape)[()] for part in (value, error + extra, shares[best], retentions[best]))
     strategies = Strategies(result.diagnostics.steps, fine.step, *terms, *fixed, bound)  # type: ignore[call-arg]
-    chosen = np.asarray(fine.choice)
-    policy = ReviewPolicy(
-        _review_period(problem), float(fine.step), menu.shares[chosen], menu.retentions[chosen], problem.choices.price
-    )
+    tables = without_slope((shares[fine.choice], retentions[fine.choice]))
+    policy = ReviewPolicy(cast(float, _review_period(problem)), plain(fine.step), *tables, problem.choices.price)
     return Result(result.value, result.error, result.code, method.name, strategies, policy)
 
 
-def _recursion(
+def by_recursion(
     method: Settings,
     problem: RuinProbability | MinimalRuin,
     nets: NetProcess,
     forced: Matrix | None = None,
     spacing: Scalar | None = None,
     rough: Real | None = None,
+    dates: tuple[int, int, Scalar] | None = None,
 ) -> tuple[Result, list[Level]]:
-    periods, checks = schedule(problem)
-    length, floors = problem.horizon / periods / max(checks, 1), None
+    """`dates` are the number of periods, the checks in each and the time between those, if not the problem's own."""
+    periods, checks = schedule(problem) if dates is None else dates[:2]
+    length, floors = problem.horizon / periods / max(checks, 1) if dates is None else dates[2], None
     if method.approximation != "exact":
         nets, shifts = as_gamma_processes(nets)
         floors = -shifts * (shifts < 0) if method.approximation == "distribution" else None
     setting = Setting(nets, floors, stacked(problem.u), length, None, method.truncation, forced, spacing)
     solve, sizes = _solver(method, nets, length, periods, checks)
-    extent, pilot = _extent(method, setting, solve, problem.horizon, sizes[0] // 4)
+    extent, pilot = _extent(method, setting, solve, length * periods * max(checks, 1), sizes[0] // 4)
     setting, cut = setting._replace(extent=extent), pilot is not None
 
     @functools.cache
@@ -129,13 +133,16 @@ def _recursion(
         is_known = size == sizes[0] // 4 and not has_tracers(setting)
         return pilot if is_known and pilot is not None else solve(setting, size)
 
+    is_hidden = has_hidden_values(setting)
+    fixed_size = method.steps or min(_TRACED_SIZE if checks else _FIRST_SIZE, sizes[-1])
     bound = (2 * periods - 1) * method.truncation
     # What a continuous range of terms loses to its grid is at most what thinning that grid loses.
     menu_error: Real = 0.0
     if rough is not None:
         thinned = jax.tree.map(lambda leaf: leaf[rough], (nets, floors))
-        coarser = solve(setting._replace(nets=thinned[0], floors=thinned[1]), sizes[0] // 2).dynamic[-1, :-1]
-        menu_error = np.abs(coarser - level(sizes[0] // 2).dynamic[-1, :-1])
+        size = (fixed_size if is_hidden else sizes[0]) // 2
+        coarser = solve(without_slope(setting._replace(nets=thinned[0], floors=thinned[1])), size).dynamic[-1, :-1]
+        menu_error = without_slope(abs(coarser - level(size).dynamic[-1, :-1]))
     used: list[Level] = []
 
     def on(size: int) -> Result:
@@ -145,7 +152,9 @@ def _recursion(
         value, error = on_host(extrapolate(*(one.dynamic[-1, :-1] for one in used)))
         beyond = cut * abs(used[0].dynamic[-1, -1])
         jump = (
-            2 * used[0].jump if len(nets.premium) == 1 and (nets.cap is not None or np.size(nets.law.breaks())) else 0.0
+            2 * used[0].jump
+            if (len(nets.premium) == 1 or is_hidden) and (nets.cap is not None or np.size(nets.law.breaks()))
+            else 0.0
         )
         total = error + jump + beyond + bound + menu_error
         first, shape = jax.tree.map(lambda leaf: leaf[0], nets), jnp.shape(problem.u)
@@ -153,11 +162,14 @@ def _recursion(
         value, total = value.reshape(shape), total.reshape(shape)
         return with_status(method.name, first, value, total, allowed, Grid(size, used[0].step))
 
-    result = refine(on, sizes, min(_TRACED_SIZE, sizes[-1])) if method.steps is None else on(method.steps)
+    result = on(fixed_size) if is_hidden or method.steps else refine(on, sizes, fixed_size)
     if isinstance(problem, MinimalRuin):
         # A finer lattice cannot shrink the menu's error, but the status must still count it.
-        result = dataclasses.replace(result, code=status_code(result.error, method.tolerance + bound))
-        inside = int(extent / used[0].step)
+        code = status_code(result.error, method.tolerance + bound)
+        result = swapped(
+            result, code=library_for(code).maximum(code, result.code * (result.code > Status.STEP_LIMIT.code))
+        )
+        inside = None if is_hidden else int(seen(extent / used[0].step))
         used[0] = used[0]._replace(choice=used[0].choice[:, :inside])
     return result, used
 
@@ -181,9 +193,9 @@ def _extent(
     return unreachable, None
 
 
-def _review_period(problem: RuinProbability | MinimalRuin) -> float:
+def _review_period(problem: RuinProbability | MinimalRuin) -> Scalar:
     if isinstance(problem, MinimalRuin):
-        return float(problem.review)
+        return plain(present(problem.period))
     return getattr(problem.reinsurance, "review", problem.checked_every)
 
 
@@ -193,8 +205,9 @@ def schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:
     periods = whole_periods("review", review, problem.horizon)
     if problem.check_period is None:
         return periods, 0
-    checks = round(review / problem.check_period)
-    if checks < 1 or not math.isclose(checks * problem.check_period, review):
+    review, between = float(seen(review)), float(seen(problem.check_period))
+    checks = round(review / between)
+    if checks < 1 or not math.isclose(checks * between, review):
         raise wrong("checked_every", problem.check_period, f"must divide the review period of {review:g}")
     return periods, checks
 
@@ -215,7 +228,8 @@ def _solver(
         library = library_for(span)
         unit = 10 ** library.floor(library.log10(span / 30))
         span = _FIRST_SIZE * unit / library.floor(_FIRST_SIZE * unit / span)
-        ticks = None if checks else min(size, 1 << int(size * float(reach / span) + 2).bit_length())
+        part = 1 / (periods + 1) if (known := peek(reach / span)) is None else float(known)
+        ticks = None if checks else min(size, 1 << int(size * part + 2).bit_length())
         is_plain_gamma = method.approximation != "exact" and checks > 0 and not has_tracers((setting, span))
         is_smooth = is_plain_gamma and are_smooth(nets, length, 4 * span / (method.steps or _FIRST_SIZE))
         return on_host(on_lattice(setting, periods, max(checks, 1), size, ticks, span, is_smooth))

@@ -6,144 +6,152 @@ curve, and each surplus takes the mean of its two neighbours, weighted by the di
 
 import functools
 import math
-from typing import NamedTuple, cast
+from typing import cast
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ruinjax.claims.law import Law
 from ruinjax.claims.pricing_table import PricingTable
+from ruinjax.core.batches import any_in_batch
 from ruinjax.core.errors import InputError
 from ruinjax.core.features import Has
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
-from ruinjax.core.tracing import to_numpy
-from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
+from ruinjax.core.slopes import refusing
+from ruinjax.core.spec import Node, swapped
+from ruinjax.core.tracing import has_tracers, hidden_as, on_host, peek, without_slope
+from ruinjax.core.types import Scalar, Tensor, Truth, Vector, present
 from ruinjax.covers.prices import Ceded
-from ruinjax.methods.error_control import Grid, rare_tolerance, refine, status_code
+from ruinjax.methods.atom_errors import chance_of_a_tie
+from ruinjax.methods.error_control import Grid, rare_tolerance, refine, with_status
 from ruinjax.methods.lattice.extrapolation import richardson
 from ruinjax.methods.lattice.period import period_of, survive
 from ruinjax.methods.lattice.periods import Settings, schedule
 from ruinjax.models.net import NetProcess, net_process, net_processes
 from ruinjax.numerics.compound import interpolate
+from ruinjax.problems.dates import without_stairs
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.rule import Action, Rule
 
 _NODES_FOR_A_TREATY = 16
 _FORGOTTEN = 13.0
-_MOST_PERIODS = 2000
+_MOST_PERIODS, _TRACED_SIZE = 2000, 2048
 
 
-class _Review(NamedTuple):
-    action: Action
-    faults: Tensor
+def _anchored(action: Action, scale: Scalar, count: int, is_spread: bool) -> tuple[Array, Array, Array]:
+    """Which nodes lend their treaties; and for each node, the anchor before it and the weight of the one after.
+
+    Both sides of a jump are anchors. With `is_spread` so are nodes of one treaty, whose derivatives may differ.
+    """
+    place = action.share + 2j * (1 - 1 / (1 + action.retention / (2 * scale)))
+    moves = jnp.abs(jnp.diff(lax.stop_gradient(place), prepend=lax.stop_gradient(jnp.ravel(place)[0])))
+    arc = jnp.cumsum(moves + is_spread * (moves.sum() + 1e-6) / len(moves) / 2)
+    found = jnp.searchsorted(arc, jnp.linspace(arc[0], arc[-1], count - 1) * (1 - 1e-12)) - np.arange(count - 1) % 2
+    nodes = jnp.sort(jnp.append(jnp.maximum(found, 0), jnp.argmax(arc)))
+    before = jnp.clip(jnp.searchsorted(arc[nodes], arc, side="right") - 1, 0, count - 2)
+    gap = arc[nodes[before + 1]] - arc[nodes[before]]
+    return nodes, before, jnp.where(gap > 0, (arc - arc[nodes[before]]) / jnp.where(gap > 0, gap, 1), 0)
 
 
-@compiled()
-def _judged(rule: Rule, net: NetProcess, law: Law, time: Scalar, surplus: Vector) -> tuple[Action, Array]:
-    return rule.judged(time, surplus, Ceded(net.rate, law, 1.0, math.inf), net.premium)[::2]
+class _Reviews(Node):
+    """A problem under a rule, with what every lattice for it shares."""
+
+    problem: SurplusProblem
+    net: NetProcess
+    prices: Law
+    periods: int = eqx.field(static=True)
+    checks: int = eqx.field(static=True)
+
+    @property
+    def rule(self) -> Rule:
+        return cast(Rule, self.problem.reinsurance)
+
+    @property
+    def length(self) -> Scalar:
+        return present(self.rule.period)
+
+    def at(self, period: Array, x: Vector) -> tuple[Action, Array]:
+        """An action that is not admissible gives way to none, and is reported if a path can meet it."""
+        gross = Ceded(self.net.rate, self.prices, 1.0, math.inf)
+        action, _, faults = self.rule.judged(period * self.length, x, gross, self.net.premium)
+        return Action(*(jnp.where(faults > 0, idle, part) for idle, part in zip(Action(), action, strict=True))), faults
 
 
-@compiled("size", "checks", "ticks")
-def _one_period(
-    nets: NetProcess,
-    weights: Matrix,
-    later: Vector,
-    at: Vector,
-    length: Scalar,
-    step: Scalar,
+@compiled(brief_below=10**6)
+def _extent(reviews: _Reviews) -> tuple[Array, Array]:
+    """The highest surplus at a review, and how far one period can add to it."""
+    reviews = lax.stop_gradient(reviews)
+    reach = reviews.net.reach(reviews.length)
+
+    def later(highest: Array, period: Array) -> tuple[Array, Array]:
+        x = highest * np.linspace(0, 1, 1024)
+        return 1.002 * jnp.max(x - reviews.at(period, x)[0].dividend) + reach, highest
+
+    last, before = lax.scan(later, jnp.max(reviews.problem.u), jnp.arange(reviews.periods))
+    return jnp.maximum(jnp.maximum(before.max(), last * (reviews.problem.discount > 0)), reach), reach
+
+
+@compiled("size", "ticks", "is_spread")
+def _values(
+    reviews: _Reviews,
+    extent: Scalar,
+    reach: Scalar,
+    counts_faults: Truth,
     size: int,
-    checks: int,
     ticks: int | None,
-) -> Array:
-    def one(net: NetProcess) -> Tensor:
-        period = period_of(net, length / checks, step, size, ticks)
+    is_spread: bool,
+) -> tuple[Array, Array]:
+    """At each u: survival, or dividends, or the chance of meeting a fault. Also a fault, time and surplus by period."""
+    problem, checks, step = reviews.problem, max(reviews.checks, 1), 1.03 * (extent + reach) / size
+    u = jnp.ravel(problem.u)
+    nodes, order = jnp.arange(max(size, len(u))), jnp.argsort(u)
+
+    @jax.checkpoint
+    def under(net: NetProcess, later: Vector, at: Vector) -> Tensor:
+        period = period_of(net, reviews.length / checks, step, size, ticks)
         return interpolate(
             lax.scan(lambda now, _: (survive(period, now, ticks), None), later, length=checks)[0], at / step
         )
 
-    def add(total: Array, pair: tuple[NetProcess, Array]) -> tuple[Array, None]:
-        return lax.cond(pair[1].any(), lambda: total + pair[1] * one(pair[0]), lambda: total), None
-
-    return lax.scan(add, jnp.zeros(len(at)), (nets, weights))[0]  # type: ignore[arg-type]
-
-
-def _anchors(action: Action, scale: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which nodes lend their treaties, and a row of weights for each. Both sides of a jump are among them."""
-    place = np.asarray(action.share) + 2j * (1 - 1 / (1 + np.asarray(action.retention) / (2 * scale)))
-    distinct, first, index = np.unique(place, return_index=True, return_inverse=True)
-    if len(distinct) <= count:
-        return np.resize(first, count), 1.0 * (index == np.arange(count)[:, None])
-    arc = np.append(0, np.cumsum(np.abs(np.diff(place))))
-    found = np.searchsorted(arc, np.linspace(0, arc[-1], count - 1) * (1 - 1e-12)) - np.arange(count - 1) % 2
-    nodes = np.unique(np.r_[np.maximum(found, 0), np.argmax(arc)])
-    weights = np.array([np.interp(arc, arc[nodes], row) for row in np.eye(len(nodes))])
-    return np.resize(nodes, count), np.pad(weights, ((0, count - len(nodes)), (0, 0)))
-
-
-class _Recursion:
-    def __init__(self, problem: SurplusProblem) -> None:
-        self.problem, self.rule, self.net = (
-            problem,
-            cast(Rule, problem.reinsurance),
-            to_numpy(net_process(problem.model, None)),
-        )
-        self.law, self.length, self.u = PricingTable.of(self.net.law), float(self.rule.review), np.ravel(problem.u)
-        self.periods, self.checks = periods_of(problem)
-        self.reach, self.extent, highest = float(self.net.reach(self.length)), 0.0, float(self.u.max())
-        for period in range(self.periods):
-            x = np.linspace(0, highest, 1024)
-            self.extent = max(self.extent, highest)
-            highest = 1.002 * float(np.max(x - self.review(period, x).action.dividend)) + self.reach
-        self.extent = max(self.extent, highest if problem.discount else 0, self.reach)
-
-    def review(self, period: int, x: np.ndarray) -> _Review:
-        """An action that is not admissible gives way to none, and is reported if a path can meet it."""
-        action, faults = to_numpy(_judged(self.rule, self.net, self.law, period * self.length, x))
-        return _Review(
-            Action(*(np.where(faults > 0, idle, part) for idle, part in zip(Action(), action, strict=True))), faults
+    def back(later: Array, period: Array) -> tuple[Array, Array]:
+        x = jnp.where(period > 0, jnp.minimum(step * nodes, extent), u[order][jnp.minimum(nodes, len(u) - 1)])
+        action, faults = reviews.at(period, x)
+        anchors, before, part = _anchored(action, reviews.net.scale, size // _NODES_FOR_A_TREATY, is_spread)
+        nets = net_processes(
+            problem.model, jnp.take(action.share, anchors), jnp.take(action.retention, anchors), reviews.rule.price
         )
 
-    def values(self, size: int, counts_faults: bool = False) -> np.ndarray:
-        """Survival, or dividends, or the chance of meeting a fault."""
-        step = 1.03 * (self.extent + self.reach) / size
-        ticks = None if self.checks else min(size, 1 << int(self.reach / step + 2).bit_length())
-        later, first_fault = np.full(size, float(self.problem.is_probability and not counts_faults)), None
-        for period in reversed(range(self.periods)):
-            x = (
-                np.minimum(step * np.arange(size), self.extent)
-                if period
-                else np.resize(np.sort(self.u), max(size, len(self.u)))
-            )
-            action, faults = self.review(period, x)
-            nodes, weights = _anchors(action, float(self.net.scale), size // _NODES_FOR_A_TREATY)
-            nets = net_processes(
-                self.problem.model, np.take(action.share, nodes), np.take(action.retention, nodes), self.rule.price
-            )
-            later = np.asarray(
-                _one_period(
-                    nets, weights, later, x - action.dividend, self.length, step, size, max(self.checks, 1), ticks
-                )
-            )
-            if faults.any():
-                worst = np.argmin(np.where(faults > 0, np.abs(x - self.u.mean()), np.inf))
-                first_fault = self.rule.refusal(int(faults[worst]), period * self.length, float(x[worst]))
-            if counts_faults:
-                later = np.where(faults > 0, 1, later)
-            elif not self.problem.is_probability:
-                later = action.dividend + math.exp(-self.problem.discount * self.length) * later
-        if first_fault is not None and not counts_faults and self.values(size, True).max() > 1e-8:
-            raise first_fault
-        return later[np.searchsorted(np.sort(self.u), self.u)]
+        def add(total: Array, pair: tuple[NetProcess, Array]) -> tuple[Array, None]:
+            weight = jnp.where(before == pair[1], 1 - part, 0) + jnp.where(before + 1 == pair[1], part, 0)
+            is_used = any_in_batch((weight != 0) & ((period > 0) | (nodes < len(u))))
+            return lax.cond(
+                is_used, lambda: total + weight * under(pair[0], later[:size], x - action.dividend), lambda: total
+            ), None
+
+        now = lax.scan(add, jnp.zeros(len(x)), (nets, jnp.arange(len(anchors))))[0]
+        worth = now if problem.is_probability else action.dividend + jnp.exp(-problem.discount * reviews.length) * now
+        worst = jnp.argmin(jnp.where(faults > 0, jnp.abs(x - u.mean()), jnp.inf))
+        return jnp.where(counts_faults, jnp.where(faults > 0, 1, now), worth), jnp.array(
+            [faults[worst], period * reviews.length, x[worst]]
+        )
+
+    last = jnp.full(len(nodes), 1.0 * problem.is_probability) * (1 - counts_faults)
+    first, faults = lax.scan(back, last, jnp.arange(reviews.periods), reverse=True)
+    return first[jnp.argsort(order)], lax.stop_gradient(faults)
 
 
 def periods_of(problem: SurplusProblem) -> tuple[int, int]:
     """The number of review periods, and of checks in each; 0 checks means continuously."""
     if problem.finite_horizon is not None:
         return schedule(cast(RuinProbability, problem))
-    return math.ceil(_FORGOTTEN / (problem.discount * float(cast(Rule, problem.reinsurance).review))), 0
+    if (fading := peek(problem.discount * present(cast(Rule, problem.reinsurance).period))) is None:
+        raise InputError("discount and review fix the number of periods, so keep them out of the traced arguments")
+    return math.ceil(_FORGOTTEN / fading), 0
 
 
 def beyond_the_lattice(method: Settings, problem: SurplusProblem) -> str | None:
@@ -157,42 +165,57 @@ def beyond_the_lattice(method: Settings, problem: SurplusProblem) -> str | None:
         return str(error)
 
 
+def _without_jumps(problem: SurplusProblem) -> SurplusProblem:
+    rule = cast(Rule, problem.reinsurance)
+    if not (
+        has_tracers(rule) and rule.traced.jumps_in((False, False, jax.tree.map(lambda _: True, rule.numbers)), True)
+    ):
+        return problem
+    reason = "the rule compares or rounds a parameter, so it may jump; use clip or a sigmoid"
+    return swapped(
+        problem, reinsurance=refusing(rule, lambda field: None if field.startswith("price") else reason, "reinsurance.")
+    )
+
+
 def under_rule(method: Settings, problem: SurplusProblem) -> Result:
-    recursion, shape = _Recursion(problem), np.shape(problem.u)
-    level = functools.cache(recursion.values)
-    masses = recursion.net.law.atoms()[1]
-    expected = float(recursion.net.rate * problem.checked_every)
-    # The lattice counts half of a tie at a check as ruin.
-    ties = math.exp(-expected * (1 - masses.sum())) * masses.max(initial=0) / math.sqrt(1 + expected) * bool(expected)
+    (periods, checks), shape, is_traced = periods_of(problem), np.shape(problem.u), Has.TRACED in problem.features
+    problem = _without_jumps(without_stairs(problem))
+    net, library = net_process(problem.model, None), jnp if is_traced else np
+    reviews = _Reviews(problem, net, PricingTable.of(net.law), periods, checks)
+    extent, reach = on_host(_extent(reviews))
+    ties = on_host(chance_of_a_tie(net, problem.checked_every))
+
+    def run(size: int, counts_faults: bool = False) -> tuple[Tensor, Tensor]:
+        part = hidden_as(reach / (extent + reach), 0.5)
+        ticks = None if checks else min(size, 1 << int(part * size + 2).bit_length())
+        stated = without_slope(reviews) if counts_faults else reviews
+        return on_host(_values(stated, extent, reach, np.asarray(counts_faults), size, ticks, is_traced))
+
+    level = functools.cache(run)
 
     def on(size: int) -> Result:
-        fine, middle, coarse = (level(size // coarser) for coarser in (1, 2, 4))
-        value, error = map(np.asarray, richardson(fine, middle, coarse))
+        fine, middle, coarse = (level(size // coarser)[0] for coarser in (1, 2, 4))
+        faults = level(size // 4)[1] if is_traced else level(size)[1]
+        if not is_traced and faults[:, 0].any() and run(size, True)[0].max() > 1e-8:
+            fault, time, surplus = faults[np.argmax(faults[:, 0] > 0)]
+            raise reviews.rule.refusal(int(fault), float(time), float(surplus))
+        value, error = on_host(richardson(fine, middle, coarse))
         # A rule that jumps leaves errors of first order.
-        error = error + np.maximum(np.abs(fine - middle), np.abs(middle - coarse) / 4)
+        error = error + library.maximum(abs(fine - middle), abs(middle - coarse) / 4)
         if problem.is_probability:
-            value = np.clip(1 - value, 0, 1)
-            error, allowed = (
-                error + np.minimum(4 * value, 1) * ties * (ties > 0.01),
-                rare_tolerance(method.tolerance, value),
-            )
+            value = library.clip(1 - value, 0, 1)
+            error, allowed = error + library.minimum(4 * value, 1) * ties, rare_tolerance(method.tolerance, value)
         else:
-            error, allowed = (
-                error + math.exp(-_FORGOTTEN) * (recursion.extent + recursion.net.premium / problem.discount),
-                method.tolerance * np.maximum(value, recursion.net.scale),
-            )
-        return Result(
-            value.reshape(shape),
-            error.reshape(shape),
-            status_code(error, allowed),
-            method.name,
-            Grid(size, recursion.extent / size),
+            error = error + math.exp(-_FORGOTTEN) * (extent + net.premium / problem.discount)
+            allowed = method.tolerance * library.maximum(value, net.scale)
+        is_sound = (
+            lax.cond(faults[:, 0].any(), lambda: run(size // 4, True)[0].max() < 1e-6, lambda: True)
+            if is_traced
+            else np.True_
         )
+        parts = (part.reshape(shape) for part in (value, error, allowed))
+        return with_status(method.name, swapped(net, admissible=is_sound), *parts, Grid(size, extent / size))
 
-    return refine(
-        on,
-        [method.steps]
-        if method.steps
-        else [1024, 2048, 4096, 8192][: 2 if recursion.periods > 50 else 3 if not recursion.checks else 4],
-        0,
-    )
+    if method.steps or is_traced:
+        return on(method.steps or _TRACED_SIZE)
+    return refine(on, [1024, 2048, 4096, 8192][: 2 if periods > 50 else 3 if not checks else 4], 0)

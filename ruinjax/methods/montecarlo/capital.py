@@ -2,15 +2,19 @@
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from ruinjax.core.results import Code, Result, Status
+from ruinjax.core.tracing import without_slope
 from ruinjax.methods.capital import capital_process
+from ruinjax.methods.error_control import status_code
 from ruinjax.methods.method import Method
 from ruinjax.problems.ruin import RequiredCapital
 
 _POINTS = 9
-_MAX_ROUNDS = 48
+_MAX_ROUNDS, _NEWTON_ROUNDS = 48, 10
 
 
 def simulated_capital(problem: RequiredCapital, method: Method, paths: int) -> Result:
@@ -69,3 +73,27 @@ def _quantile(
             if high - low > spread / 2:
                 final, sampler = True, method
     return (low + high) / 2, np.inf, Status.TOLERANCE_NOT_MET.code
+
+
+def traced_capital(problem: RequiredCapital, method: Method) -> Result:
+    """Newton's method on log psi, on the same paths each round. Derivatives flow through the last step."""
+    net, target = capital_process(problem), jnp.ravel(problem.target)
+    claims = 0.0 if problem.finite_horizon is None else net.rate * problem.finite_horizon
+
+    def newton(problem: RequiredCapital, u: Array) -> tuple[Array, Result, Array]:
+        found = method.run(problem.ruin_from(u * np.array([[0.95], [1], [1.05]])))
+        below, here, above = jnp.log(jnp.maximum(found.value, 1e-3 * target))
+        slope = lax.stop_gradient(jnp.maximum((below - above) / (0.1 * u), 0.5 / u))
+        return (here - jnp.log(target)) / slope, found, slope
+
+    def nearer(_: int, u: Array) -> Array:
+        return jnp.clip(u + newton(without_slope(problem), u)[0], u / 2, 2.5 * u)
+
+    u = lax.fori_loop(
+        0, _NEWTON_ROUNDS, nearer, lax.stop_gradient(net.scale * (2 + jnp.sqrt(claims))) + 0 * lax.stop_gradient(target)
+    )
+    step, found, slope = newton(problem, lax.stop_gradient(u))
+    error = lax.stop_gradient(found.error[1] / target / slope + jnp.abs(step))
+    code = jnp.maximum(found.code, status_code(error, 0.2 * lax.stop_gradient(u)))
+    value = jnp.maximum(lax.stop_gradient(u) + step, 0)
+    return Result(problem.shaped(value), problem.shaped(error), code, method.name, statistical=True)

@@ -9,16 +9,15 @@ import numpy as np
 from jax import Array
 
 from ruinjax.core.devices import core_count
-from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.features import NONE, Has
 from ruinjax.core.progress import announce
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import choice, number, whole
-from ruinjax.core.tracing import has_tracers, hidden_as, is_staged
+from ruinjax.core.tracing import has_tracers, is_staged
 from ruinjax.core.types import Real, Tensor
 from ruinjax.methods.error_control import status_code
 from ruinjax.methods.method import Method, Route
-from ruinjax.methods.montecarlo.capital import simulated_capital
+from ruinjax.methods.montecarlo.capital import simulated_capital, traced_capital
 from ruinjax.methods.montecarlo.driver import simulate_until
 from ruinjax.methods.montecarlo.estimate import estimate
 from ruinjax.methods.montecarlo.plans.by_start import MAX_STEPS
@@ -29,6 +28,7 @@ from ruinjax.methods.montecarlo.run import LEAST_HITS, Plan, Request, Run
 from ruinjax.methods.montecarlo.tally import Tally
 from ruinjax.methods.montecarlo.walker import Walker
 from ruinjax.numerics.random import MAX_PATHS, checked_key, child_seed, seed_of
+from ruinjax.problems.dates import dates_of
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
@@ -107,10 +107,8 @@ def _carried_out(method: "MonteCarlo", problem: Problem, plan: Plan) -> Result:
 
 def _under_a_trace(method: "MonteCarlo", problem: SurplusProblem) -> Result:
     seed = np.uint64(method.seed) if method.key is None else seed_of(method.key)
-    horizon = problem.finite_horizon if Has.INFLATION in problem.features else None
-    (value, error, code), tally = simulated(
-        problem, seed, method.settings, None if horizon is None else hidden_as(horizon, math.inf)
-    )
+    dates = dates_of(problem) if Has.INFLATION in problem.features else ()
+    (value, error, code), tally = simulated(problem, seed, method.settings, dates)
     if method.rtol is not None:
         code = jnp.maximum(code, status_code(error, method.rtol * jnp.abs(value)))
     paths, unfinished = (jnp.repeat(part, value.size // part.size) for part in tally[:2])
@@ -197,9 +195,7 @@ class MonteCarlo(Method):
 
     def capital(self, problem: RequiredCapital) -> Result:
         if has_tracers((self, problem)) or is_staged():
-            raise NotApplicableError(
-                "method = MonteCarlo finds a capital by a search that cannot be traced; use a solver"
-            )
+            return traced_capital(problem, self)
         return simulated_capital(problem, self, self.paths or DEFAULT_PATHS)
 
     def request(self) -> Request:

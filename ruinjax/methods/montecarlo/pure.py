@@ -15,10 +15,10 @@ from ruinjax.core.devices import platform_in_use
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Status
 from ruinjax.core.slopes import refusing
-from ruinjax.core.spec import swapped
 from ruinjax.core.types import Matrix, Scalar, Vector
 from ruinjax.methods.montecarlo.adjoint import walked_for_grad
 from ruinjax.methods.montecarlo.driver import CPU, GPU, started, walk_block
+from ruinjax.methods.montecarlo.dynamics.arrivals import Dates
 from ruinjax.methods.montecarlo.dynamics.assembly import stream_of
 from ruinjax.methods.montecarlo.estimate import Estimate, estimate
 from ruinjax.methods.montecarlo.plans.keyed import (
@@ -32,6 +32,7 @@ from ruinjax.methods.montecarlo.run import Run
 from ruinjax.methods.montecarlo.slopes import obstacle_to_slopes, smooth_walker
 from ruinjax.methods.montecarlo.tally import Tally, tally_of
 from ruinjax.methods.montecarlo.walker import Walker
+from ruinjax.problems.dates import with_dates
 from ruinjax.problems.surplus import SurplusProblem
 
 _CPU_LANES, _GPU_LANES = 512, 16_384
@@ -112,13 +113,10 @@ def _estimated(
     return found._replace(code=jnp.where(has_failed, Status.INADMISSIBLE.code, found.code)), tally
 
 
-@compiled("settings", "horizon")
-def simulated(
-    problem: SurplusProblem, seed: Scalar, settings: Settings, horizon: float | None
-) -> tuple[Estimate, Tally]:
-    """Flat estimates and their tally. `horizon` repeats the problem's, if it fixes a number of years."""
-    problem = problem if horizon is None else swapped(problem, finite_horizon=horizon)
-    problem = refusing(problem, obstacle_to_slopes(problem))
+@compiled("settings", "dates")
+def simulated(problem: SurplusProblem, seed: Scalar, settings: Settings, dates: Dates) -> tuple[Estimate, Tally]:
+    """Flat estimates and their tally."""
+    problem = refusing(with_dates(problem, dates), obstacle_to_slopes(problem))
     stream, rows, u = stream_of(problem, True), rows_for_a_start(problem), jnp.ravel(problem.u)
     (is_known, answers), is_sound = known_answers(problem, stream), problem.is_sound & stream.net.admissible
     paths = jnp.where(is_known | ~is_sound, 0, settings.paths)

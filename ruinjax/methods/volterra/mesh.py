@@ -50,7 +50,8 @@ class Mesh(NamedTuple):
         library, rows = library_for(step, points, breaks), np.arange(len(step))[:, None]
         nodes = step[:, None] * np.arange(steps + 1)
         inside = library.where(breaks < nodes[:, -1:], breaks, nodes[:, -1:])
-        unsorted = library.concatenate([nodes, points + 0 * rows, inside], axis=1)
+        # A piece of no width would be sampled on its break, where the tail may be that of the wrong side.
+        unsorted = library.concatenate([nodes * (1 - 4e-14), points * (1 - 8e-14) + 0 * rows, inside], axis=1)
         order = without_slope(unsorted).argsort(axis=1, stable=True)
         place, x = _inverse(order), unsorted[rows, order]
         cell = library.minimum((order <= steps).cumsum(1)[:, :-1] - 1, steps - 1)

@@ -1,7 +1,6 @@
 """What both searches share: the loss, the penalty for a missed target, and the record of a descent."""
 
-import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +8,8 @@ from jax import Array
 
 from ruinjax.core.errors import InputError
 from ruinjax.core.tracing import library_for
-from ruinjax.core.types import Real, Scalar, Vector
-from ruinjax.methods.method import Method
+from ruinjax.core.types import Real, Scalar, Tensor
 from ruinjax.problems.problem import Problem
-from ruinjax.verbs.optimize.targets import RuinTarget
 
 
 def sign(problem: Problem) -> float:
@@ -32,14 +29,11 @@ class Gauge(NamedTuple):
     def of(self, value: Real) -> Array:
         return jnp.log(jnp.maximum(value, 1e-280)) if self.unit is None else jnp.arcsinh(value / self.unit)
 
-    def slope(self, value: float) -> float:
-        return 1 / max(value, 1e-280) if self.unit is None else 1 / math.hypot(value, self.unit)
-
     def undone(self, measured: np.ndarray) -> np.ndarray:
         return np.exp(measured) if self.unit is None else self.unit * np.sinh(measured)
 
 
-def penalty(excess: Vector, multiplier: Real, stiffness: Scalar) -> tuple[Vector, Vector]:
+def penalty(excess: Real, multiplier: Real, stiffness: Scalar) -> tuple[Tensor, Tensor]:
     """The augmented Lagrangian's term for `excess` <= 0, and its derivative, which is also the next multiplier."""
     pull = library_for(excess, multiplier).maximum(multiplier + stiffness * excess, 0)
     return (pull**2 - multiplier**2) / (2 * stiffness), pull
@@ -65,7 +59,3 @@ class Descent(NamedTuple):
         return later._replace(
             points=np.concatenate([self.points, later.points]), values=np.concatenate([self.values, later.values])
         )
-
-
-class Descender(Protocol):
-    def descend(self, methods: list[Method], target: RuinTarget | None) -> Descent: ...

@@ -1,109 +1,83 @@
-"""A solver's answer as a function on the unit box, with gradients by autodiff where the solver can be traced."""
+"""A problem's answer as a loss on the unit box, which any method's descent can trace."""
 
 import functools
-import math
-from typing import cast
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
-from ruinjax.core.devices import in_threads, local_devices
-from ruinjax.core.errors import InputError
-from ruinjax.core.kernels import compiled
-from ruinjax.core.spec import swapped
+from ruinjax.core.devices import in_threads, platform_in_use
+from ruinjax.core.spec import Node, swapped
+from ruinjax.core.tracing import to_numpy
 from ruinjax.core.types import Scalar, Tensor, Vector
+from ruinjax.methods.exact.phase_type import penalty
 from ruinjax.methods.method import Method
-from ruinjax.problems.dates import TimedProblem
+from ruinjax.problems.dates import Dates, dates_of, with_dates
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital
-from ruinjax.verbs.optimize.goal import Gauge
+from ruinjax.verbs.optimize.goal import Gauge, sign
 from ruinjax.verbs.optimize.space import Space
 from ruinjax.verbs.optimize.targets import RuinTarget
 
-# A solver that cannot be traced is differenced over this part of the box.
-NUDGE = 2e-3
+# The search aims this far inside a target, in the logarithm, so that it ends on the right side.
+MARGIN = 2e-7
 
 
-def _logarithm(problem: Problem, space: Space, method: Method, target: RuinTarget | None, z: Vector) -> Scalar:
-    problem = problem.replace(dict(zip(space.names, space.values(z), strict=True)))
-    problem = problem if target is None else target.ruin(problem)
-    result = method.capital(problem) if isinstance(problem, RequiredCapital) else method.run(problem)
-    value = jnp.where(jnp.isfinite(result.error), result.value, jnp.nan).reshape(())
-    return (space.gauge if target is None else Gauge(None)).of(value)
+class Judged(NamedTuple):
+    measure: Scalar
+    """The answer, by the space's gauge."""
+    excess: Scalar
+    """The logarithm of the ruin probability over the target; -1 if there is none."""
 
 
-@compiled("dates")
-def _along(
-    stated: tuple[Problem, Space, Method, RuinTarget | None],
-    z: Tensor,
-    direction: Tensor,
-    dates: tuple[float, float] | None,
-) -> tuple[Tensor, Tensor]:
-    """The logarithm and its slope, for one point or a batch.
+class Objective(Node):
+    """`methods` holds the one for the problem and, with a `target`, the one for the ruin probability that it limits."""
 
-    `dates` repeats a horizon and its check period, which fix the number of periods and so must be known.
-    """
-    problem = stated[0] if dates is None else swapped(stated[0], finite_horizon=dates[0], check_period=dates[1])
+    problem: Problem
+    space: Space
+    methods: list[Method]
+    target: RuinTarget | None
+    dates: Dates = eqx.field(static=True)
 
-    def one(point: Vector, tangent: Vector) -> tuple[Tensor, Tensor]:
-        # Forward mode: there are few fields, and it compiles faster and passes through while loops.
-        return jax.jvp(functools.partial(_logarithm, problem, *stated[1:]), (point,), (tangent,))
+    @classmethod
+    def of(cls, problem: Problem, space: Space, methods: list[Method], target: RuinTarget | None) -> "Objective":
+        return cls(problem, space, methods, target, dates_of(problem))
 
-    return one(z, direction) if z.ndim == 1 else jax.vmap(one)(z, direction)
+    def judged(self, z: Vector, key: Tensor | None = None) -> Judged:
+        """`key` is for a simulator. Where there is no answer it is NaN."""
+        problem = self.space.placed(with_dates(self.problem, self.dates), z)
+
+        def solved(problem: Problem, method: Method) -> Array:
+            method = swapped(method, key=key) if method.statistical else method
+            result = method.capital(problem) if isinstance(problem, RequiredCapital) else method.run(problem)
+            return jnp.where(jnp.isfinite(result.error), result.value, jnp.nan).reshape(())
+
+        measure = self.space.gauge.of(solved(problem, self.methods[0]))
+        if self.target is None:
+            return Judged(measure, -1.0)
+        ruin = Gauge(None).of(solved(self.target.ruin(problem), self.methods[1]))
+        return Judged(measure, ruin - jnp.log(self.target.probability) + MARGIN)
+
+    def loss(
+        self, z: Vector, multiplier: Scalar, stiffness: Scalar, key: Tensor | None = None
+    ) -> tuple[Scalar, Judged]:
+        found = self.judged(z, key)
+        cost = 0.0 if self.target is None else penalty(found.excess, multiplier, stiffness)[0]
+        return sign(self.problem) * found.measure + cost, found
 
 
-class Objective:
-    """The logarithm of the answer to `problem` or, with a `target`, of the ruin probability that it limits."""
-
-    def __init__(self, problem: Problem, space: Space, method: Method, target: RuinTarget | None) -> None:
-        sample = space.sound_problem(problem)
-        sample = sample if target is None else target.ruin(sample)
-        period = getattr(problem, "check_period", None)
-        dates = None if period is None else (float(cast(TimedProblem, problem).horizon), float(period))
-        self.is_traced = method.can_trace(sample)
-        self.logarithm = functools.partial(_logarithm, problem, space, method, target)
-        self._kernel = functools.partial(_along, (problem, space, method, target), dates=dates)
-        self._directions = np.eye(len(space.names))
-        self._plain_value, self._value_and_slope = functools.cache(self._plainly), functools.cache(self._traced)
-
-    def at(self, z: np.ndarray, with_slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """The value at each row of `z`, and the gradient, which may be left incomplete unless `with_slopes`."""
-        if not self.is_traced:
-            return self._differenced(z, with_slopes)
-        fields = z.shape[1] if with_slopes else 1
-        if local_devices()[0].platform != "cpu":
-            found = np.transpose(self._kernel(np.repeat(z, fields, 0), np.tile(self._directions[:fields], (len(z), 1))))
-        else:
-            # A CPU gains nothing from a batch, which takes twice as long to compile.
-            asked = [(tuple(point), field) for point in z.tolist() for field in range(fields)]
-            tasks = [functools.partial(self._value_and_slope, *pair) for pair in dict.fromkeys(asked)]
-            # The first compiles the kernel before the threads race to.
-            tasks[0]()
-            in_threads(tasks[1:])
-            found = np.array([self._value_and_slope(*pair) for pair in asked])
-        return found[::fields, 0], np.broadcast_to(found[:, 1].reshape(len(z), fields), z.shape)
-
-    def _traced(self, point: tuple[float, ...], field: int) -> tuple[float, float]:
-        value, slope = self._kernel(np.array(point), self._directions[field])
-        return float(value), float(slope)
-
-    def _plainly(self, point: tuple[float, ...]) -> float:
-        try:
-            return float(self.logarithm(np.array(point)))
-        except InputError:
-            return math.nan
-
-    def _differenced(self, z: np.ndarray, with_slopes: bool) -> tuple[np.ndarray, np.ndarray]:
-        def at(points: np.ndarray) -> np.ndarray:
-            return np.array([self._plain_value(tuple(point)) for point in points.tolist()])
-
-        here, gradient = at(z), np.zeros(z.shape)
-        for field, nudge in enumerate(self._directions * NUDGE if with_slopes else []):
-            ends = [np.clip(z + side * nudge, 0, 1) for side in (-1, 1)]
-            (low, left), (high, right) = (
-                (np.where(np.isnan(v := at(end)), here, v), np.where(np.isnan(v), z[:, field], end[:, field]))
-                for end in ends
-            )
-            gradient[:, field] = (high - low) / np.maximum(right - left, 1e-300)
-        return here, gradient
+def for_each_start(kernel: Callable[..., PyTree], shared: PyTree, rows: PyTree) -> PyTree:
+    """`kernel(*shared, row)` for each row. A GPU takes them as one batch; a CPU gains more from its threads."""
+    if platform_in_use() != "cpu":
+        return to_numpy(jax.jit(jax.vmap(functools.partial(kernel, *shared)))(rows))
+    count = len(jax.tree.leaves(rows)[0])
+    tasks = [functools.partial(kernel, *shared, jax.tree.map(operator.itemgetter(k), rows)) for k in range(count)]
+    # The first compiles the kernel before the threads race to.
+    found = [to_numpy(tasks[0]()), *in_threads([lambda task=task: to_numpy(task()) for task in tasks[1:]])]  # type: ignore[misc]
+    return jax.tree.map(lambda *parts: np.array(parts), *found)

@@ -1,104 +1,155 @@
-"""Stochastic descent on simulated gradients. Every step has paths of its own."""
+"""Stochastic descent on simulated gradients, in a compiled loop. Every step has paths of its own."""
 
-from collections.abc import Callable
-from typing import cast
+import functools
+import math
+from typing import NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array, lax
+from jaxtyping import PyTree
 
-from ruinjax.core.errors import InputError, NotApplicableError
+from ruinjax.core.errors import NotApplicableError
+from ruinjax.core.kernels import compiled
 from ruinjax.core.progress import progress_bar
-from ruinjax.methods.method import Method
-from ruinjax.methods.montecarlo.gradient import value_and_gradient
-from ruinjax.methods.montecarlo.method import DEFAULT_PATHS, MonteCarlo
+from ruinjax.core.spec import swapped
+from ruinjax.core.tracing import chosen, to_numpy
+from ruinjax.core.types import Matrix
+from ruinjax.methods.exact.phase_type import penalty
+from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.numerics.random import child_seed
-from ruinjax.problems.problem import Problem
-from ruinjax.verbs.optimize.goal import Descent, Gauge, penalty, require_some, sign
-from ruinjax.verbs.optimize.space import Space, best_apart
-from ruinjax.verbs.optimize.targets import RuinTarget
+from ruinjax.verbs.optimize.goal import Descent, require_some
+from ruinjax.verbs.optimize.objective import Judged, Objective, for_each_start
+from ruinjax.verbs.optimize.space import best_apart
 
 _SCREENED_PER_FIELD = 12
 _STIFFNESS = 2.0
+_STEPS_AT_ONCE = 20
 
 
-class SimulatorSearch:
-    def __init__(
-        self, problem: Problem, space: Space, optimizer: "optax.GradientTransformation | None", starts: int, steps: int
-    ) -> None:
-        self.problem, self.space, self.starts, self.steps = problem, space, starts, steps
-        self.optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.04, steps, alpha=0.1), b1=0.5, b2=0.9)
+class Progress(NamedTuple):
+    z: Array
+    sound: Array
+    """The last point that had an answer."""
+    multiplier: Array
+    state: PyTree
 
-    def descend(self, methods: list[Method], target: RuinTarget | None) -> Descent:
-        self.method = cast(MonteCarlo, methods[0])
-        self.target, self.draws = target, 0
-        full = self.method.paths or DEFAULT_PATHS
-        batch = max(full // 20, 1000)
-        points = self.space.sample(_SCREENED_PER_FIELD * len(self.space.names) ** 2)
-        common = self._fresh(batch)
-        losses = np.array([self._evaluate(point, common, 0.0)[0] for point in points])
-        require_some(losses)
-        with progress_bar("searching", self.starts * self.steps) as report:
-            runs = [self._run(start, batch, report) for start in best_apart(points, losses, self.starts)]
-        common = self._fresh(full)
-        finals = [self._evaluate(point, common, multiplier) for point, multiplier, _ in runs]
-        best = int(np.argmin([final[0] for final in finals]))
-        point, (_, gradient, noise, _, _) = runs[best][0], finals[best]
-        # Settled if the slope left is noise, or would gain under a thousandth across a twentieth of the range.
-        left = np.abs(np.clip(point - gradient, 0, 1) - point)
-        points = np.stack([[point for point, _ in run[2]] for run in runs], axis=1)
-        values = np.stack([[value for _, value in run[2]] for run in runs], axis=1)
-        return Descent(
-            point, bool(np.all(left <= np.maximum(4 * noise, 0.02 + 0.2 * (runs[best][1] > 0)))), points, values
-        )
 
-    def _fresh(self, paths: int) -> MonteCarlo:
-        """Paths of a new seed. The method's own seed is left for judging the optimum."""
-        self.draws += 1
-        seed = child_seed(self.method.seed, self.draws)
-        return self.method.replace({"paths": paths, "rtol": None, "seed": seed})
+class Settings(NamedTuple):
+    optimizer: optax.GradientTransformation
+    nudge: float | None
+    """Where there is no unbiased gradient, central differences over this step on common paths take its place."""
+    is_bounded: bool = True
 
-    def _run(
-        self, z: np.ndarray, batch: int, report: Callable[[int], None]
-    ) -> tuple[np.ndarray, float, list[tuple[np.ndarray, float]]]:
-        optimizer = optax.with_extra_args_support(self.optimizer)
-        state, multiplier, last_good, trail = optimizer.init(z), 0.0, z, []
-        for _ in range(self.steps):
-            loss, gradient, _, value, pull = self._evaluate(z, self._fresh(batch), multiplier)
-            report(self.draws)
-            if not np.isfinite(loss):
-                z = (z + last_good) / 2
-                trail.append((last_good, np.nan))
-                continue
-            trail.append((z, value))
-            move, state = optimizer.update(gradient, state, z, value=loss)
-            last_good, z, multiplier = z, np.clip(z + np.asarray(move), 0, 1), multiplier + 0.15 * (pull - multiplier)
-        late = np.array([point for point, _ in trail[len(trail) * 3 // 5 :]])
-        median = np.median(late, axis=0)
-        return np.where((median == 0) | (median == 1), median, late.mean(0)), multiplier * (multiplier > 1e-3), trail
 
-    def _evaluate(
-        self, z: np.ndarray, method: MonteCarlo, multiplier: float
-    ) -> tuple[float, np.ndarray, np.ndarray, float, float]:
-        """The loss, its gradient and that gradient's standard error in the unit box, the answer, and the multiplier."""
+@compiled("settings")
+def _steps(
+    objective: Objective, settings: Settings, keys: Matrix, count: Array, moves: Array, start: Progress
+) -> tuple[Progress, Matrix]:
+    """`count` steps, or without `moves` as many looks at one point. Rows hold the loss, the answer, z and the slope."""
 
-        def logarithmic(derived: Derived, gauge: Gauge) -> tuple[float, np.ndarray, np.ndarray]:
-            means, errors = value_and_gradient(problem, self.space.names, method, derived)
-            slopes = self.space.slopes(z) * gauge.slope(means[0, 0])
-            # Where no path scored, the logarithm is as steep as can be.
-            return means[0, 0], np.clip(means[1:, 0] * slopes, -1e3, 1e3), np.minimum(errors[1:, 0] * slopes, 1e3)
+    def inside(z: Array) -> Array:
+        return jnp.clip(z, 0, 1) if settings.is_bounded else z
 
-        try:
-            problem = self.problem.replace(dict(zip(self.space.names, np.asarray(self.space.values(z)), strict=True)))
-            value, gradient, noise = logarithmic(lambda same: same, self.space.gauge)
-            loss, gradient, pull = sign(problem) * float(self.space.gauge.of(value)), sign(problem) * gradient, 0.0
-            if self.target is not None:
-                ruin, slope, spread = logarithmic(self.target.ruin, Gauge(None))
-                cost, pull = map(
-                    float, penalty(np.log(max(ruin, 1e-280) / self.target.probability), multiplier, _STIFFNESS)
+    def step(index: Array, carried: tuple[Progress, Array]) -> tuple[Progress, Array]:
+        now, loss_at = carried[0], lambda z: objective.loss(z, carried[0].multiplier, _STIFFNESS, keys[index])
+        if settings.nudge is None:
+            (loss, found), gradient = jax.value_and_grad(loss_at, has_aux=True)(now.z)
+        else:
+            shifts = settings.nudge * jnp.eye(len(now.z))
+            points = inside(now.z + jnp.concatenate([0 * shifts[:1], shifts, -shifts]))
+            losses, found = lax.map(loss_at, points)
+            points, losses = (
+                jnp.where(jnp.isnan(losses)[:, None], now.z, points),
+                jnp.where(jnp.isnan(losses), losses[0], losses),
+            )
+            (high, low), (right, left) = losses[1:].reshape(2, -1), points[1:].reshape(2, *shifts.shape)
+            loss, found, gradient = (
+                losses[0],
+                Judged(*(part[0] for part in found)),
+                (high - low) / (jnp.diag(right - left) + 1e-100),
+            )
+        # Where no path scored, the logarithm is as steep as can be.
+        slope = jnp.clip(jnp.nan_to_num(gradient), -1e3, 1e3)
+        move, state = optax.with_extra_args_support(settings.optimizer).update(slope, now.state, now.z, value=loss)
+        pull = penalty(found.excess, now.multiplier, _STIFFNESS)[1]
+        ahead = Progress(inside(now.z + move), now.z, now.multiplier + 0.15 * (pull - now.multiplier), state)
+        after = chosen(jnp.isfinite(loss), ahead, now._replace(z=(now.z + now.sound) / 2))
+        row = jnp.concatenate([jnp.array([loss, found.measure]), now.z, gradient])
+        return chosen(moves, after, now), carried[1].at[index].set(row)
+
+    return lax.fori_loop(0, count, step, (start, jnp.zeros((len(keys), 2 + 2 * len(start.z)))))
+
+
+class Stochastic:
+    """Runs the steps a few at a time, so that progress shows. The method's own seed is left for judging the optimum."""
+
+    def __init__(self, objective: Objective, settings: Settings, seed: int) -> None:
+        self.objective, self.settings, self.rng = objective, settings, np.random.default_rng(child_seed(seed, 2**41))
+
+    def begun(self, z: np.ndarray) -> Progress:
+        states = to_numpy([self.settings.optimizer.init(row) for row in z])
+        return Progress._make((z, z, np.zeros(len(z)), jax.tree.map(lambda *parts: np.array(parts), *states)))
+
+    def run(self, now: Progress, steps: int, moves: bool = True) -> tuple[Progress, np.ndarray]:
+        """The rows by start and step. All starts see the same paths."""
+        rows = []
+        with progress_bar("searching", steps) as report:
+            for done in range(0, steps, _STEPS_AT_ONCE):
+                keys, count = (
+                    self.rng.integers(2**32, size=(_STEPS_AT_ONCE, 2), dtype=np.uint32),
+                    min(steps - done, _STEPS_AT_ONCE),
                 )
-                loss, gradient, noise = loss + cost, gradient + pull * slope, np.hypot(noise, pull * spread)
+                now, found = for_each_start(
+                    _steps, (self.objective, self.settings, keys, np.int64(count), np.asarray(moves)), now
+                )
+                rows.append(found[:, :count])
+                report(done + count)
+        return now, np.concatenate(rows, axis=1)
+
+    def looked_at(self, z: np.ndarray, nudge: float) -> np.ndarray:
+        """The losses, having turned to differences if a gradient is refused, or is NaN where there is an answer."""
+        try:
+            rows = self.run(self.begun(z), 1, False)[1][:, 0]
+            if self.settings.nudge or not np.isnan(rows[np.isfinite(rows[:, 0]) & (rows[:, 1] > -600)]).any():
+                return np.nan_to_num(rows[:, 0], nan=np.inf)
         except NotApplicableError:
-            raise
-        except InputError:
-            return np.inf, 0 * z, 0 * z, np.nan, multiplier
-        return loss, gradient, noise, value, pull
+            if self.settings.nudge:
+                raise
+        self.settings = self.settings._replace(nudge=nudge)
+        return self.looked_at(z, nudge)
+
+
+@functools.cache
+def default_optimizer(rate: float, steps: int, floor: float, b1: float, b2: float) -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(rate, steps, alpha=floor), b1=b1, b2=b2)
+
+
+def simulated_descent(
+    objective: Objective, optimizer: optax.GradientTransformation | None, starts: int, steps: int
+) -> Descent:
+    space, method = objective.space, cast(MonteCarlo, objective.methods[0])
+    batch = method.child(0, max(method.settings.paths // _STEPS_AT_ONCE, 1000)).replace(
+        {"seed": 0, "estimator": "auto"}
+    )
+    objective = swapped(objective, methods=[batch] * len(objective.methods))
+    search = Stochastic(
+        objective, Settings(optimizer or default_optimizer(0.04, steps, 0.1, 0.5, 0.9), None), method.origin
+    )
+    points, fields = space.sample(_SCREENED_PER_FIELD * len(space.names) ** 2), len(space.names)
+    require_some(losses := search.looked_at(points, 0.02))
+    now, rows = search.run(search.begun(best_apart(points, losses, starts)), steps)
+    late = rows[:, steps * 3 // 5 :, 2 : 2 + fields]
+    median = np.median(late, axis=1)
+    ends = np.where((median == 0) | (median == 1), median, late.mean(1))
+    looks = search.run(
+        now._replace(z=ends, multiplier=now.multiplier * (now.multiplier > 1e-3)), _STEPS_AT_ONCE, False
+    )[1]
+    best = int(np.argmin(np.nan_to_num(looks[..., 0].mean(1), nan=np.inf)))
+    slopes, point = np.nan_to_num(looks[best, :, 2 + fields :]), ends[best]
+    # Settled if the slope left is noise, or would gain under a thousandth across a twentieth of the range.
+    left, noise = np.abs(np.clip(point - slopes.mean(0), 0, 1) - point), slopes.std(0) / math.sqrt(len(slopes) - 1)
+    is_settled = bool(np.all(left <= np.maximum(4 * noise, 0.02 + 0.2 * (now.multiplier[best] > 1e-3))))
+    return Descent(point, is_settled, rows[..., 2 : 2 + fields].swapaxes(0, 1), space.gauge.undone(rows[..., 1]).T)

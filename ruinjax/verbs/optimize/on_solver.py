@@ -1,163 +1,188 @@
-"""Descent on the answers of a solver, from several starts."""
+"""Descent on the answers of a solver, from several starts: L-BFGS in the unit box, in a compiled loop."""
 
-import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax import Array, lax
 from jaxtyping import PyTree
 
+from ruinjax.core.kernels import compiled
 from ruinjax.core.progress import progress_bar
-from ruinjax.core.types import Matrix, Real, Vector
-from ruinjax.methods.method import Method
-from ruinjax.problems.problem import Problem
-from ruinjax.verbs.optimize.goal import Descent, penalty, require_some, sign
-from ruinjax.verbs.optimize.objective import NUDGE, Objective
-from ruinjax.verbs.optimize.quasi_newton import State, resumed, started, stepped
-from ruinjax.verbs.optimize.space import Space, best_apart
-from ruinjax.verbs.optimize.targets import RuinTarget
-
-if TYPE_CHECKING:
-    import optax
+from ruinjax.core.tracing import chosen
+from ruinjax.core.types import Real, Scalar
+from ruinjax.methods.exact.phase_type import penalty
+from ruinjax.verbs.optimize.goal import Descent, require_some
+from ruinjax.verbs.optimize.objective import MARGIN, Judged, Objective, for_each_start
+from ruinjax.verbs.optimize.space import best_apart
 
 _SCREENED_PER_FIELD = 32
-_SMALLEST_MOVE = 2e-8
-_MULTIPLIER_ROUNDS = 10
-_STIFFENING = 4
-# The search aims this far inside a target, in the logarithm, so that it ends on the right side.
-_MARGIN = 2e-7
-# The noise of a solver that cannot be traced needs a wider margin.
-_ROUGH_MARGIN = 1e-3
+_FIRST_MOVE, _LONGEST_MOVE, _SMALLEST_MOVE = 0.02, 0.15, 2e-8
+# Losses this close are told apart by their gradients, since a solver's own noise is of this size.
+_NOISE = 1e-9
+_MULTIPLIER_ROUNDS, _STIFFENING = 10, 4
+_NEARBY = np.array([1e-4, 1e-3, 1e-2, 4e-2])
+# Its own line search would compile the solver three times over, and knows nothing of bounds.
+_LBFGS = optax.lbfgs(linesearch=None)
 
 
-def _default_update(gradient: Matrix, states: list[State], z: Matrix, loss: Vector) -> tuple[Matrix, list[State]]:
-    steps = [stepped(*row) for row in zip(gradient, states, z, loss, strict=True)]
-    return np.array([move for move, _ in steps]), [state for _, state in steps]
+class _Point(NamedTuple):
+    z: Array
+    loss: Array
+    gradient: Array
+    """Without the parts that press against a bound."""
+    judged: Judged
+
+
+class _Loop(NamedTuple):
+    count: Array
+    best: _Point
+    trial: Array
+    state: PyTree
+    is_settled: Array
+    trail: Array
+
+
+def _by_lbfgs(now: _Loop, here: _Point) -> _Loop:
+    """A trial that is no better, or has no finite loss, is pulled back, which also closes in on kinks."""
+    best, move = now.best, here.z - now.best.z
+    is_flatter = jnp.abs(here.gradient).max() < jnp.abs(best.gradient).max()
+    is_better = jnp.isfinite(here.loss) & ((here.loss < best.loss) | (is_flatter & (here.loss < best.loss + _NOISE)))
+    step, state = _LBFGS.update(here.gradient, now.state, here.z)
+    radius = jnp.where(now.count == 0, _FIRST_MOVE, jnp.minimum(3 * jnp.abs(move).max(), _LONGEST_MOVE))
+    is_downhill = (now.count > 0) & (step @ here.gradient < 0) & ((here.gradient - best.gradient) @ move > 0)
+    step = jnp.where(is_downhill, step * (here.gradient != 0), -here.gradient * 1e30)
+    step *= jnp.minimum(1, jnp.maximum(radius, is_downhill * _FIRST_MOVE) / (jnp.abs(step).max() + 1e-300))
+    before, after = best.gradient @ move, here.gradient @ move
+    part = jnp.where(jnp.isfinite(here.loss) & (after > 0), jnp.clip(before / (before - after), 0.05, 0.6), 0.3)
+    best, state, trial = chosen(is_better, (here, state, here.z + step), (best, now.state, best.z + part * move))
+    trial = jnp.clip(trial, 0, 1)
+    return now._replace(
+        best=best, trial=trial, state=state, is_settled=~(jnp.abs(trial - best.z).max() >= _SMALLEST_MOVE)
+    )
+
+
+def _by_optimizer(
+    optimizer: optax.GradientTransformation, loss: Callable[[Array], Scalar], now: _Loop, here: _Point
+) -> _Loop:
+    extras = {"value": here.loss, "grad": here.gradient, "value_fn": loss}
+    step, state = optax.with_extra_args_support(optimizer).update(here.gradient, now.state, here.z, **extras)
+    best = chosen(here.loss < now.best.loss, here, now.best)
+    # It cannot see that a point has no answer, so it is led back towards one that has.
+    trial = jnp.where(jnp.isfinite(here.loss), jnp.clip(here.z + jnp.nan_to_num(step), 0, 1), (here.z + best.z) / 2)
+    return now._replace(best=best, trial=trial, state=state, is_settled=jnp.abs(trial - here.z).max() < _SMALLEST_MOVE)
+
+
+@compiled("optimizer", "steps")
+def _descended(
+    objective: Objective,
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    limit: Array,
+    stiffness: Array,
+    start: tuple[Array, Array],
+) -> _Loop:
+    """At most `limit` evaluations from a point and its multiplier. With a limit of 1 it only evaluates."""
+    z, multiplier = start
+
+    def loss(z: Array) -> tuple[Scalar, Judged]:
+        return objective.loss(jnp.where(z < 0, 0, jnp.where(z > 1, 1, z)), multiplier, stiffness)
+
+    def iterate(now: _Loop) -> _Loop:
+        # Forward mode: there are few fields, and it compiles faster and passes through while loops.
+        values, slopes, found = lax.map(
+            lambda along: jax.jvp(loss, (now.trial,), (along,), has_aux=True), jnp.eye(len(z))
+        )
+        is_pressed = (now.trial <= 0) & (slopes > 0) | (now.trial >= 1) & (slopes < 0)
+        value, gradient = (
+            jnp.where(jnp.isnan(values[0]), jnp.inf, values[0]),
+            jnp.where(is_pressed, 0, jnp.nan_to_num(slopes)),
+        )
+        here = _Point(now.trial, value, gradient, Judged(*(part[0] for part in found)))
+        after = _by_lbfgs(now, here) if optimizer is None else _by_optimizer(optimizer, lambda z: loss(z)[0], now, here)
+        return after._replace(
+            count=now.count + 1, trail=now.trail.at[now.count].set(jnp.append(here.z, here.judged.measure))
+        )
+
+    none = _Point(z, jnp.asarray(jnp.inf), 0 * z, Judged(*[jnp.asarray(jnp.nan)] * 2))
+    first = _Loop(
+        jnp.asarray(0), none, z, (optimizer or _LBFGS).init(z), jnp.asarray(False), jnp.zeros((steps, len(z) + 1))
+    )
+    return lax.while_loop(lambda now: ~now.is_settled & (now.count < limit), iterate, first)._replace(state=None)
 
 
 class SolverSearch:
     def __init__(
-        self, problem: Problem, space: Space, optimizer: "optax.GradientTransformation | None", starts: int, steps: int
+        self, objective: Objective, optimizer: optax.GradientTransformation | None, starts: int, steps: int
     ) -> None:
-        self.problem, self.space, self.sign = problem, space, sign(problem)
-        self.optimizer, self.starts, self.steps = optimizer, starts, steps
+        self.objective, self.optimizer, self.starts, self.steps = objective, optimizer, starts, steps
+        self.multiplier, self.stiffness = 0.0, 20.0
 
-    def descend(self, methods: list[Method], target: RuinTarget | None, start: np.ndarray | None = None) -> Descent:
-        """`methods` holds the one for the objective and, with a target, the one for its ruin probability."""
-        self.target = target
-        self.objectives = [
-            Objective(self.problem, self.space, *pair) for pair in zip(methods, (None, target), strict=False)
-        ]
-        self.is_smooth = all(objective.is_traced for objective in self.objectives)
-        self.multiplier, self.stiffness = np.zeros(self.starts), 20.0
-        self.state: list[State] | None = None
-        z = self._screen() if start is None else np.tile(start, (self.starts, 1))
-        trail: list[tuple[np.ndarray, np.ndarray]] = []
+    def _run(self, z: np.ndarray, multipliers: Real, limit: int) -> _Loop:
+        shared = self.objective, self.optimizer, self.steps, np.int64(limit), np.float64(self.stiffness)
+        return for_each_start(_descended, shared, (z, multipliers + np.zeros(len(z))))
+
+    def at(self, z: np.ndarray) -> _Point:
+        return self._run(z, self.multiplier, 1).best
+
+    def descend(self, start: np.ndarray | None = None) -> Descent:
+        """From `start`, or the best of a spread of points. A scan that uses no gradient then checks the optimum."""
+        space = self.objective.space
+        if start is None:
+            points = space.sample(_SCREENED_PER_FIELD * len(space.names) ** 2)
+            require_some(losses := np.asarray(self.at(points).loss))
+        descent = self._minimised(
+            best_apart(points, losses, self.starts) if start is None else np.tile(start, (self.starts, 1))
+        )
+        for _ in range(3):
+            around = _on_the_axes(descent.point)
+            losses = np.asarray(self.at(around).loss)
+            if not losses.min() < losses[0] - 1e-7 - 1e-3 * (self.optimizer is not None):
+                return descent if self.objective.target else descent._replace(point=self._snapped(descent.point))
+            descent = descent.then(self._minimised(np.tile(around[losses.argmin()], (self.starts, 1))))
+        return descent._replace(settled=False)
+
+    def _minimised(self, z: np.ndarray) -> Descent:
+        distinct, copies = np.unique(z, axis=0, return_inverse=True)
+        multipliers, trails, self.stiffness = np.zeros(len(distinct)), [], 20.0
         with progress_bar("searching", None) as report:
             for _ in range(_MULTIPLIER_ROUNDS):
-                z, settled = self._minimise(z, trail, report)
-                loss, _, logarithm, excess = self._evaluate(z)
-                missed = np.abs(np.maximum(excess, -self.multiplier / self.stiffness))
-                best = int(np.argmin(loss))
-                if missed[best] < (_MARGIN if self.is_smooth else _ROUGH_MARGIN):
+                found = self._run(distinct, multipliers, self.steps)
+                rows = np.minimum(np.arange(found.count.max())[:, None], found.count - 1)
+                trails.append(found.trail[np.arange(len(distinct)), rows][:, copies])
+                report(sum(map(len, trails)))
+                distinct, excess, best = (
+                    np.asarray(found.best.z),
+                    found.best.judged.excess,
+                    int(np.argmin(found.best.loss)),
+                )
+                self.multiplier = float(multipliers[best])
+                if not abs(np.maximum(excess, -multipliers / self.stiffness))[best] >= MARGIN:
                     break
-                self.multiplier = np.nan_to_num(penalty(excess, self.multiplier, self.stiffness)[1])
+                multipliers = np.nan_to_num(penalty(excess, multipliers, self.stiffness)[1])
                 self.stiffness *= _STIFFENING
-        point = self._snapped(z[best], best) if target is None else z[best]
+        # A user's optimiser may take small steps for a small learning rate, so it is judged by the slope that is left.
+        settled = found.is_settled[best] if self.optimizer is None else np.abs(found.best.gradient[best]).max() < 1e-3
+        trail = np.concatenate(trails)
         return Descent(
-            point,
-            bool(settled[best]),
-            *(np.array(part) for part in zip(*trail, (z, self.space.gauge.undone(logarithm)), strict=True)),
+            distinct[best], bool(settled), trail[..., :-1], self.objective.space.gauge.undone(trail[..., -1])
         )
 
-    def answers(self, point: np.ndarray) -> list[float]:
-        """The answer and, with a target, its ruin probability, on the grids of the last descent."""
-        _, _, logarithm, excess = self._evaluate(np.tile(point, (self.starts, 1)))
-        ruin = [] if self.target is None else [np.exp(excess[0] - self._margin) * self.target.probability]
-        return [float(self.space.gauge.undone(logarithm[0])), *ruin]
-
-    def _evaluate(
-        self, z: np.ndarray, with_slopes: bool = True
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The loss, its gradient, the logarithm of the answer and the excess over the target."""
-        logarithm, gradient = self.objectives[0].at(z, with_slopes)
-        loss, gradient, excess = self.sign * logarithm, self.sign * gradient, np.full(len(z), -1.0)
-        if self.target is not None:
-            ruin, slope = self.objectives[1].at(z, with_slopes)
-            excess = ruin - np.log(self.target.probability) + self._margin
-            cost, pull = map(np.asarray, penalty(excess, self.multiplier, self.stiffness))
-            loss, gradient = loss + cost, gradient + pull[:, None] * slope
-        return np.where(np.isnan(loss), np.inf, loss), gradient, logarithm, excess
-
-    def try_out(self, method: Method, target: RuinTarget) -> None:
-        Objective(self.problem, self.space, method, target).at(np.full((self.starts, len(self.space.names)), 0.5))
-
-    @property
-    def _margin(self) -> float:
-        return _MARGIN if self.is_smooth else _ROUGH_MARGIN
-
-    def _screen(self) -> np.ndarray:
-        count = _SCREENED_PER_FIELD * len(self.space.names) ** 2
-        batches = -(-(count if self.is_smooth else count // 4) // self.starts)
-        points = self.space.sample(batches * self.starts)
-        losses = np.concatenate([self._evaluate(batch, False)[0] for batch in np.split(points, batches)])
-        require_some(losses)
-        return best_apart(points, losses, self.starts)
-
-    def _minimise(
-        self, z: np.ndarray, trail: list[tuple[np.ndarray, np.ndarray]], report: Callable[[int], None]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        update: Callable[..., tuple[Matrix, PyTree]]
-        if self.optimizer is None:
-            update, state = _default_update, [started(point) for point in z]
-            if self.state is not None:
-                state = [resumed(*pair, _STIFFENING) for pair in zip(state, self.state, strict=True)]
-        else:
-            import optax
-
-            optimizer = optax.with_extra_args_support(self.optimizer)
-            update, state = self._update_with(optimizer), jax.vmap(optimizer.init)(z)
-        best, least = z, np.full(len(z), np.inf)
-        for _ in range(self.steps):
-            loss, gradient, logarithm, _ = self._evaluate(z)
-            trail.append((z, self.space.gauge.undone(logarithm)))
-            report(len(trail))
-            better = loss < least + 1e-9 * (self.optimizer is None)
-            best, least = np.where(better[:, None], z, best), np.minimum(loss, least)
-            move, state = update(gradient if self.optimizer is None else np.nan_to_num(gradient), state, z, loss)
-            moved = np.clip(z + np.nan_to_num(move), 0, 1)
-            if self.optimizer is not None:
-                # Other optimisers cannot see that a point has no answer, so they are led back towards one that has.
-                moved = np.where(np.isfinite(loss)[:, None], moved, (z + best) / 2)
-            settled, z = np.abs(moved - z).max(1) < (_SMALLEST_MOVE if self.is_smooth else NUDGE / 20), moved
-            if settled.all():
-                break
-        if self.optimizer is None:
-            self.state = state
-            return best, settled
-        # A small step may only mean a small learning rate, so these are judged by the slope that is left.
-        return best, np.abs(np.clip(best - self._evaluate(best)[1], 0, 1) - best).max(1) < 1e-3
-
-    def _update_with(self, optimizer: "optax.GradientTransformationExtraArgs") -> Callable[..., tuple[Matrix, PyTree]]:
-        def one(gradient: Real, state: PyTree, z: Real, loss: Real, multiplier: Real) -> tuple[Vector, PyTree]:
-            def loss_at(point: Real) -> Real:
-                inside = jnp.where(point < 0, 0, jnp.where(point > 1, 1, point))
-                total = self.sign * self.objectives[0].logarithm(inside)
-                if self.target is None:
-                    return total
-                ruin = self.objectives[1].logarithm(inside)
-                return total + penalty(ruin - np.log(self.target.probability) + _MARGIN, multiplier, self.stiffness)[0]
-
-            return optimizer.update(gradient, state, z, value=loss, grad=gradient, value_fn=loss_at)
-
-        return functools.partial(lambda step, *args: step(*args, self.multiplier), jax.jit(jax.vmap(one)))
-
-    def _snapped(self, point: np.ndarray, row: int) -> np.ndarray:
+    def _snapped(self, point: np.ndarray) -> np.ndarray:
         """Moves a field to a bound that is as good: far out, a retention has too little slope to get there."""
         for field in range(len(point)):
-            trials = [point, *(np.where(np.arange(len(point)) == field, end, point) for end in (0, 1))]
-            here, low, high = (self._evaluate(np.tile(trial, (self.starts, 1)), False)[0][row] for trial in trials)
+            trials = np.array([point, *(np.where(np.arange(len(point)) == field, end, point) for end in (0, 1))])
+            here, low, high = self.at(trials).loss
             point = trials[2] if high <= min(here, low) + 1e-9 else trials[1] if low <= here + 1e-9 else point
         return point
+
+
+def _on_the_axes(point: np.ndarray) -> np.ndarray:
+    """The point, and others near it and across the box in each field."""
+    places = [np.clip(np.r_[x - _NEARBY, x + _NEARBY, np.linspace(0, 1, 8)], 0, 1) for x in point]
+    return np.array(
+        [point, *(np.where(np.arange(len(point)) == k, x, point) for k, row in enumerate(places) for x in row)]
+    )

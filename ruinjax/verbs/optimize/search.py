@@ -1,16 +1,15 @@
 """`optimize` and `frontier`: choosing a search, and judging what it found."""
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, cast
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ruinjax.core.errors import AccuracyWarning, NotApplicableError, wrong
+from ruinjax.core.errors import AccuracyWarning, InputError, NotApplicableError, wrong
 from ruinjax.core.features import BY_YEAR, Has
-from ruinjax.core.kernels import rehearsing
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import instance, whole
 from ruinjax.core.tracing import double_precision, to_numpy
@@ -19,12 +18,16 @@ from ruinjax.methods.method import Method
 from ruinjax.methods.yearly.pricing import priced_net_process
 from ruinjax.problems.coefficient import AdjustmentCoefficient
 from ruinjax.problems.cost import CoverCost
+from ruinjax.problems.dates import is_staircase
 from ruinjax.problems.dividends import DividendValue
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.treaties import Between
-from ruinjax.verbs.optimize.goal import Descender, Descent, sign
+from ruinjax.verbs.optimize.by_scan import scanned
+from ruinjax.verbs.optimize.goal import Descent, sign
+from ruinjax.verbs.optimize.objective import MARGIN, Objective
+from ruinjax.verbs.optimize.on_simulator import simulated_descent
 from ruinjax.verbs.optimize.on_solver import SolverSearch
 from ruinjax.verbs.optimize.optimum import Frontier, History, Optimum, TargetReport
 from ruinjax.verbs.optimize.space import Space
@@ -36,6 +39,8 @@ if TYPE_CHECKING:
 
 # The search is repeated on a finer grid if its own answer is further than this from the final one.
 _GRID_AGREEMENT = 3e-6
+# And by a scan of the final answers, if it is then still further than this.
+_TIE_AGREEMENT = 2e-3
 
 
 @double_precision
@@ -53,9 +58,10 @@ def optimize(
 
     `over` maps fields, such as "barrier", "reinsurance.share" and "reinsurance.retention", to bounds. `optimizer` is
     any optax transformation; it works on the fields scaled to [0, 1] and on the logarithm of the answer. The best of
-    a spread of points are the `starts`, and each takes at most `steps` steps. With `MonteCarlo` as the method the
-    gradients are simulated, and the value comes from paths that the search never saw. So it does for
-    `over="reinsurance.parameters"`, which trains all of a `Rule`'s parameters, without bounds, on the simulator.
+    a spread of points are the `starts`, and each takes at most `steps` steps, by default of `optax.lbfgs`. A scan that
+    uses no gradient checks each optimum, and alone searches an answer that is a staircase. With `MonteCarlo` as the
+    method the gradients are simulated, and the value comes from paths that the search never saw.
+    `over="reinsurance.parameters"` trains all of a `Rule`'s parameters, without bounds, on the simulator or `Bellman`.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> best = rj.optimize(rj.DividendValue(model, 0, barrier=5, discount=0.1), {"barrier": rj.Between(0, 30)})
@@ -69,10 +75,8 @@ def optimize(
     search = _Search(problem, over, method, optimizer, starts, steps)
     if subject_to is not None:
         search.check_target(subject_to)
-    with rehearsing(search.later_work(subject_to)):
-        optimum = search.optimum(None)
-        optimum = optimum if subject_to is None else search.constrained(optimum, subject_to)
-    return _warned(optimum)
+    optimum = search.optimum(None)
+    return _warned(optimum if subject_to is None else search.constrained(optimum, subject_to))
 
 
 @double_precision
@@ -122,15 +126,8 @@ class _Search:
         if chosen.statistical:
             self.method = chosen
         defaults = (2, 60) if chosen.statistical else (1, 60) if problem.features & BY_YEAR else (4, 300)
-        starts = defaults[0] if starts is None else whole("starts", starts, 1, 256)
-        steps = defaults[1] if steps is None else whole("steps", steps, 1, 10**6)
-        kind: Callable[..., Descender] = SolverSearch
-        if chosen.statistical:
-            # The simulator and optax load here, so that a solver's search never waits for them.
-            from ruinjax.verbs.optimize.on_simulator import SimulatorSearch
-
-            kind = SimulatorSearch
-        self.search = kind(problem, self.space, optimizer, starts, steps)
+        self.starts = defaults[0] if starts is None else whole("starts", starts, 1, 256)
+        self.steps, self.optimizer = defaults[1] if steps is None else whole("steps", steps, 1, 10**6), optimizer
 
     def check_target(self, target: RuinTarget) -> None:
         instance("subject_to", target, RuinTarget, "a RuinTarget")
@@ -156,37 +153,54 @@ class _Search:
         usable = self.method is not None and obstacle(problem, self.method) is None
         return to_numpy(answer(problem, self.method if usable else None))
 
-    def later_work(self, target: RuinTarget | None) -> list[Callable[[], object]]:
-        """What a target asks of a solver once the free optimum is known."""
-        stated = _stated(self.sample, target)
-        methods = self._methods_for(stated)
-        if target is None or any(
-            one.statistical or not one.can_trace(asked) for one, asked in zip(methods, stated, strict=True)
-        ):
-            return []
-        return [partial(self.solver.try_out, methods[1].for_search(False), target), partial(self._solved, stated[1])]
-
-    def _methods_for(self, stated: list[Problem]) -> list[Method]:
-        return [self._method_for(problem, index > 0) for index, problem in enumerate(stated)]
-
     def optimum(self, target: RuinTarget | None) -> Optimum:
-        methods = self._methods_for(_stated(self.sample, target))
-        descent = self.search.descend([method.for_search(False) for method in methods], target)
-        if methods[0].statistical or not self.solver.is_smooth:
-            return self._judged(descent)
-        stated = _stated(self.problem.replace(self.space.parameters(descent.point)), target)
-        gaps = [
-            abs(rough - final.value.item()) > _GRID_AGREEMENT * abs(rough) + final.error.item()
-            for rough, final in zip(self.solver.answers(descent.point), map(self._solved, stated), strict=True)
-        ]
-        if any(gaps):
-            finer = [method.for_search(gap) for method, gap in zip(methods, gaps, strict=True)]
-            descent = descent.then(self.solver.descend(finer, target, descent.point))
+        stated = _stated(self.sample, target)
+        methods = [self._method_for(problem, index > 0) for index, problem in enumerate(stated)]
+
+        def objective(finer: Sequence[bool]) -> Objective:
+            grids = [method.for_search(flag) for method, flag in zip(methods, finer, strict=False)]
+            return Objective.of(self.problem, self.space, grids, target)
+
+        if methods[0].statistical:
+            return self._judged(simulated_descent(objective([False] * 2), self.optimizer, self.starts, self.steps))
+        if any(
+            one.statistical or not one.can_trace(asked) or is_staircase(asked)
+            for one, asked in zip(methods, stated, strict=True)
+        ):
+            return self._judged(self._scanned(target, []))
+        try:
+            search = SolverSearch(objective([False] * 2), self.optimizer, self.starts, self.steps)
+            descent = search.descend()
+        except NotApplicableError:
+            return self._judged(self._scanned(target, []))
+        if any(gaps := self._gaps(search, descent.point, target, _GRID_AGREEMENT)):
+            if repr(objective(gaps).methods) != repr(search.objective.methods):
+                search = SolverSearch(objective(gaps), self.optimizer, self.starts, self.steps)
+                descent = descent.then(search.descend(descent.point))
+            # Ties at check dates make steps that only the plain solver sees.
+            if any(self._gaps(search, descent.point, target, _TIE_AGREEMENT)):
+                return self._judged(self._scanned(target, [descent.point]))
         return self._judged(descent)
 
-    @property
-    def solver(self) -> SolverSearch:
-        return cast(SolverSearch, self.search)
+    def _gaps(self, search: SolverSearch, point: np.ndarray, target: RuinTarget | None, allowed: float) -> list[bool]:
+        """For the answer and any target, whether the search's grid is off from the final one."""
+        found = search.at(point[None]).judged
+        rough = [
+            self.space.gauge.undone(found.measure),
+            *([np.exp(found.excess - MARGIN) * target.probability] if target else []),
+        ]
+        finals = map(self._solved, _stated(self.problem.replace(self.space.parameters(point)), target))
+        return [bool(abs(a - b.value) > allowed * abs(a) + b.error) for a, b in zip(rough, finals, strict=True)]
+
+    def _scanned(self, target: RuinTarget | None, points: list[np.ndarray]) -> Descent:
+        def answers(z: np.ndarray) -> tuple[float, float]:
+            try:
+                found = [self._solved(one) for one in _stated(self.problem.replace(self.space.parameters(z)), target)]
+            except InputError:
+                return math.nan, math.nan
+            return found[0].value.item(), -1.0 if target is None else found[1].value.item() / target.probability - 1
+
+        return scanned(self.space, answers, sign(self.problem), np.array([self.space.point_of(self.problem), *points]))
 
     def _judged(self, descent: Descent) -> Optimum:
         parameters, bounds = self.space.parameters(descent.point), self.space.bounds_reached(descent.point)

@@ -59,8 +59,13 @@ class Space(eqx.Module):
         expm1 = library_for(self, z).expm1
         return self.low + (self.high - self.low) * expm1(self.curvature * z) / expm1(self.curvature)
 
-    def slopes(self, z: Real) -> Vector:
-        return (self.high - self.low) * self.curvature * np.exp(self.curvature * z) / np.expm1(self.curvature)
+    def placed(self, problem: Problem, z: Vector) -> Problem:
+        return problem.replace(dict(zip(self.names, self.values(z), strict=True)))
+
+    def point_of(self, problem: Problem) -> np.ndarray:
+        """Where the problem's own values lie, or the nearest point of the box."""
+        values = np.clip([np.ravel(field_value(problem, name))[0] for name in self.names], self.low, self.high)
+        return np.log1p((values - self.low) / (self.high - self.low) * np.expm1(self.curvature)) / self.curvature
 
     def parameters(self, z: Real) -> dict[str, float]:
         values = np.where(z >= 1, np.where(self.unbounded, np.inf, self.high), self.values(z))
@@ -93,11 +98,13 @@ def _halton(count: int, dimensions: int) -> np.ndarray:
     return (digits / bases ** (places + 1)).sum(-1)
 
 
-def best_apart(points: np.ndarray, losses: np.ndarray, count: int) -> np.ndarray:
+def best_apart(points: np.ndarray, losses: np.ndarray, count: int, apart: float | None = None) -> np.ndarray:
     """The best points that are not neighbours, so that the starts fall in different basins."""
     order = [index for index in np.argsort(losses) if np.isfinite(losses[index])]
     chosen: list[int] = []
     for index in order:
-        if all(np.abs(points[index] - points[other]).max() > 0.03 * points.shape[1] ** 2 for other in chosen):
+        if all(
+            np.abs(points[index] - points[other]).max() > (apart or 0.03 * points.shape[1] ** 2) for other in chosen
+        ):
             chosen.append(index)
     return points[np.resize(chosen, count)]
