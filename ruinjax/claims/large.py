@@ -72,11 +72,15 @@ class GeneralizedPareto(InvertibleLaw):
         return xp.where(self.shape < 0, xp.inf, xp.where(self.shape == 0, 1 / self.scale, 0.0))
 
     def breaks(self) -> Vector:
-        return stacked(self.location, self.location + (self.shape < 0) * self.scale / (abs(self.shape) + 1e-300))  # type: ignore[operator]
+        return stacked(
+            self.location,
+            self.location + (self.shape < 0) * self.scale / (-self.shape * (self.shape < 0) + (self.shape >= 0)),
+        )
 
     def inverse_tail(self, p: Real) -> Real:
         power = -self.shape * quick_log(p)
-        return self.location - self.scale * quick_log(p) * xp.where(power == 0, 1, xp.expm1(power) / power)
+        safe = xp.where(power == 0, 1, power)
+        return self.location - self.scale * quick_log(p) * xp.where(power == 0, 1 + power / 2, xp.expm1(safe) / safe)
 
 
 class LogLogistic(InvertibleLaw):
@@ -214,7 +218,7 @@ class Spliced(Law):
         return integral_above(self._body, self._edges(), x) + self.weight_above * far
 
     def _moment(self, order: Real) -> Real:
-        body = panels(lambda x: order * x ** (order - 1) * self._body(x), self._edges(), 8).sum()
+        body = panels(lambda x: order * (x + 1e-100) ** (order - 1) * self._body(x), self._edges(), 8).sum()
         return body + self.weight_above * (Truncated(self.above, self.threshold)._moment(order) - self.threshold**order)
 
     def _mgf_limit(self) -> Real:

@@ -37,6 +37,8 @@ from ruinjax.numerics.roots import slope
 
 # What a subclass may define, and the hook that then stands behind the checked, compiled public member.
 _HOOKS = {"tail": "_tail", "stop_loss": "_stop_loss", "moment": "_moment"}
+# Panels end just off round amounts. One of no width beside a break would give the break's derivative the wrong side.
+OFF_ROUND = 1 - 2e-13
 _CHOICE = "a draw does not move with the chance of its kind"
 _LADDER = 2.0 ** np.r_[-40:-4, -4:12:0.25, 12:61]
 
@@ -285,11 +287,11 @@ class Law(Spec):
         """A fixed number of points between which the tail varies gently, apart from its breaks."""
         mean, second = self.unit, self._moment(2.0)
         spread = xp.sqrt(xp.clip(second - mean**2, 0, mean**2))
-        return without_slope(xp.concatenate([mean * _LADDER, xp.abs(mean + spread * np.arange(-8.0, 9))]))
+        return without_slope(xp.concatenate([mean * _LADDER, xp.abs(mean + spread * np.arange(-8.0, 9))]) * OFF_ROUND)
 
     def expect(self, function: Callable[[Real], Real], limit: Real) -> Real:
         """E function(min(X, limit)) for a finite limit and a smooth function that vanishes at 0."""
-        inner = xp.concatenate([self.landmarks(), self.breaks(), limit * (1 - 2.0 ** -np.arange(8))])
+        inner = xp.concatenate([self.landmarks(), self.breaks(), limit * (1 - 2.0 ** -np.arange(8)) * OFF_ROUND])
         edges = xp.append(xp.sort(xp.where(inner < limit, inner, limit)), limit)
 
         def integrand(x: Matrix) -> Matrix:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ruinjax.claims.law import Law
+from ruinjax.claims.law import OFF_ROUND, Law
 from ruinjax.claims.sampling import Sampler
 from ruinjax.core.arrays import xp
 from ruinjax.core.tracing import stacked, without_slope
@@ -82,7 +82,9 @@ class RetainedLaw(Law):
         # Above each knot the tail starts afresh, on a scale that may be far below the knot's own.
         starts = xp.where(self.kinks.knots < _ENDLESS, self.kinks.knots, 0)
         above = self.kinks.at((starts[:, None] * (1 + 2.0 ** np.arange(-14, 8))).ravel())
-        edges = xp.sort(xp.concatenate([xp.zeros(1), self.landmarks(), without_slope(above), self.breaks()]))
+        edges = xp.sort(
+            xp.concatenate([xp.zeros(1), self.landmarks(), without_slope(above * OFF_ROUND), self.breaks()])
+        )
         rest = power_law_rest(weighted, without_slope(edges[-1]) * (1 + 1e-14))
         body = panels(weighted, edges, 10).sum() + xp.where(xp.isfinite(rest), rest, 0)
         is_infinite = xp.isinf(self.law.moment(order)) & (self.kinks.last_slope > 0)
@@ -97,7 +99,7 @@ class RetainedLaw(Law):
         return xp.concatenate([heights[1:], self.kinks.at(xp.asarray(self.law.breaks()))])
 
     def landmarks(self) -> Vector:
-        return without_slope(self.kinks.at(self.law.landmarks()))
+        return without_slope(self.kinks.at(self.law.landmarks()) * OFF_ROUND)
 
     def with_gross(self, law: Law) -> Law:
         return RetainedLaw(self.law.with_gross(law), self.kinks)

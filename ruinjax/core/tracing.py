@@ -14,7 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from ruinjax.core.arrays import is_numpy, xp
 from ruinjax.core.errors import InputError
-from ruinjax.core.types import Real, Scalar, Truth, Untyped, Vector, present
+from ruinjax.core.types import Real, Scalar, Truth, Untyped, Vector
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -52,8 +52,10 @@ def hidden_as(value: Real, default: float) -> float:
 
 
 def seen(value: Real) -> np.ndarray:
-    """`peek`, where the route taken ensures that the value is known."""
-    return present(peek(value))
+    """`peek`, for a value that fixes a shape or a route."""
+    if (known := peek(value)) is None:
+        raise InputError("problem: a traced value fixes the shape of this computation; keep it out of the arguments")
+    return known
 
 
 def has_hidden_values(tree: object) -> bool:

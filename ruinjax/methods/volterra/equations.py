@@ -48,7 +48,7 @@ def _outline(net: NetProcess, extent: Scalar, steps: int, count: int) -> tuple[V
     anchor, least = net.main_break(extent), without_slope(extent) / steps * (1 + 1e-9)
     blocks = xp.floor(without_slope(anchor) / (16 * least))
     widths = xp.where(blocks > 0, anchor / (16 * xp.maximum(blocks, 1)), least) * 2.0 ** np.arange(count)
-    breaks = xp.concatenate([net.breaks(), net.share * net.law.landmarks() * (1 - 1.2e-13)])
+    breaks = xp.concatenate([net.breaks(), net.share * net.law.landmarks()])
     return widths, xp.append(breaks, np.zeros(-len(breaks) % 64)), net.stop_loss(widths * steps)
 
 

@@ -122,7 +122,7 @@ class _OneLevel(BlockByBlock):
 
 def _refuse_vast(field: str, extent: Real, net: NetProcess, is_ruin: bool) -> None:
     known, scale = peek(extent), peek(net.scale)
-    if known is None or scale is None or (is_ruin and known_true(seen(net.premium) <= seen(net.outflow))):
+    if known is None or scale is None or (is_ruin and known_true(net.premium <= net.outflow)):
         return
     if known.max() > MAX_CLAIM_SIZES * scale:
         advice = f"is past the grid limit of {MAX_CLAIM_SIZES:g} mean claims of {scale:.4g}; check the units of money"
