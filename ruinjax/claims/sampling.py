@@ -203,5 +203,5 @@ class OneOf(Sampler):
         for k, sampler in enumerate(self.samplers):
             own, log = sampler.draw_with_chance(source)
             log = jnp.log(self.weights[k] + 1e-100) + (0.0 if log is None else log)
-            size, chance = chosen(pick >= ends[k] - self.weights[k] if k else True, (own, log), (size, chance))
+            size, chance = chosen(pick >= ends[k] - self.weights[k] if k else True, (own, log), (size, chance))  # type: ignore[assignment]
         return size, chance if source.tracks_chances else None

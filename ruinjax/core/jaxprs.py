@@ -29,14 +29,12 @@ def _words(thing: Untyped) -> Iterator[str]:
     """JAX's own print leaves out the constants of inner programs, and holds addresses."""
     if hasattr(thing, "eqns"):
         yield from map(_values, getattr(thing, "consts", ()))
-        jaxpr = getattr(thing, "jaxpr", thing)
+        jaxpr: Untyped = thing.jaxpr if hasattr(thing, "jaxpr") else thing
         made = [*jaxpr.constvars, *jaxpr.invars, *(out for eqn in jaxpr.eqns for out in eqn.outvars)]
         numbers = {id(variable): str(number) for number, variable in enumerate(made)}
         yield from (variable.aval.str_short() for variable in made)
-        for name, inputs, settings in [
-            *((eqn.primitive.name, eqn.invars, eqn.params) for eqn in jaxpr.eqns),
-            ("return", jaxpr.outvars, {}),
-        ]:
+        steps: list[Untyped] = [(eqn.primitive.name, eqn.invars, eqn.params) for eqn in jaxpr.eqns]
+        for name, inputs, settings in [*steps, ("return", jaxpr.outvars, {})]:
             yield name
             yield from (_values(one.val) if isinstance(one, Literal) else numbers[id(one)] for one in inputs)
             yield from _words([settings[key] for key in sorted(settings) if key != "name"])
@@ -68,7 +66,7 @@ def may_jump(jaxpr: Untyped, constants: Sequence[bool], inputs: Sequence[bool]) 
         jumps |= name in _JUMPS or (is_cast and eqn.invars[0].aval.dtype.kind == "f")
         is_trusted = name.startswith("custom_") or eqn.params.get("name") in _CONTINUOUS
         parts = () if is_trusted else jax.tree.leaves(eqn.params, lambda part: hasattr(part, "eqns"))
-        for inner in (getattr(part, "jaxpr", part) for part in parts if hasattr(part, "eqns")):
+        for inner in (part.jaxpr if hasattr(part, "jaxpr") else part for part in parts if hasattr(part, "eqns")):
             is_call = name in ("jit", "pjit")
             found = may_jump(inner, [False] * len(inner.constvars), marks if is_call else [True] * len(inner.invars))
             jumps, results = jumps or found[0], found[1] if is_call else results

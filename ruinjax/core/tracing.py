@@ -5,7 +5,7 @@ import contextvars
 import functools
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from ruinjax.core.arrays import is_numpy, xp
 from ruinjax.core.errors import InputError
-from ruinjax.core.types import Real, Scalar, Truth, Untyped, Vector
+from ruinjax.core.types import Real, Scalar, Tensor, Truth, Untyped, Vector
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -160,3 +160,8 @@ def while_true(condition: Callable[[T], Truth], step: Callable[[T], T], state: T
     while condition(state):
         state = step(state)
     return state
+
+
+def absolute(value: Real) -> Tensor:
+    """`abs`, with a type that mypy can follow."""
+    return cast(Tensor, abs(value))

@@ -128,7 +128,7 @@ class Layer(Single):
     @classmethod
     def kept_map(cls, stage: Sequence[Self]) -> PiecewiseLinear:
         knots, slopes = _in_order(stage)
-        return PiecewiseLinear.of([0.0, _running_maximum(knots.ravel())], [1.0, slopes])
+        return PiecewiseLinear.of([0.0, _running_maximum(knots.ravel())], [1.0, slopes])  # type: ignore[arg-type]
 
     def reinstated(self, total: Tensor) -> Tensor:
         return (

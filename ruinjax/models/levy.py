@@ -21,6 +21,8 @@ class LineOfBusiness(Protocol):
     rate: Scalar
     claims: Law
     reinsurance: Cover | None
+    dispersion: Scalar
+    inflation: Scalar
     spread: Scalar | None
     trend: Scalar | None
 

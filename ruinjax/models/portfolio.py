@@ -133,7 +133,7 @@ class Portfolio(Model):
     def largest_claim(self) -> float:
         return math.inf if Has.INFLATION in self.features else max(line.claims.largest for line in self.members)
 
-    def lines_of_business(self) -> tuple[Mapping[str, Line], Scalar | None]:
+    def lines_of_business(self) -> tuple[Mapping[str, Line], Scalar | None]:  # type: ignore[override]
         return self.lines, self._shock
 
     def with_claims(self, change: Callable[[Law], Law]) -> Model:

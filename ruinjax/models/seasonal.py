@@ -6,7 +6,7 @@ from ruinjax.claims.law import Law
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import BY_YEAR, OTHER_ARRIVALS, RETURNS, Features, Has
 from ruinjax.core.spec import array, known_true, number
-from ruinjax.core.tracing import library_for
+from ruinjax.core.tracing import absolute, library_for
 from ruinjax.core.types import Scalar, Tensor, Vector
 from ruinjax.models.levy import LineOfBusiness, Model, checked_model
 
@@ -40,7 +40,7 @@ class Seasonal(Model):
             self.check_years()
 
     def check_years(self) -> None:
-        if known_true(abs((1 / self.period + 0.5) % 1 - 0.5) > 1e-9) or known_true(self.period > 1):
+        if known_true(absolute((1 / self.period + 0.5) % 1 - 0.5) > 1e-9) or known_true(self.period > 1):
             raise wrong("period", self.period, "must divide a year, for yearly factors, terms or figures")
 
     @property

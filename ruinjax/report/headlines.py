@@ -115,7 +115,10 @@ def _fits(fits: Fits, problem: Problem | None, units: Units) -> Headline:
 
 @headline.register
 def _annual(loss: AnnualLoss, problem: Problem | None, units: Units) -> Headline:
-    gross, net = (with_error(*part.quantile, "capital", units) for part in (loss.gross, loss.net))
+    gross, net = (
+        with_error(float(part.quantile.value), float(part.quantile.error), "capital", units)
+        for part in (loss.gross, loss.net)
+    )
     return Headline(
         f"With probability {100 * loss.level:g}%, the year's claims stay below {gross}"
         + f" gross and {net} net" * bool(loss.covers)

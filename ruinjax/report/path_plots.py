@@ -35,7 +35,7 @@ def _paths(paths: Paths, canvas: Canvas) -> None:
     ax.plot(paths.ruin_time.ravel()[:50][ruined], -paths.deficit.ravel()[:50][ruined], "x", color="red", label="ruin")
     ax.axhline(0, color="black", linewidth=0.8)
     if np.isfinite(paths.barrier):
-        ax.axhline(paths.barrier, color="black", linestyle="--", label="barrier")
+        ax.axhline(float(paths.barrier), color="black", linestyle="--", label="barrier")
     ax.set(xlabel=field_label("time", units), ylabel=in_money("surplus", units))
 
 

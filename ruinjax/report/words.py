@@ -41,6 +41,7 @@ _MONEY_ANSWERS = ("capital", "dividends", "cost", "profit")
 _KINDS = {
     "CramerLundberg": "Poisson claims", "SparreAndersen": "renewal arrivals",
     "MarkovModulated": "Markov-modulated arrivals",
+    "Seasonal": "claims by the season",
     "Invested": "an invested surplus", "Treaty": "quota share and excess of loss",
     "ExpectedValue": "expected recoveries plus a loading",
     "LogNormal": "lognormal", "Lomax": "Lomax", "Pareto": "Pareto", "Burr": "Burr", "Weibull": "Weibull",

@@ -114,10 +114,10 @@ class Treaties(Spec):
         shares, retentions = (grid.ravel() for grid in library_for(axes).meshgrid(*axes, indexing="ij"))
         nets = on_host(net_processes(model, shares, retentions, self.price))
         library, allowed = library_for(nets), nets.admissible & (nets.profitable if self.net_profit else True)
-        if known_true(~allowed.any()):
+        if known_true(~allowed.any()):  # type: ignore[arg-type]
             need = (
                 "a net profit"
-                if self.net_profit and known_true(nets.admissible.any())
+                if self.net_profit and known_true(nets.admissible.any())  # type: ignore[arg-type]
                 else "a finite price that the premium covers"
             )
             raise wrong("treaties", self, f"holds no admissible treaty, as none has {need}; allow more to be retained")
@@ -130,10 +130,10 @@ class Treaties(Spec):
             np.arange(np.outer(*kept).sum()) % library.maximum(thinned.sum(), 1)
         ]
         rough = library.maximum(library.cumsum(allowed)[thinned_rows] - 1, 0) if any(ranged) else None
-        found = jax.tree.map(
+        shares, retentions, nets = jax.tree.map(
             lambda leaf: library.asarray(leaf)[rows], (shares, retentions, swapped(nets, admissible=allowed))
         )
-        return Menu(*found, rough)
+        return Menu(shares, retentions, nets, rough)
 
 
 def checked_term(field: str, value: object, **bounds: Unpack[Bounds]) -> Term:

@@ -1,5 +1,6 @@
 """The simulator, one review period at a time."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import equinox as eqx
@@ -115,7 +116,9 @@ class Environment(Node):
         return _reset(self.dynamics, seed_of(present(checked_key(key, 0))))
 
     @double_precision
-    def step(self, key: Array, state: State, action: Action) -> tuple[Tensor, State, Tensor, Tensor, dict[str, Tensor]]:
+    def step(
+        self, key: Array, state: State, action: Action
+    ) -> tuple[Tensor, State, Tensor, Tensor, Mapping[str, Tensor]]:
         if any(np.size(part) != 1 for part in instance("action", action, Action, "an Action")):
             raise wrong("action", action, "must hold single numbers; use jax.vmap for a batch")
         action = Action(*(stacked(part)[0] for part in action))

@@ -132,7 +132,7 @@ def simulate(
     when = library.where(ending.ruined, library.minimum(ending.time, problem.horizon), np.inf).reshape(shape)
     deficit = library.where(ending.ruined, abs(ending.surplus), np.nan).reshape(shape)
     columns = None if at is None else library.moveaxis(surpluses[:, order.argsort()], 1, -1).reshape(*shape, -1)
-    times, surplus, claims = [None] * 3 if tracks is None else tracks.reshape(3, *shape, -1)
+    times, surplus, claims = [None] * 3 if tracks is None else tracks.reshape(3, *shape, -1)  # type: ignore[assignment]
     times = None if times is None else np.minimum(times, problem.horizon)
     return Paths(when, deficit, ending.dividends.reshape(shape), times, surplus, claims, plain(problem.level), columns)
 

@@ -8,7 +8,6 @@ import pytest
 
 import ruinjax as rj
 from ruinjax.methods.lattice import recursion
-from ruinjax.methods.montecarlo import gradient
 from ruinjax.methods.montecarlo.driver import GPU, walk_block
 from ruinjax.models.net import net_process
 
@@ -16,6 +15,7 @@ LAWS = [rj.Gamma(2.5, 1), rj.Burr(2, 2, 1), rj.PhaseType([1.0], [[-1.0]]), rj.Em
 MIXED = rj.CramerLundberg(1, rj.Mixture([*LAWS, rj.Weibull(2, 1), rj.Uniform(0, 1), rj.Pareto(3, 1)], [1 / 8] * 8), 9)
 LIGHT, HEAVY = (rj.CramerLundberg(2, claims, 6) for claims in (rj.Exponential(2), rj.Lomax(3, 2)))
 NOISY, GAMMA = LIGHT.replace({"sigma": 1}), rj.GammaProcess(1, 1, 2)
+KEYED = rj.MonteCarlo(1000, key=jax.random.key(0))
 COVER = rj.Treaty(0.9, 3, price=rj.Variance(0.1))
 
 
@@ -70,8 +70,22 @@ def test_bellman_in_continuous_time(x64):
 @pytest.mark.slow_after(3)
 def test_simulator(problem, x64):
     walkers = [run.walker for run in rj.MonteCarlo(paths=1000).planned(problem).runs]
-    if (smooth := gradient.differentiable(problem)[0]) is not None:
-        walkers.append(gradient.Differentiated(smooth, jax.tree.map(lambda leaf: leaf[None], smooth.knobs)))
     for walker in walkers:
         on_device = jax.device_put(jax.tree.map(np.asarray, walker))
         exports(partial(walk_block, on_device, np.uint64(0), 0, 1, 100, shape=GPU, double=False))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jax.grad(lambda c: rj.solve(rj.RuinProbability(LIGHT.replace({"premium": c}), 1, 2), KEYED).value),
+        lambda c: rj.simulate(LIGHT.replace({"premium": c}), 1, 2, paths=8, key=KEYED.key, at=np.ones(1)).surplus,
+        lambda c: (
+            rj.annual_loss(rj.CramerLundberg(c, rj.Exponential(1), 9), rj.StopLoss(7, 2, price=COVER.price)).net.mean
+        ),
+    ],
+    ids=["gradient", "paths", "annual loss"],
+)
+@pytest.mark.slow
+def test_pure_functions(function, x64):
+    assert jax.export.export(jax.jit(function), platforms=["cuda"])(6.0).platforms == ("cuda",)

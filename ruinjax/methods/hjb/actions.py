@@ -103,7 +103,7 @@ def ruin_extent(escape_within: Callable[[Scalar], Escape], u: Tensor, scale: Sca
     """A surplus from which ruin is well below the tolerance; less well for a heavy tail, where that is costly."""
 
     def is_short(extent: Scalar) -> Truth:
-        return (extent < _MAX_CLAIM_SIZES * scale) & ~(
+        return (extent < _MAX_CLAIM_SIZES * scale) & ~(  # type: ignore[return-value]
             escape_within(extent).doubt < tolerance / (3 + 47 * (extent < 64 * scale))
         )
 

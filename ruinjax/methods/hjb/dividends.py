@@ -7,15 +7,14 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ruinjax.core.arrays import xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.kernels import set_up
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import has_tracers, library_for, on_host, plain, stacked, while_true
-from ruinjax.core.types import Scalar
+from ruinjax.core.tracing import absolute, has_tracers, library_for, on_host, plain, stacked, while_true
+from ruinjax.core.types import Scalar, Tensor
 from ruinjax.methods.hjb.actions import grid_menu, policy_from, stop_losses
 from ruinjax.methods.hjb.bands import Owners, best_bands, best_targets
 from ruinjax.methods.hjb.levels import PILOT_SIZE, Solved, extrapolated
@@ -33,7 +32,7 @@ def most_dividends(name: str, problem: MaximalDividends, tolerance: float, sizes
     solve = partial(_solved, problem, extent, [])
     solve(sizes[0] // 4), solve(sizes[0] // 2)
     floor = -np.inf if problem.injection_cost is not None else 0.0
-    result = extrapolated(name, solve, within, lambda value: tolerance * abs(value) + 1e-9, sizes, floor)
+    result = extrapolated(name, solve, within, lambda value: tolerance * absolute(value) + 1e-9, sizes, floor)
     return dataclasses.replace(result, value=result.value + (problem.u - within))
 
 
@@ -45,7 +44,7 @@ def _rows(problem: MaximalDividends, nets: NetProcess, step: Scalar, size: int) 
             raise wrong(
                 "max_rate", cap, "must be below the premium, unless there is diffusion; leave it out for a barrier"
             )
-        rates = stacked(rates, rates + cap if noisy else library.minimum(nets.premium, cap))
+        rates = library.append(rates, rates + cap if noisy else library.minimum(nets.premium, cap))
         nets = jax.tree.map(lambda leaf: library.concatenate([leaf, leaf]), nets)
         nets = dataclasses.replace(nets, premium=nets.premium - rates)
     rows, flows = rows_of(nets, step, size), None if cap is None else rates[:, None] + np.zeros(size)
@@ -81,13 +80,13 @@ def _solved(problem: MaximalDividends, extent: Scalar, known: list[Solved], size
         )
         return known[-1]
     if choice[0] < 0 and noisy and choice[1] >= 0:
-        choice = np.append(choice[1], choice[1:])
-    policy = _policy(problem, menu, value, choice, step)
+        choice = library_for(choice).append(choice[1], choice[1:])
+    policy = _policy(problem, menu, np.asarray(value), np.asarray(choice), float(step))
     known.append(Solved(value, step, 0.0 if settled else np.inf, policy, policy.top))
     return known[-1]
 
 
-def _top(problem: MaximalDividends, treaties: int, choice: Array, step: Scalar) -> Array:
+def _top(problem: MaximalDividends, treaties: int, choice: Tensor, step: Scalar) -> Tensor:
     """Where the highest dividends start. Under a trace there is no policy, whose number of bands is not known."""
     if problem.max_rate is not None:
         return step * jnp.sum((choice >= 0) & (choice < treaties))

@@ -92,7 +92,7 @@ def _optimal(
         return state[0] + 1, doubt, library.where((least < ruin - _TIE) & (doubt >= 1e-8), better, state[2]), ruin
 
     start = 0.0, 1.0 + 0 * extent, choice, library.zeros(size)
-    _, doubt, choice, ruin = while_true(lambda at: (at[0] < _MAX_IMPROVEMENTS) & (at[1] >= 1e-8), improved, start)
+    _, doubt, choice, ruin = while_true(lambda at: (at[0] < _MAX_IMPROVEMENTS) & (at[1] >= 1e-8), improved, start)  # type: ignore[arg-type]
     guesses.append(ruin)
     if has_tracers(problem):
         # By the envelope theorem the optimum moves as the value of its own plan does.
@@ -100,7 +100,7 @@ def _optimal(
         ruin = jnp.where(
             moving.menu.nets.admissible.all(), claim_step.evaluate(moving.operator, *moving.split(choice))[0], jnp.nan
         )
-    return Escape(ruin, choices.menu.nets.profitable.any() | (problem.stock is not None)), doubt, choices.policy(choice)
+    return Escape(ruin, choices.menu.nets.profitable.any() | (problem.stock is not None)), doubt, choices.policy(choice)  # type: ignore[arg-type]
 
 
 def extent_for(problem: MinimalRuin | RuinProbability, tolerance: Scalar) -> Scalar:

@@ -9,7 +9,7 @@ from ruinjax.core.errors import wrong
 from ruinjax.core.results import Result
 from ruinjax.core.spec import instance, number
 from ruinjax.core.tracing import double_precision, to_numpy
-from ruinjax.core.types import Vector
+from ruinjax.core.types import Tensor, Vector
 from ruinjax.covers.treaty import Treaty
 from ruinjax.methods.hjb.actions import Escape
 from ruinjax.methods.hjb.each_claim import Choices, evaluated, extent_for, solve_each_claim
@@ -65,7 +65,7 @@ def improve_policy(
         least, choice = choices.best(escape.before)
         levels[size] = escape, least + (1 - least) * escape.beyond, choices.policy(choice)
 
-    def result(part: Callable[[Escape, np.ndarray], np.ndarray], u: Vector) -> Result:
+    def result(part: Callable[[Escape, Tensor], Tensor], u: Vector) -> Result:
         def solve(size: int) -> Solved:
             return Solved(part(*levels[size][:2]), extent / size, levels[size][0].doubt, None)
 

@@ -97,7 +97,7 @@ def _ruin(problem: MinimalRuin | RuinProbability, extent: Scalar, size: int) -> 
     survival, choice = on_host(march(rows_of(menu.nets, step, size), menu.nets.sigma is not None, not is_control))
     usable = menu.nets.profitable if is_control else menu.nets.profitable[-1]
     is_sound = library_for(survival).where(menu.nets.admissible.all(), 1, np.nan)
-    escape = Escape(1 - survival / survival[-1] * is_sound, usable.any())
+    escape = Escape(1 - survival / survival[-1] * is_sound, usable.any())  # type: ignore[arg-type]
     if not isinstance(problem, MinimalRuin):
         return escape, None
     # Once survival is 1 to within rounding, the choice is noise.

@@ -20,7 +20,7 @@ from ruinjax.core.features import BY_YEAR, Has
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import swapped
-from ruinjax.core.tracing import library_for, stacked, without_slope
+from ruinjax.core.tracing import absolute, library_for, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
@@ -103,7 +103,7 @@ def curves(schedule: Schedule, highest: float) -> Iterator[tuple[Curve, Grid]]:
     """Ruin from any surplus up to `highest`, on ever finer lattices."""
     options, periods = schedule.options, schedule.periods
     gain = max(max(one.income - one.period.lowest for one in options), 0.0)
-    extent = highest + (periods - 1) * gain
+    extent = float(highest + (periods - 1) * gain)
     if periods > 4 and not schedule.reacts:
         extent = _trimmed(schedule, highest, extent)
     tops = [extent + one.income for one in options]
@@ -225,7 +225,7 @@ class _Rounded:
 
     def at(self, u: np.ndarray) -> np.ndarray:
         return (
-            np.array([self._from(float(x)) for x in u])
+            np.array([self._from(float(x)) for x in u])  # type: ignore[return-value]
             if self.has_atoms or self.schedule.reacts
             else read_off(self.ruin[0], u / self.step)
         )
@@ -251,8 +251,8 @@ class _Rounded:
                 total += chances[own] @ read_off(self.smooth[k][index], states[own] / self.step)
                 ends.append((states[own, None] + income - loss.atoms).ravel())
                 masses.append(np.outer(chances[own], loss.atom_masses).ravel())
-            rounding = _TIE * (u + (k + 1) * max(abs(one.income) for one in self.schedule.options) + self.step)
-            states, chances = merged(np.concatenate(ends), np.concatenate(masses), rounding)
+            rounding = _TIE * (u + (k + 1) * max(absolute(one.income) for one in self.schedule.options) + self.step)
+            states, chances = merged(np.concatenate(ends), np.concatenate(masses), rounding)  # type: ignore[arg-type]
             is_ruined = states < -rounding
             is_followed = ~is_ruined & (np.arange(len(states)) < _MOST_STATES) & (chances > 1e-13)
             is_left = ~is_ruined & ~is_followed
@@ -267,12 +267,12 @@ class _Rounded:
 
 def _extrapolated(levels: Sequence[_Rounded], u: np.ndarray) -> Found:
     value, error = _from_levels(*(level.at(u) for level in levels))
-    return Found(value, (error + 2 * levels[0].jump(u) + levels[0].rounding) * (2 if levels[0].schedule.reacts else 1))
+    return Found(value, (error + 2 * levels[0].jump(u) + levels[0].rounding) * (2 if levels[0].schedule.reacts else 1))  # type: ignore[arg-type]
 
 
 def _from_levels(fine: Tensor, middle: Tensor, coarse: Tensor) -> tuple[Tensor, Tensor]:
     best, previous = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
-    return library_for(best).clip(best, 0, 1), without_slope(abs(best - previous) + abs(fine - middle) / 2)
+    return library_for(best).clip(best, 0, 1), without_slope(absolute(best - previous) + absolute(fine - middle) / 2)
 
 
 def traced_by_years(name: str, problem: RuinProbability, tolerance: Scalar, steps: int | None) -> Result:

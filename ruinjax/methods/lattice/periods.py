@@ -15,6 +15,7 @@ from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import (
+    absolute,
     has_hidden_values,
     has_tracers,
     is_staged,
@@ -94,7 +95,7 @@ def least_ruin(method: Settings, problem: MinimalRuin) -> Result:
     result, levels = by_recursion(method, problem, menu.nets, rough=menu.every_other)
     shape, fine = np.shape(problem.u), levels[0]
     library = library_for(result)
-    by_term, static = (on_host(extrapolate(*(level[part][:, :-1] for level in levels))) for part in (0, 1))
+    by_term, static = (on_host(extrapolate(*(level[part][:, :-1] for level in levels))) for part in (0, 1))  # type: ignore[index]
     best = library.argmin(static[0], axis=0)
     bound = (2 * len(fine.dynamic) - 1) * method.truncation
     extra = library.ravel(on_host(result.error)) - by_term[1][-1]
@@ -104,7 +105,7 @@ def least_ruin(method: Settings, problem: MinimalRuin) -> Result:
     fixed = (part.reshape(shape)[()] for part in (value, error + extra, shares[best], retentions[best]))
     strategies = Strategies(result.diagnostics.steps, fine.step, *terms, *fixed, bound)  # type: ignore[call-arg]
     tables = without_slope((shares[fine.choice], retentions[fine.choice]))
-    policy = ReviewPolicy(cast(float, _review_period(problem)), plain(fine.step), *tables, problem.choices.price)
+    policy = ReviewPolicy(cast(float, _review_period(problem)), plain(fine.step), *tables, problem.choices.price)  # type: ignore[arg-type]
     return Result(result.value, result.error, result.code, method.name, strategies, policy)
 
 
@@ -142,7 +143,7 @@ def by_recursion(
         thinned = jax.tree.map(lambda leaf: leaf[rough], (nets, floors))
         size = (fixed_size if is_hidden else sizes[0]) // 2
         coarser = solve(without_slope(setting._replace(nets=thinned[0], floors=thinned[1])), size).dynamic[-1, :-1]
-        menu_error = without_slope(abs(coarser - level(size).dynamic[-1, :-1]))
+        menu_error = without_slope(absolute(coarser - level(size).dynamic[-1, :-1]))
     used: list[Level] = []
 
     def on(size: int) -> Result:

@@ -10,7 +10,7 @@ from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import library_for, on_host
-from ruinjax.core.types import Scalar, Vector
+from ruinjax.core.types import Scalar, Tensor, Vector
 from ruinjax.methods.atom_errors import chance_of_a_tie
 from ruinjax.methods.error_control import Grid, rare_tolerance, refine, with_status
 from ruinjax.methods.lattice.extrapolation import extrapolate
@@ -27,7 +27,7 @@ _COARSEST = 128
 @compiled("periods", "size")
 def _survival(
     net: NetProcess, u: Vector, level: Scalar, length: Scalar, periods: int, size: int
-) -> tuple[Array, Array]:
+) -> tuple[Tensor, Tensor]:
     """From the barrier down. A period is claims and premium in turn, a step of premium at a time (Strang, 1968)."""
     premium, variance = net.premium, 0.0 if net.sigma is None else net.sigma**2
     barrier = jnp.minimum(level, u.max() + net.reach(length * periods))

@@ -17,7 +17,7 @@ from ruinjax.core.kernels import compiled, in_pieces
 from ruinjax.core.results import Result, Status
 from ruinjax.core.slopes import refusing
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import has_tracers, hidden_as, library_for, on_host, stacked, without_slope
+from ruinjax.core.tracing import absolute, has_tracers, hidden_as, library_for, on_host, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.methods.error_control import Grid, rare_tolerance, refine, status_code, with_status
 from ruinjax.models.arrivals import SparreAndersen
@@ -66,7 +66,7 @@ def _walk_ruin(net: NetProcess, waits: Law, step: Scalar, size: int) -> tuple[Ar
     def round_(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         return lax.cond(any_in_batch(state[1] >= 1e-12), improved, lambda *same: same, *state), None
 
-    rises, change, left_out = lax.scan(round_, (jnp.zeros(size), jnp.ones(()), jnp.zeros(())), length=_MOST_ROUNDS)[0]
+    rises, change, left_out = lax.scan(round_, (jnp.zeros(size), jnp.ones(()), jnp.zeros(())), length=_MOST_ROUNDS)[0]  # type: ignore[arg-type]
     left_out += waits.stop_loss(tick * size) / waits.mean
     doubt = (30 * change + left_out) / jnp.maximum(1 - rises[0], 1e-12) + 4 * _ROUNDING
     return circle.masses(circle.transform(rises) * renewals(rises)), lax.stop_gradient(doubt)
@@ -86,7 +86,7 @@ def _refined(
     def on(size: int) -> Result:
         (fine, doubt, step), (middle, _, _), (coarse, _, _) = (level(size // coarser) for coarser in (1, 2, 4))
         best = fine + (fine - middle) / 3
-        error = abs(best - middle - (middle - coarse) / 3) + abs(fine - middle) / 3 + doubt
+        error = absolute(best - middle - (middle - coarse) / 3) + absolute(fine - middle) / 3 + doubt
         parts = library_for(best).clip(best, 0, 1), error, rare_tolerance(tolerance, best)
         return with_status(name, net, *(part.reshape(shape) for part in parts), Grid(size, step))
 

@@ -23,7 +23,7 @@ from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.slopes import refusing
 from ruinjax.core.spec import Node, swapped
-from ruinjax.core.tracing import has_tracers, hidden_as, on_host, peek, without_slope
+from ruinjax.core.tracing import absolute, has_tracers, hidden_as, on_host, peek, without_slope
 from ruinjax.core.types import Scalar, Tensor, Truth, Vector, present
 from ruinjax.covers.prices import Ceded
 from ruinjax.methods.atom_errors import chance_of_a_tie
@@ -93,7 +93,7 @@ def _extent(reviews: _Reviews) -> tuple[Array, Array]:
         return 1.002 * jnp.max(x - reviews.at(period, x)[0].dividend) + reach, highest
 
     last, before = lax.scan(later, jnp.max(reviews.problem.u), jnp.arange(reviews.periods))
-    return jnp.maximum(jnp.maximum(before.max(), last * (reviews.problem.discount > 0)), reach), reach
+    return jnp.maximum(jnp.maximum(before.max(), last * (reviews.problem.discount > 0)), reach), reach  # type: ignore[return-value]
 
 
 @compiled("size", "ticks", "is_spread")
@@ -201,7 +201,7 @@ def under_rule(method: Settings, problem: SurplusProblem) -> Result:
             raise reviews.rule.refusal(int(fault), float(time), float(surplus))
         value, error = on_host(richardson(fine, middle, coarse))
         # A rule that jumps leaves errors of first order.
-        error = error + library.maximum(abs(fine - middle), abs(middle - coarse) / 4)
+        error = error + library.maximum(absolute(fine - middle), absolute(middle - coarse) / 4)
         if problem.is_probability:
             value = library.clip(1 - value, 0, 1)
             error, allowed = error + library.minimum(4 * value, 1) * ties, rare_tolerance(method.tolerance, value)

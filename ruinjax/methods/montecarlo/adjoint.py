@@ -24,7 +24,7 @@ def _stride(walker: Walker, state: PyTree, position: Tensor) -> tuple[PyTree, Te
     return advanced(walker, state, position, True, None, is_rolled=platform_in_use() == "cpu")
 
 
-def _is_going(walker: Walker, count: Array, state: PyTree) -> Array:
+def _is_going(walker: Walker, count: Array | int, state: PyTree) -> Array:
     return any_in_batch(~walker.finished(state)) & (count < MAX_STRIDES)
 
 
@@ -59,7 +59,7 @@ def _forward(walker: Walker, state: PyTree, position: PyTree) -> tuple[PyTree, P
     walker, now = jax.tree.map(lambda leaf: leaf.value, (walker, (state, position)))
     kept = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (3 * _BASE + 1, *leaf.shape)), now)
     count, now, kept = lax.while_loop(
-        lambda at: _is_going(walker, at[0], at[1][0]), lambda at: _stored(walker, *at), (0, now, kept)
+        lambda at: _is_going(walker, at[0], at[1][0]), lambda at: _stored(walker, *at), (jnp.zeros((), int), now, kept)
     )
     return now[0], (walker, varying, count, kept)
 

@@ -86,7 +86,7 @@ def _differenced(problem: SurplusProblem, name: str, method: MonteCarlo) -> tupl
             return None
 
     for _ in range(_SHRINKINGS):
-        walkers = {part: found for part in (0, -1, -0.5, 0.5, 1) if (found := walker(part * nudge)) is not None}
+        walkers = {part: one for part in (0, -1, -0.5, 0.5, 1) if (one := walker(part * nudge)) is not None}
         sides = [side for side in (-1, 1) if side in walkers and side / 2 in walkers]
         if not sides:
             raise NotApplicableError(f"field = {name!r} cannot be changed a little, so it has no slope")

@@ -112,7 +112,7 @@ def _under_a_trace(method: "MonteCarlo", problem: SurplusProblem) -> Result:
     if method.rtol is not None:
         code = jnp.maximum(code, status_code(error, method.rtol * jnp.abs(value)))
     paths, unfinished = (jnp.repeat(part, value.size // part.size) for part in tally[:2])
-    each = tally._replace(paths=paths)
+    each = tally._replace(paths=paths)  # type: ignore[arg-type]
     upper, is_counted = value + error * jnp.where(tally.hits > 0, 1.645, 1), jnp.full(value.shape, False)
     parts = [problem.shaped(part) for part in (paths, tally.hits, unfinished, is_counted, upper, each.effective_paths)]
     names = ("conditional" if is_on_ladder(problem) else "crude",)

@@ -18,7 +18,6 @@ from ruinjax.core.slopes import refusing
 from ruinjax.core.types import Matrix, Scalar, Vector
 from ruinjax.methods.montecarlo.adjoint import walked_for_grad
 from ruinjax.methods.montecarlo.driver import CPU, GPU, started, walk_block
-from ruinjax.methods.montecarlo.dynamics.arrivals import Dates
 from ruinjax.methods.montecarlo.dynamics.assembly import stream_of
 from ruinjax.methods.montecarlo.estimate import Estimate, estimate
 from ruinjax.methods.montecarlo.plans.keyed import (
@@ -32,7 +31,7 @@ from ruinjax.methods.montecarlo.run import Run
 from ruinjax.methods.montecarlo.slopes import obstacle_to_slopes, smooth_walker
 from ruinjax.methods.montecarlo.tally import Tally, tally_of
 from ruinjax.methods.montecarlo.walker import Walker
-from ruinjax.problems.dates import with_dates
+from ruinjax.problems.dates import Dates, with_dates
 from ruinjax.problems.surplus import SurplusProblem
 
 _CPU_LANES, _GPU_LANES = 512, 16_384
@@ -64,13 +63,13 @@ def pure_tally(walker: Walker, points: Vector, seed: Scalar, paths: Scalar, sett
         lambda: walker.outcome(started(walker, jnp.asarray(seed), jnp.arange(2), settings.double)[0])
     )
     rows = jax.eval_shape(walker.values, state, points).shape[0]
-    none = Tally(*[jnp.zeros((), int)] * 3, *[jnp.zeros(rows)] * 4)
+    none = Tally._make([jnp.zeros((), int)] * 3 + [jnp.zeros(rows)] * 4)
     return lax.scan(block, (none, jnp.asarray(False)), jnp.arange(0, settings.paths, shape.capacity))[0]
 
 
 def path_values(walker: Walker, seed: Scalar, first: Scalar, lanes: int, walk: Callable[..., PyTree]) -> Matrix:
     """Those of the paths from number `first` on, by `walked` or `walked_for_grad`. NaN if one is cut off."""
-    state = walk(walker, *started(walker, jnp.asarray(seed), first + jnp.arange(lanes), True))
+    state = walk(walker, *started(walker, jnp.asarray(seed), jnp.arange(lanes) + first, True))
     return walker.outcome(state) * jnp.where(walker.finished(state), 1, jnp.nan)
 
 

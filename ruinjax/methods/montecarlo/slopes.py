@@ -39,16 +39,16 @@ def _code_jumps(problem: SurplusProblem) -> str | None:
         rule = cast(Rule, problem.reinsurance)
         if rule.traced.jumps_in((rule.period is None, True, [None if x is None else True for x in rule.numbers]), True):
             return "the rule compares or rounds the surplus or a parameter, so it may jump; use clip or a sigmoid"
-    if payoff is not None and payoff.jumps_in(Ending(False, *[True] * 5, False), True):
+    if payoff is not None and payoff.jumps_in((Ending._make([False, *[True] * 5, False])), True):
         return "the payoff compares or rounds an amount or a time, so it may jump; use maximum or a sigmoid"
     if penalty is not None and penalty.jumps_in((True, True), True):
         return "the penalty compares or rounds an amount, so it may jump"
-    before = Ending(*(name == "before" for name in Ending._fields))
+    before = Ending._make(name == "before" for name in Ending._fields)
     if is_noisy and (
         (penalty is not None and penalty.reads((True, False))) or (payoff is not None and payoff.reads(before))
     ):
         return "under diffusion the surplus before ruin jumps"
-    lowest = before._replace(lowest=np.True_)
+    lowest = before._replace(lowest=np.array(True))
     if payoff is not None and problem.check_period is not None and payoff.reads(lowest):
         return "at check dates there is no estimator for a payoff of the lowest surplus, or of that before ruin"
     return None
@@ -75,9 +75,10 @@ def _without_boundaries(problem: SurplusProblem) -> str | None:
     if features & against:
         beside = " at fixed dates" * has_dates + " under noise" * is_noisy + " under a payout rule" * has_payout
         return f"the simulator has no unbiased estimator for {in_words(features & against)}{beside}"
-    laws = [
-        law for law in jax.tree.leaves(problem.model, lambda x: isinstance(x, Empirical)) if isinstance(law, Empirical)
-    ]
+    claims = [law for law in jax.tree.leaves(problem.model, lambda x: isinstance(x, Law)) if isinstance(law, Law)]
+    laws = [law for law in jax.tree.leaves(claims, lambda x: isinstance(x, Empirical)) if isinstance(law, Empirical)]
+    if is_noisy and Has.DIFFUSION not in features and (problem.reinsurance is not None or any(map(_has_atoms, claims))):
+        return "under risky returns without diffusion the claims must have no atoms and no cover"
     if (has_dates and laws) or (waits is not None and not is_fixed and _has_atoms(waits)):
         return STAIRS
     if is_fixed and (problem.check_period is not None or isinstance(problem, RuinPenalty | Expected)):

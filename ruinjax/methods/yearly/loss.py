@@ -100,7 +100,7 @@ def spectra_of(
     """The first `used` entries of a group's transform given each factor, and the node that they are counted from."""
     circle = Circle(len((lines.poisson or lines.dispersed[0])[0]) - 1, damping)
     phases = [shifts(circle, axis.remainders / step) for axis in axes]
-    stack = jax.tree.map(lambda *parts: jnp.stack([part[..., :used] for part in parts]), *lines.dispersed or [None])
+    stack = jax.tree.map(lambda *parts: jnp.stack([part[..., :used] for part in parts]), *lines.dispersed or [None])  # type: ignore[list-item]
 
     def given(factor: Array) -> tuple[Array, Array]:
         spectra = []
@@ -108,7 +108,7 @@ def spectra_of(
             log = 0.0 if lines.poisson is None else factor * lines.poisson[k][..., :used]
             if lines.dispersed:
                 log += jax.vmap(mixed)(factor * stack[k], jnp.array(lines.dispersions)).sum(0)
-            spectra.append(jnp.exp(mixed(log, shock) - first * circle.log_z[:used]))
+            spectra.append(jnp.exp(mixed(log, shock) - first * circle.log_z[:used]))  # type: ignore[arg-type]
         spectrum = with_remainders(spectra, phases)
         if not on_total:
             return spectrum, jnp.asarray(first)

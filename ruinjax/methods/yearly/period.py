@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ruinjax.core.tracing import hidden_as, on_host, without_slope
-from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
+from ruinjax.core.tracing import absolute, hidden_as, on_host, without_slope
+from ruinjax.core.types import Matrix, Real, Scalar, Untyped, Vector, present
 from ruinjax.covers.cover import Single
 from ruinjax.methods.yearly.atoms import loss_with_atoms
 from ruinjax.methods.yearly.loss import LineExponents, Loss, after, loss_of, mixed, spectra_of
@@ -114,10 +114,10 @@ class BookPeriod:
         )
         self.lowest = without_slope(after(self.on_total, self.before_total) - _SPREADS * self.variance**0.5)
 
-    def _kept(self, what: Hashable, group: Group, compute: Callable[[], T]) -> T:
+    def _kept(self, what: Untyped, group: Group, compute: Callable[[], T]) -> T:
         """Computed once for all the years and variants of the book in which this group is the same."""
 
-        def key() -> Hashable:
+        def key() -> Untyped:
             covers = [one for source in group.sources for stage in source.stages for one in stage]
             covers += [*group.tower, *(one for stage in group.on_total for one in stage)]
             prices = (float(self.measure.weights(one)[1]) for one in group.tower if one.cover.is_charged)
@@ -171,7 +171,7 @@ class BookPeriod:
             for g, s in lines
         ]
         sizes = unit * _SIZES
-        beyond = library.cumsum(sum(one[0] for one in rates)[::-1])[::-1]
+        beyond = library.cumsum(sum(one[0] for one in rates)[::-1])[::-1]  # type: ignore[index]
         cap = sizes[library.maximum(library.sum(beyond > (1 - level) / 2) - 1, 0)]
         tilts = 2.0 ** np.arange(-24, 5, 0.25) / cap
         # The chord of the exponential lies above it, and keeps the mean exact.
@@ -207,7 +207,7 @@ class BookPeriod:
         spans = (one.span for one in (*self.totals, *(one.cover for group in self.groups for one in group.tower)))
         recovered = [library.where(high < math.inf, high - low, 0) for low, high in spans]
         return without_slope(
-            (library.maximum(top - self.lowest, 1e-3 * abs(top)) + sum(recovered)) / kept * 1.01 + 1e-100
+            (library.maximum(top - self.lowest, 1e-3 * absolute(top)) + sum(recovered)) / kept * 1.01 + 1e-100
         )
 
     def aligned(self, step: Scalar) -> Scalar:
@@ -237,14 +237,14 @@ class BookPeriod:
             found = [self.claims(group, source) for source in group.sources]
             if not all(one.points.is_atom.all() for one in found):
                 return None
-            amounts += [one.added[one.added < width] for one in found]
+            amounts += [one.added[one.added < width] for one in found]  # type: ignore[misc]
             for one in _curved(group.tower):
                 losses = np.concatenate([one.cover.loss(left) for _, left, _ in found])
                 units[one.number] = common_unit(losses, float(end_of(one.cover)) / 512 + 1e-100) or 0.0
             if not all(units.values()):
                 return None
             axes = self.axes(group, Lattice(0.0, 0, units=tuple(units.items())))
-            amounts += [axis.remainders for axis in axes]
+            amounts += [axis.remainders for axis in axes]  # type: ignore[misc]
             entries = max(entries, math.prod(2 * len(axis.remainders) for axis in axes))
         step = common_unit(np.concatenate(amounts), width / min(_MOST_EXACT_NODES, _MOST_EXACT_ENTRIES // entries))
         if step is None:
@@ -309,7 +309,7 @@ class BookPeriod:
                 variance += added**2 @ points.rates + ((source.dispersion or 0.0) * own) ** 2
         narrowness, fineness = shock * mean / math.sqrt(variance + 1e-300), min(fineness, 16 / lattice.coarser)
         if narrowness < 1.5:
-            return gauss_gamma_nodes(shock, math.ceil((3 + 4 * narrowness + 6 * narrowness**2) * (1 + fineness / 4)))
+            return gauss_gamma_nodes(shock, math.ceil((3 + 4 * narrowness + 6 * narrowness**2) * (1 + fineness / 4)))  # type: ignore[arg-type]
         return gamma_nodes(shock, min(int((3 + 5 * narrowness) * (3 + fineness / 2)) + 12, 2000))
 
     @property
@@ -353,7 +353,7 @@ class BookPeriod:
                 # Where even the least shock leaves nothing of the transform, it is not computed.
                 faint = sum(mixed(factors.min() * part, deviation).real for part, deviation in plain)
                 used = min(
-                    256 * 4 ** math.ceil(math.log(np.flatnonzero(faint > faint[0] - 45).max() / 256 + 1, 4)), used
+                    256 * 4 ** math.ceil(math.log(np.flatnonzero(faint > faint[0] - 45).max() / 256 + 1, 4)), used  # type: ignore[index]
                 )
             rest = shock, first, lattice.step, lattice.damping, used
 

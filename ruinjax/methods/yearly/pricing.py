@@ -17,7 +17,7 @@ from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import BY_YEAR, NONE
 from ruinjax.core.kernels import compiled_if_traced, set_up
 from ruinjax.core.spec import known_true, swapped
-from ruinjax.core.tracing import has_tracers, hidden_as, library_for, on_host, seen, stacked, without_slope
+from ruinjax.core.tracing import absolute, has_tracers, hidden_as, library_for, on_host, seen, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Vector, present
 from ruinjax.covers.cover import Cover, Single
 from ruinjax.covers.prices import Recoveries
@@ -239,6 +239,9 @@ def _priced(book: Book, one: Placed, found: _Recovered | None) -> Priced:
     price = whole / (1 + due) if cover.price.follows_terms else whole
     if (is_endless and cover.price.follows_terms) or known_true(~library_for(price).isfinite(price)):
         raise wrong("price", cover.price, f"is infinite for {cover}, whose recoveries lack the moment that it needs")
+    hit: tuple[Scalar, Scalar]
+    used_up: tuple[Scalar, Scalar]
+    lost: Scalar
     hit, used_up, mean, lost = (found.chance_of_any(), 0.0), (0.0, 0.0), found.mean(), 0.0
     if found.loss is not None:
         above, used_up = found.chance_above(low, False), found.chance_above(high, True)
@@ -260,12 +263,13 @@ def _priced(book: Book, one: Placed, found: _Recovered | None) -> Priced:
 
 def priced_covers(book: Book, year: Real = 0, work: Workspace | None = None, coarser: int = 1) -> dict[int, Priced]:
     """By the number of each cover. What cannot be worked out for a quoted cover is NaN."""
-    work, found = work or Workspace(has_tracers(book)), {}
+    work = work or Workspace(has_tracers(book))
+    found: dict[int, Priced] = {}
     for one in book.covers:
 
         def key(one: Placed = one) -> Hashable:
             seen = book.seen_by(one)
-            return "price", one.number, *(k.number for k in seen.covers), year if seen.has_inflation else None, coarser
+            return "price", one.number, *(k.number for k in seen.covers), year if seen.has_inflation else None, coarser  # type: ignore[return-value]
 
         found[one.number] = work.remembered(
             key,
@@ -282,7 +286,7 @@ def terms_with_errors(book: Book, year: int, work: Workspace) -> dict[int, tuple
     fine, coarse = (priced_covers(book, year, work, coarser) for coarser in (1, 4))
 
     def error(value: Scalar, other: Scalar, doubt: Scalar) -> Scalar:
-        return without_slope(abs(value - other) + doubt + (2e-7 + 4 * inexact) * abs(value))
+        return without_slope(absolute(value - other) + doubt + (2e-7 + 4 * inexact) * absolute(value))
 
     inexact = sum(source.law.table_error for source in book.sources)
     return {k: (one.terms, CoverTerms(*map(error, one.terms, coarse[k].terms, one.doubt))) for k, one in fine.items()}

@@ -119,7 +119,7 @@ def exponents(
     for chosen in _subsets(len(axes)):
         shape, index, kept = [2 * len(axes[k].remainders) for k in chosen], 0, share
         for k, length in zip(chosen, shape, strict=True):
-            index = index * length + jnp.minimum(nodes[k], length - 1)
+            index = index * length + jnp.minimum(nodes[k], length - 1)  # type: ignore[assignment]
             kept *= jnp.exp(-_DAMPING * nodes[k] / length) * (nodes[k] < length // 2)
         table = jnp.zeros(math.prod(shape) * width).at[index * width + places % width].add(weights * kept)
         spectrum = circle.transform(table.reshape(*shape, width))

@@ -11,7 +11,7 @@ import numpy as np
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import known_true
 from ruinjax.core.text import measured, table
-from ruinjax.core.tracing import has_tracers, plain, without_slope
+from ruinjax.core.tracing import absolute, has_tracers, plain, without_slope
 from ruinjax.core.types import Scalar
 
 
@@ -26,7 +26,7 @@ class Figure(NamedTuple):
         return cls(plain(value), plain(without_slope(error)))
 
     def __str__(self) -> str:
-        return measured(self.value, self.error)
+        return measured(float(self.value), float(self.error))
 
 
 @jax.tree_util.register_static
@@ -59,7 +59,7 @@ class CoverFigures(NamedTuple):
         if known_true(self.cost.value == 0):
             return Figure(math.nan, math.nan)
         ratio = self.capital_saved.value / self.cost.value
-        return Figure(ratio, (self.capital_saved.error + abs(ratio) * self.cost.error) / abs(self.cost.value))
+        return Figure(ratio, (self.capital_saved.error + absolute(ratio) * self.cost.error) / absolute(self.cost.value))
 
 
 @jax.tree_util.register_dataclass

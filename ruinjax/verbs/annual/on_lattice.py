@@ -9,7 +9,7 @@ from jax import Array, lax
 from ruinjax.core.arrays import xp
 from ruinjax.core.kernels import compiled, set_up
 from ruinjax.core.spec import swapped
-from ruinjax.core.tracing import on_host, stacked, without_slope
+from ruinjax.core.tracing import absolute, on_host, stacked, without_slope
 from ruinjax.core.types import Matrix, Scalar, Truth, Vector
 from ruinjax.methods.yearly.loss import Loss
 from ruinjax.methods.yearly.period import BookPeriod, Lattice
@@ -71,11 +71,11 @@ def quantile_and_tail_mean(period: BookPeriod, level: Scalar, mean: Figure, most
 
     (fine, uneven), (coarse, _) = (quantile(loss, level) for loss in losses)
     short = [
-        loss.mean_of(lambda x, q=q: library.maximum(q - x, 0)) for loss, q in zip(losses, (fine, coarse), strict=True)
-    ]  # type: ignore[misc]
+        loss.mean_of(lambda x, q=q: library.maximum(q - x, 0)) for loss, q in zip(losses, (fine, coarse), strict=True)  # type: ignore[misc]
+    ]
     excess = [q + (below - q) / (1 - level) for q, below in zip((fine, coarse), short, strict=True)]
     ends = [quantile(losses[0], level + side * losses[0].rounding)[0] for side in (-1, 1)]
-    doubt = 2 * abs(fine - coarse) + library.maximum(abs(ends[0] - fine), abs(ends[1] - fine))
+    doubt = 2 * absolute(fine - coarse) + library.maximum(absolute(ends[0] - fine), absolute(ends[1] - fine))
     if not exact:
         steps = sum(axis.step for group in period.groups for axis in period.axes(group, lattice))
         doubt += uneven + 1e-7 * top + steps / 2 * (not period.measure.claims) * (fine > 0) * (fine < most * (1 - 1e-9))
@@ -109,7 +109,7 @@ def tail_shares(book: Book, year: int, level: Scalar, means: Sequence[Scalar], w
         parts = [line.transform(line.groups[0], line.lows[0], lattice, factors, True) for line in lines]
 
         def given(node: tuple[Scalar, Scalar]) -> Matrix:
-            spectra, starts = zip(*(part.given(node[0][None]) for part in parts), strict=True)
+            spectra, starts = zip(*(part.given(node[0][None]) for part in parts), strict=True)  # type: ignore[index]
             whole = [library.pad(one[0], (0, lattice.size + 1 - one.shape[1])) for one in spectra]
             return node[1] * on_host(_weighted(library.stack(whole), library.stack(starts), first, lattice.step))
 

@@ -139,7 +139,9 @@ class _Year:
         if len(means) > 1 and None not in endless(lines_alone) and not lattice_obstacle(lines_alone, False):
             shares = tail_shares(book, self.year, self.level, means, self.work)
         named = {source.name: share for source, share in zip(book.sources, shares, strict=True)}
-        return AnnualLoss(self.level, before, passed, kept, named, covers, tuple(dict.fromkeys(self.simulated)))
+        return AnnualLoss(
+            cast(float, self.level), before, passed, kept, named, covers, tuple(dict.fromkeys(self.simulated))
+        )
 
 
 def _has_later_share(book: Book) -> bool:

@@ -37,7 +37,7 @@ def left(cover: Single, stage: Sequence[Single], claim: np.ndarray) -> np.ndarra
     layers = sorted(cast(Sequence[Layer], stage), key=lambda layer: layer.attachment)
     starts, ends = [0.0, *(one.attachment + one.limit for one in layers)], [*(one.attachment for one in layers), np.inf]
     gaps = sum(np.clip(claim - a, 0, max(b - a, 0)) for a, b in zip(starts, ends, strict=True) if a < np.inf)
-    return gaps + sum((1 - one.placed) * lost(one, claim) for one in layers)
+    return gaps + sum((1 - one.placed) * lost(one, claim) for one in layers)  # type: ignore[return-value]
 
 
 left.register(Treaty, lambda cover, stage, claim: np.minimum(cover.share * claim, cover.retention))
@@ -64,7 +64,7 @@ class Tail:
         tails = np.minimum(self.at(edges), 1)
         middle, top = (
             edges[np.argmax(tails < tails[0] / 2)],
-            edges[min(np.count_nonzero(tails > 1e-280), len(edges) - 1)],
+            edges[min(np.count_nonzero(tails > 1e-280), len(edges) - 1)],  # type: ignore[call-overload]
         )
         edges = np.r_[0, middle * 2.0 ** np.arange(-45, math.log2(top / middle) + 0.5, 0.5)]
         self.is_thinned = len(breaks) > _MOST_BREAKS

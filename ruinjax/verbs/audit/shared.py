@@ -13,7 +13,8 @@ import numpy as np
 from ruinjax.claims.law import Law
 from ruinjax.core.features import BY_YEAR, NONE, Has
 from ruinjax.core.kernels import in_pieces
-from ruinjax.core.types import Untyped
+from ruinjax.core.tracing import absolute
+from ruinjax.core.types import Real, Untyped
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.layers import Layer, StopLoss
 from ruinjax.covers.prices import (
@@ -51,12 +52,12 @@ class _Line(NamedTuple):
     ) -> np.ndarray:
         """The rate times a claim's mean, and the error of that."""
         found = [self.tail.expected(lambda x, g=g: amount(g * x), slope) for g in self.factors]  # type: ignore[misc]
-        return self.source.rate * self.weights @ np.array(found)
+        return float(self.source.rate) * self.weights @ np.array(found)
 
 
 def _line(book: Book, source: Business, year: int) -> _Line:
     nodes, weights = np.polynomial.legendre.leggauss(1 if source.inflation is None else 12)
-    factors, corners = (1 + (source.inflation or 0.0)) ** (year + (nodes + 1) / 2), [np.zeros(0)]
+    factors, corners = (1 + float(source.inflation or 0.0)) ** (year + (nodes + 1) / 2), [np.zeros(0)]
     stages = list(
         itertools.takewhile(lambda stage: not isinstance(stage[0], StopLoss), covers_of(source.stages + book.stages))
     )
@@ -148,7 +149,7 @@ class _Recoveries:
     def growth(self, r: float) -> float:
         if self.span[1] < math.inf:
             return math.log(self.of_total(lambda total: np.exp(r * self.paid(total)))) / r
-        logs = self.by_line(lambda z: r * self.cover.placed * np.exp(r * self.cover.placed * z))
+        logs = self.by_line(lambda z: r * self.cover.placed * np.exp(r * self.cover.placed * z))  # type: ignore[arg-type, return-value]
         return float(
             np.where(self.squares > 0, -np.log1p(-self.squares * logs) / (self.squares + 1e-300), logs).sum() / r
         )
@@ -160,7 +161,7 @@ class _Recoveries:
         layer = cast(Layer, self.cover)
         most = layer.reinstatements * layer.limit * layer.placed
         used = self.mean() if most == math.inf else self.of_total(lambda total: np.minimum(self.paid(total), most))
-        return whole / (1 + rate * used / layer.limit / layer.placed)
+        return whole / (1 + rate * used / layer.limit / layer.placed)  # type: ignore[return-value]
 
 
 def _principle(price: Price, of: _Recoveries) -> float:
@@ -188,7 +189,7 @@ def _prices(book: Book, lines: list[_Line]) -> Iterator[tuple[Placed, Checked]]:
         yield one, Checked((low + high) / 2, abs(high - low) * (2 if one.cover.has_yearly_limits else 0.5) + rough)
 
 
-def _figures(model: Model, cover: Cover | None, last_year: int) -> Iterator[tuple[str, float, Checked]]:
+def _figures(model: Model, cover: Cover | None, last_year: int) -> Iterator[tuple[str, Real, Checked]]:
     """A name, what the methods use, and what it should be."""
     book, is_by_year = Book.of(model, cover), (model.features | (cover.features if cover else NONE)) & BY_YEAR
     for year in dict.fromkeys([0, last_year * book.has_inflation]):
@@ -217,7 +218,7 @@ def _figures(model: Model, cover: Cover | None, last_year: int) -> Iterator[tupl
         yield "the net premium" + f" after the price of {listed}" * bool(prices), net.premium, premium
         kept = [functools.partial(through, covers_of(line.source.stages + book.stages)) for line in lines]
         outflow = sum((line.expected(own, np.ones_like) for line, own in zip(lines, kept, strict=True)), np.zeros(2))
-        yield "the retained claims' mean", net.outflow, Checked(outflow[0], outflow[1] + 1e-13 * abs(book.premium))
+        yield "the retained claims' mean", net.outflow, Checked(outflow[0], outflow[1] + 1e-13 * absolute(book.premium))
         for size in float(net.scale) * np.array([0.3141, 1.271, 7.389, 54.6, 3e4]) if net.outflow > 0 else ():
             rate = sum(
                 line.source.rate * line.tail.at(largest_with(own, size)) for line, own in zip(lines, kept, strict=True)
@@ -254,5 +255,5 @@ def audit(problem: Problem) -> list[str]:
     return [
         f"{name} is {float(used):.7g}, but the gross claims' tail gives {right.value:.7g}"
         for name, used, right in figures
-        if abs(used - right.value) > right.error + allowed * abs(right.value)
+        if absolute(used - right.value) > right.error + allowed * absolute(right.value)
     ]

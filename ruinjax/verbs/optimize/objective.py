@@ -16,12 +16,11 @@ from ruinjax.core.devices import in_threads, platform_in_use
 from ruinjax.core.spec import Node, swapped
 from ruinjax.core.tracing import to_numpy
 from ruinjax.core.types import Scalar, Tensor, Vector
-from ruinjax.methods.exact.phase_type import penalty
 from ruinjax.methods.method import Method
 from ruinjax.problems.dates import Dates, dates_of, with_dates
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital
-from ruinjax.verbs.optimize.goal import Gauge, sign
+from ruinjax.verbs.optimize.goal import Gauge, penalty, sign
 from ruinjax.verbs.optimize.space import Space
 from ruinjax.verbs.optimize.targets import RuinTarget
 
@@ -79,5 +78,5 @@ def for_each_start(kernel: Callable[..., PyTree], shared: PyTree, rows: PyTree) 
     count = len(jax.tree.leaves(rows)[0])
     tasks = [functools.partial(kernel, *shared, jax.tree.map(operator.itemgetter(k), rows)) for k in range(count)]
     # The first compiles the kernel before the threads race to.
-    found = [to_numpy(tasks[0]()), *in_threads([lambda task=task: to_numpy(task()) for task in tasks[1:]])]  # type: ignore[misc]
+    found = [to_numpy(tasks[0]()), *in_threads([lambda task=task: to_numpy(task()) for task in tasks[1:]])]
     return jax.tree.map(lambda *parts: np.array(parts), *found)

@@ -17,10 +17,9 @@ from ruinjax.core.progress import progress_bar
 from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import chosen, to_numpy
 from ruinjax.core.types import Matrix
-from ruinjax.methods.exact.phase_type import penalty
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.numerics.random import child_seed
-from ruinjax.verbs.optimize.goal import Descent, require_some
+from ruinjax.verbs.optimize.goal import Descent, penalty, require_some
 from ruinjax.verbs.optimize.objective import Judged, Objective, for_each_start
 from ruinjax.verbs.optimize.space import best_apart
 
@@ -145,7 +144,7 @@ def simulated_descent(
     median = np.median(late, axis=1)
     ends = np.where((median == 0) | (median == 1), median, late.mean(1))
     looks = search.run(
-        now._replace(z=ends, multiplier=now.multiplier * (now.multiplier > 1e-3)), _STEPS_AT_ONCE, False
+        now._replace(z=jnp.asarray(ends), multiplier=now.multiplier * (now.multiplier > 1e-3)), _STEPS_AT_ONCE, False
     )[1]
     best = int(np.argmin(np.nan_to_num(looks[..., 0].mean(1), nan=np.inf)))
     slopes, point = np.nan_to_num(looks[best, :, 2 + fields :]), ends[best]

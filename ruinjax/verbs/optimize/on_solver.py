@@ -14,8 +14,7 @@ from ruinjax.core.kernels import compiled
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.tracing import chosen
 from ruinjax.core.types import Real, Scalar
-from ruinjax.methods.exact.phase_type import penalty
-from ruinjax.verbs.optimize.goal import Descent, require_some
+from ruinjax.verbs.optimize.goal import Descent, penalty, require_some
 from ruinjax.verbs.optimize.objective import MARGIN, Judged, Objective, for_each_start
 from ruinjax.verbs.optimize.space import best_apart
 
@@ -38,7 +37,7 @@ class _Point(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    count: Array
+    done: Array
     best: _Point
     trial: Array
     state: PyTree
@@ -52,8 +51,8 @@ def _by_lbfgs(now: _Loop, here: _Point) -> _Loop:
     is_flatter = jnp.abs(here.gradient).max() < jnp.abs(best.gradient).max()
     is_better = jnp.isfinite(here.loss) & ((here.loss < best.loss) | (is_flatter & (here.loss < best.loss + _NOISE)))
     step, state = _LBFGS.update(here.gradient, now.state, here.z)
-    radius = jnp.where(now.count == 0, _FIRST_MOVE, jnp.minimum(3 * jnp.abs(move).max(), _LONGEST_MOVE))
-    is_downhill = (now.count > 0) & (step @ here.gradient < 0) & ((here.gradient - best.gradient) @ move > 0)
+    radius = jnp.where(now.done == 0, _FIRST_MOVE, jnp.minimum(3 * jnp.abs(move).max(), _LONGEST_MOVE))
+    is_downhill = (now.done > 0) & (step @ here.gradient < 0) & ((here.gradient - best.gradient) @ move > 0)
     step = jnp.where(is_downhill, step * (here.gradient != 0), -here.gradient * 1e30)
     step *= jnp.minimum(1, jnp.maximum(radius, is_downhill * _FIRST_MOVE) / (jnp.abs(step).max() + 1e-300))
     before, after = best.gradient @ move, here.gradient @ move
@@ -104,14 +103,14 @@ def _descended(
         here = _Point(now.trial, value, gradient, Judged(*(part[0] for part in found)))
         after = _by_lbfgs(now, here) if optimizer is None else _by_optimizer(optimizer, lambda z: loss(z)[0], now, here)
         return after._replace(
-            count=now.count + 1, trail=now.trail.at[now.count].set(jnp.append(here.z, here.judged.measure))
+            done=now.done + 1, trail=now.trail.at[now.done].set(jnp.append(here.z, here.judged.measure))
         )
 
     none = _Point(z, jnp.asarray(jnp.inf), 0 * z, Judged(*[jnp.asarray(jnp.nan)] * 2))
     first = _Loop(
         jnp.asarray(0), none, z, (optimizer or _LBFGS).init(z), jnp.asarray(False), jnp.zeros((steps, len(z) + 1))
     )
-    return lax.while_loop(lambda now: ~now.is_settled & (now.count < limit), iterate, first)._replace(state=None)
+    return lax.while_loop(lambda now: ~now.is_settled & (now.done < limit), iterate, first)._replace(state=None)
 
 
 class SolverSearch:
@@ -151,7 +150,7 @@ class SolverSearch:
         with progress_bar("searching", None) as report:
             for _ in range(_MULTIPLIER_ROUNDS):
                 found = self._run(distinct, multipliers, self.steps)
-                rows = np.minimum(np.arange(found.count.max())[:, None], found.count - 1)
+                rows = np.minimum(np.arange(int(found.done.max()))[:, None], found.done - 1)
                 trails.append(found.trail[np.arange(len(distinct)), rows][:, copies])
                 report(sum(map(len, trails)))
                 distinct, excess, best = (

@@ -186,7 +186,7 @@ class _Search:
         """For the answer and any target, whether the search's grid is off from the final one."""
         found = search.at(point[None]).judged
         rough = [
-            self.space.gauge.undone(found.measure),
+            self.space.gauge.undone(np.asarray(found.measure)),
             *([np.exp(found.excess - MARGIN) * target.probability] if target else []),
         ]
         finals = map(self._solved, _stated(self.problem.replace(self.space.parameters(point)), target))

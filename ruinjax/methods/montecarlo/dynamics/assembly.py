@@ -9,7 +9,7 @@ import numpy as np
 
 from ruinjax.core.features import BY_YEAR, OTHER_ARRIVALS, RETURNS, REVIEWS_OF_ANY_KIND, Has
 from ruinjax.core.spec import known_true
-from ruinjax.core.tracing import library_for, on_host, plain, without_slope
+from ruinjax.core.tracing import absolute, library_for, on_host, plain, without_slope
 from ruinjax.core.types import Scalar, present
 from ruinjax.methods.montecarlo.dynamics import seasons  # noqa: F401  (registers its arrivals)
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrivals, arrivals_of
@@ -36,7 +36,7 @@ def stream_of(problem: SurplusProblem | WorstCaseRuin, is_keyed: bool = False) -
     net = on_host(priced_net_process(problem.model, problem.treaty))
     # Empty events only cut a long Brownian stretch into pieces.
     pace = 1 / getattr(problem, "horizon", math.inf) + 10 * getattr(problem, "discount", 0.0)
-    idle_rate = without_slope(pace + (pace == 0) * (abs(net.premium) + net.scale) / net.scale)
+    idle_rate = without_slope(pace + (pace == 0) * (absolute(net.premium) + net.scale) / net.scale)
     return Stream.of(net, plain(idle_rate), is_keyed)
 
 
@@ -94,7 +94,7 @@ def dynamics_of(problem: SurplusProblem, stream: Stream, start: Scalar) -> Dynam
     is_free = interest is None and not is_abrupt
     own = contract.stepping(scale, flow.is_noisy, is_free and (payout is None or contract.timing is None))
     stepping = functools.reduce(lambda so_far, more: more.joined(so_far), _steppings(flow, payout, stream), own)
-    turnover = abs(stream.premium) * (1e4 / stream.event_rate if problem.finite_horizon is None else horizon)
+    turnover = absolute(stream.premium) * (1e4 / stream.event_rate if problem.finite_horizon is None else horizon)
     return Dynamics(
         arrivals,
         contract.flow(flow) if is_free else flow,

@@ -139,7 +139,7 @@ def thresholds(book: Book, horizon: float, is_yearly_check: bool) -> list[float]
         found.append(
             min(least, seen / max(1 + (source.inflation or 0), 1) ** horizon * (1 - 1e-9)) if is_summed else 0.0
         )
-    return found
+    return found  # type: ignore[return-value]
 
 
 @functools.lru_cache(maxsize=64)
@@ -213,7 +213,7 @@ class ByYear(Contract):
             )
 
         prices, premiums = (
-            lax.map(priced, years) if work.is_traced else map(np.array, zip(*map(priced, years), strict=True))
+            lax.map(priced, years) if work.is_traced else map(np.array, zip(*map(priced, years), strict=True))  # type: ignore[arg-type]
         )
         placed = [stage for owner in (*book.sources, book) for stage in owner.stages]  # type: ignore[attr-defined]
         lines, is_yearly = tuple(stage[0].line for stage in placed), tuple(one.is_yearly for one in book.covers)

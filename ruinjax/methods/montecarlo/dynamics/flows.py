@@ -136,7 +136,7 @@ class Tabled(Flow):
     @classmethod
     def of(cls, sigma: Scalar | None, step: Scalar, premiums: Tensor) -> "Tabled":
         library = library_for(step, premiums)
-        times = step / library.maximum(premiums, 1e-9 * abs(premiums).max() + 1e-100)
+        times = step / library.maximum(premiums, 1e-9 * library.abs(premiums).max() + 1e-100)
         return cls(sigma, step, premiums, library.append(0, library.cumsum(times))[:-1])
 
     def _clock_at(self, surplus: Real) -> tuple[Lanes, Lanes]:

@@ -55,9 +55,9 @@ def at_a_claim(dynamics: Dynamics, before: Walk, move: Move, draws: Draws) -> Bo
     return Boundary(density, direction * (path.time + wait), Side(before, arrival._replace(wait=wait)))
 
 
-def on_a_level(dynamics: Dynamics, before: Walk, move: Move, laws: Sequence[Law]) -> Boundary:
-    """A payout holds the surplus on a level, and a claim of just that size is fatal or not whenever it comes."""
-    path, arrival, level = before.path, present(move.arrival), present(dynamics.payout).top
+def on_a_level(dynamics: Dynamics, before: Walk, move: Move, laws: Sequence[Law], level: Real) -> Boundary:
+    """The surplus is at `level` when a claim comes, and one of just that size is fatal or not."""
+    path, arrival = before.path, present(move.arrival)
     _, share, cap, _ = dynamics.contract.in_force(path.terms, path.surplus)
     size, which = level / jnp.maximum(share, 1e-30), dynamics.arrivals.law_index(path.clock)
     tail, density = (

@@ -39,7 +39,7 @@ class ControlledDividends(Dividends):
 
 def is_controllable(problem: DividendValue, stream: Stream, request: Request) -> bool:
     is_plain = problem.features <= _SUITED and problem.model.underwriting.is_levy and not stream.least
-    return is_plain and request.estimator == "auto" and request.paths >= _LEAST_PATHS and stream.rate > 0
+    return is_plain and request.estimator == "auto" and request.paths >= _LEAST_PATHS and float(stream.rate) > 0
 
 
 def controlled(run: Run, problem: DividendValue, stream: Stream, request: Request) -> Run:

@@ -27,7 +27,9 @@ class Exponents:
     @classmethod
     def of(cls, stream: Stream, depth: float = 1e-280, discount: float = 0.0) -> "Exponents":
         rate, variance = stream.rate + stream.stand_in_rate, (stream.sigma or 0.0) ** 2
-        return cls(stream.cells(depth), rate, stream.premium, variance, float(stream.net.scale), discount)
+        return cls(
+            stream.cells(depth), float(rate), float(stream.premium), float(variance), float(stream.net.scale), discount
+        )
 
     @classmethod
     def of_ladder(cls, net: NetProcess, depth: float = 1e-280) -> "Exponents":

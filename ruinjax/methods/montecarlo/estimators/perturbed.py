@@ -53,7 +53,7 @@ def _tangent(x: Real) -> Tensor:
 
 
 def _changed(walk: Walk, **fields: Real) -> Walk:
-    return walk._replace(path=walk.path._replace(**{name: x + 0 * walk.path.time for name, x in fields.items()}))  # type: ignore[arg-type]
+    return walk._replace(path=walk.path._replace(**{name: x + 0 * walk.path.time for name, x in fields.items()}))
 
 
 class Perturbed(Walker):
@@ -120,10 +120,12 @@ class Perturbed(Walker):
         can_ruin = self.at_checks is None and not dynamics.injects
         if can_ruin and dynamics.flow.is_noisy:
             found.append(by_noise(before, move))
+            if dynamics.flow.sigma is None:  # risky returns die down near 0, so a narrow escape is not undone at once
+                found.append(on_a_level(dynamics, before, move, self.laws, move.stretch.end))
         elif can_ruin:
             found.append(at_a_claim(dynamics, before, move, draws))
             if dynamics.payout is not None and not self._pays_lumps:
-                found.append(on_a_level(dynamics, before, move, self.laws))
+                found.append(on_a_level(dynamics, before, move, self.laws, dynamics.payout.top))
         return found + ([at_a_trigger(dynamics, before, after, move)] if self._pays_lumps else [])
 
     @staticmethod
@@ -224,5 +226,8 @@ class Perturbed(Walker):
         count = value.shape[1]
         surprise = lax.stop_gradient(value - value.mean(1, keepdims=True)) * count / (count - 1)
         worth = lax.stop_gradient(jnp.where(state.mass > 0, state.mass * (lost - spared), 0))
-        worth = jnp.where((state.is_unsound > 0) | self.crude.faults(self.crude.outcome(state.walk)), jnp.nan, worth)
+        is_unsound = (state.is_unsound > 0) | self.crude.faults(self.crude.outcome(state.walk))
+        if self.has_boundaries and (sigma := self.crude.dynamics.flow.sigma) is not None:
+            is_unsound |= sigma == 0  # a traced volatility of 0 leaves the boundaries of noise no density
+        worth = jnp.where(is_unsound, jnp.nan, worth)
         return value + surprise * _tangent(state.log_likelihood) + worth * _tangent(state.place)

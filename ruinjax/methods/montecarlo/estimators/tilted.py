@@ -97,7 +97,7 @@ def tilted_arrivals(model: Model, stream: Stream) -> tuple[Arrivals, Tilt] | Non
 
 @tilted_arrivals.register
 def _renewal(model: SparreAndersen, stream: Stream) -> tuple[Arrivals, Tilt] | None:
-    claims, premium, scale = stream.cells(1e-280), stream.premium, float(stream.net.scale)
+    claims, premium, scale = stream.cells(1e-280), float(stream.premium), float(stream.net.scale)
     waits = cells(model.waits.tail, float(model.waits.mean), np.asarray(model.waits.breaks())).occupied()
     theta = first_failure(
         lambda theta: claims.log_mgf(theta) + waits.log_mgf(-premium * theta) < 1e-11 * theta * scale, 1 / scale

@@ -29,7 +29,7 @@ class Snapshots(Payoff):
         blank = Snapshot(super().start(first, source), zero, zero, jnp.zeros((len(self.times), 1)) + zero)
         return self._taken(blank, first.path)
 
-    def until(self, notes: Snapshot) -> Lanes | None:  # type: ignore[override]
+    def until(self, notes: Snapshot) -> Lanes | None:
         return jnp.append(self.times, jnp.inf)[notes.taken.astype(int)] if len(self.times) else None
 
     def _taken(self, notes: Snapshot, path: Path) -> Snapshot:
