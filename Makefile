@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: example test test-all test-browser test-oldest lint manual validate validate-quick validate-random bench gpu-check
+.PHONY: example test test-all test-browser test-oldest test-newest test-share lint manual validate validate-quick validate-random bench gpu-check
 
 example: .venv/installed
 	$(BIN)/ruinjax check examples/excess-of-loss.toml
@@ -10,7 +10,11 @@ test: .venv/installed
 	$(BIN)/pytest
 
 test-all: .venv/installed
-	$(BIN)/pytest -m "not browser"
+	$(BIN)/pytest -m "not browser" --dist worksteal
+
+# A third of the slow tests, chosen by the commit.
+test-share: .venv/installed
+	$(BIN)/pytest -m "slow and not browser" --dist worksteal --share $$(( 0x$$(git rev-parse --short=6 HEAD) % 3 ))/3
 
 test-browser: .venv/installed
 	$(BIN)/pytest -m browser --dist worksteal
@@ -21,6 +25,12 @@ test-oldest:
 	.venv/oldest/bin/pip install -q -e ".[test]" $$($(PYTHON) -c "import tomllib; \
 		print(*(x.replace('>=', '==') for x in tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies']))")
 	.venv/oldest/bin/pytest tests/cli tests/data tests/report tests/verbs
+
+# The newest version of each, for which PYTHON should be the newest Python too.
+test-newest:
+	$(PYTHON) -m venv --clear .venv/newest
+	.venv/newest/bin/pip install -q -e ".[test]"
+	.venv/newest/bin/pytest
 
 manual: .venv/installed
 	$(BIN)/pip install -q -e ".[docs]"

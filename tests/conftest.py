@@ -5,14 +5,20 @@ import jax
 import pytest
 
 
+def pytest_addoption(parser):
+    parser.addoption("--share", default="0/1", help="k/n runs every n-th test, from the k-th on")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     seen = Counter()
     for item in items:
         if marker := item.get_closest_marker("slow_after"):
             seen[item.function] += 1
             if seen[item.function] > marker.args[0]:
                 item.add_marker(pytest.mark.slow)
+    first, stride = map(int, config.getoption("share").split("/"))
+    items[:] = items[first::stride]
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 import pandas as pd
 from awkward_problems import awkward_problem
+from beyond_values import beyond_values
 from properties import broken_properties
 from random_problems import random_problem
 from scipy import stats
@@ -71,12 +72,15 @@ def z_score(solvers, simulated):
 
 
 def check(seed):
-    """One seed in 25 draws a tidy problem, of the older kinds that include control; the others an awkward one."""
+    """One seed in 25 draws a tidy problem, of the older kinds that include control, and most others an awkward one.
+
+    One in 5 checks a gradient, an optimum, a year's loss or a user's function instead.
+    """
     is_tidy, began = seed % 25 == 0, time.perf_counter()
     kind, problem = random_problem(seed) if is_tidy else awkward_problem(seed)
     record = {"seed": seed, "kind": kind, "short": [], "z": None, "ratios": {}, "broken": [], "text": str(problem)}
     try:
-        record |= judged(seed, problem, is_tidy)
+        record |= beyond_values(seed, seed // 5) if seed % 5 == 2 else judged(seed, problem, is_tidy)
     except rj.InputError as error:
         record |= {"verdict": "refused", "text": f"{problem}\n{error}"}
     except Exception:

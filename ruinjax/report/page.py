@@ -155,6 +155,11 @@ def _contents(things: Sequence[object], units: Units, problem: Problem | None, w
     }
 
 
+def _notes_of(thing: object, problem: Problem | None) -> Sequence[str]:
+    asked = getattr(thing, "problem", None) if problem is None else problem
+    return getattr(thing if asked is None else asked, "notes", ())
+
+
 def page(
     things: Sequence[object],
     title: str,
@@ -166,7 +171,7 @@ def page(
 ) -> str:
     """The first of `things` gives the opening sentence. `facts` and the `study`'s text repeat the run."""
     facts = {"ruinjax": ruinjax.__version__, "jax": jax.__version__, "device": device_name(), **(facts or {})}
-    contents = _contents(things, units, problem, True)
+    contents, notes = _contents(things, units, problem, True), [*notes, *_notes_of(things[0], problem)]
     return str(
         _template("page.html").render(
             title=title or "ruinjax report", facts=facts, notes=notes, study=study, **contents
@@ -178,4 +183,6 @@ def fragment(thing: object) -> str:
     """The same for a notebook, without the curves that take further solving."""
     if has_tracers(thing) or (isinstance(thing, Result) and (thing.points is None or np.ndim(thing.code))):
         return f"<pre>{html.escape(str(thing))}</pre>"
-    return str(_template("report.html").render(notes=(), **_contents([thing], Units(), None, False)))
+    return str(
+        _template("report.html").render(notes=_notes_of(thing, None), **_contents([thing], Units(), None, False))
+    )

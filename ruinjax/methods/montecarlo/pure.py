@@ -123,8 +123,9 @@ def simulated(problem: SurplusProblem, seed: Scalar, settings: Settings, dates: 
     def from_one(pair: tuple[Array, Array]) -> tuple[Estimate, Tally]:
         return _estimated(walk_from(problem, stream, pair[0], settings.negligible), problem, seed, pair[1], settings)
 
-    def slopes(start: Array) -> Array:
-        return _slope_of_mean(smooth_walker(problem, stream, start, settings.negligible), seed, settings.paths, rows)
+    def slopes(pair: tuple[Array, Array]) -> Array:
+        walker = smooth_walker(problem, stream, pair[0], settings.negligible, pair[1] > 0)
+        return _slope_of_mean(walker, seed, settings.paths, rows)
 
     if shares_one_path(problem):
         found, tally = _estimated(walk_from_all(problem, stream), problem, seed, paths.max(), settings)
@@ -133,6 +134,6 @@ def simulated(problem: SurplusProblem, seed: Scalar, settings: Settings, dates: 
     value, error, code = lax.stop_gradient(found)
     is_known, answers = jnp.repeat(is_known, rows), jnp.repeat(answers, rows)
     code = jnp.where(is_sound, jnp.where(is_known, 0, code).max(), Status.INADMISSIBLE.code)
-    value = jnp.where(is_known, answers, value + lax.map(slopes, u).ravel())
+    value = jnp.where(is_known, answers, value + lax.map(slopes, (u, paths)).ravel())
     value = jnp.where(code == Status.INADMISSIBLE.code, jnp.nan, value)
     return Estimate(value, jnp.where(is_known, 0, error), code), tally

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.claims.empirical import Empirical
 from ruinjax.claims.law import Law
 from ruinjax.core.features import BY_YEAR, RETURNS, Has, in_words
+from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import without_slope
-from ruinjax.core.types import Scalar
+from ruinjax.core.types import Scalar, Truth
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.estimators.boundaries import AtChecks
 from ruinjax.methods.montecarlo.estimators.crude import Crude
@@ -116,13 +118,18 @@ def _with_fixed_chances(law: Law) -> Law:
     return jax.tree.unflatten(structure, [without_slope(x) if name.endswith(".weights") else x for x, name in pairs])
 
 
-def smooth_walker(problem: SurplusProblem, stream: Stream, start: Scalar, negligible: float) -> Walker:
+def smooth_walker(
+    problem: SurplusProblem, stream: Stream, start: Scalar, negligible: float, is_needed: Truth = True
+) -> Walker:
     """Its values are those of the problem from `start`, with unbiased derivatives wherever none is refused."""
     is_lumpy = Has.LUMP_SUMS in problem.features and isinstance(problem, DividendValue)
     score = DatedDividends(None, problem.discount, getattr(problem, "injection_cost", None)) if is_lumpy else None
     walker, net = walk_from(problem, stream, start, negligible, score).walker, stream.net
     if not isinstance(walker, Crude):
         return walker
+    if is_needed is not True:  # where the answer is known, as under noise at a barrier of 0, a path may never end
+        horizon = jnp.where(is_needed, walker.dynamics.horizon, 0)
+        walker = swapped(walker, dynamics=swapped(walker.dynamics, horizon=horizon))
     claims = getattr(problem.model.underwriting, "claims", None)
     laws = [net.of_part(law).law for law in claims] if isinstance(claims, tuple) else [net.law]
     laws, has_boundaries = list(map(_with_fixed_chances, laws)), _without_boundaries(problem) is None

@@ -353,7 +353,8 @@ class BookPeriod:
                 # Where even the least shock leaves nothing of the transform, it is not computed.
                 faint = sum(mixed(factors.min() * part, deviation).real for part, deviation in plain)
                 used = min(
-                    256 * 4 ** math.ceil(math.log(np.flatnonzero(faint > faint[0] - 45).max() / 256 + 1, 4)), used  # type: ignore[index]
+                    256 * 4 ** math.ceil(math.log(np.flatnonzero(faint > faint[0] - 45).max() / 256 + 1, 4)),
+                    used,  # type: ignore[index]
                 )
             rest = shock, first, lattice.step, lattice.damping, used
 

@@ -71,7 +71,8 @@ def quantile_and_tail_mean(period: BookPeriod, level: Scalar, mean: Figure, most
 
     (fine, uneven), (coarse, _) = (quantile(loss, level) for loss in losses)
     short = [
-        loss.mean_of(lambda x, q=q: library.maximum(q - x, 0)) for loss, q in zip(losses, (fine, coarse), strict=True)  # type: ignore[misc]
+        loss.mean_of(lambda x, q=q: library.maximum(q - x, 0))
+        for loss, q in zip(losses, (fine, coarse), strict=True)  # type: ignore[misc]
     ]
     excess = [q + (below - q) / (1 - level) for q, below in zip((fine, coarse), short, strict=True)]
     ends = [quantile(losses[0], level + side * losses[0].rounding)[0] for side in (-1, 1)]

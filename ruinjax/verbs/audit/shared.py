@@ -13,7 +13,7 @@ import numpy as np
 from ruinjax.claims.law import Law
 from ruinjax.core.features import BY_YEAR, NONE, Has
 from ruinjax.core.kernels import in_pieces
-from ruinjax.core.tracing import absolute
+from ruinjax.core.tracing import absolute, double_precision
 from ruinjax.core.types import Real, Untyped
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.layers import Layer, StopLoss
@@ -242,6 +242,7 @@ def _covers_in_use(problem: Problem) -> list[Cover | None]:
     return [problem.treaty]
 
 
+@double_precision
 def audit(problem: Problem) -> list[str]:
     """The shared figures that a second route does not confirm, in words."""
     problem = posed(problem).with_finite_mean()

@@ -10,7 +10,7 @@ _DEVIATIONS = 7.0
 
 def root(x: Real) -> Lanes:
     """A square root whose derivative at 0 is finite, since ended paths take steps of no length."""
-    return jnp.sqrt(x + 1e-200)
+    return jnp.sqrt(x + 2.0**-600) - 2.0**-300
 
 
 def bridge_maximum(end: Vector, variance: Vector, exponential: Vector) -> Lanes:

@@ -1,0 +1,27 @@
+"""Bellman's recursions, HJB and the year's loss under jit, vmap and grad, beside plain calls."""
+
+import runpy
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ruinjax as rj
+
+CASES = runpy.run_path(str(Path(__file__).parents[2] / "docs/transformations.py"))["CASES"]
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if any(x in name for x in ("Bellman", "HJB", "annual"))])
+@pytest.mark.slow
+def test_as_in_a_plain_call(name, x64):
+    def found(premium):
+        answer = CASES[name](rj.CramerLundberg(3, rj.Exponential(1), premium))
+        return answer.value, answer.error
+
+    values, errors = jax.jit(jax.vmap(found))(jnp.array([3.88, 3.92]))
+    plain, doubts = np.array([found(3.88), found(3.92)]).T
+    assert np.all(np.abs(values - plain) <= errors + doubts + 1e-12) and np.all(errors < 0.02 * plain)
+    if "HJB" not in name:
+        assert jax.jit(jax.grad(lambda c: found(c)[0]))(3.9) == pytest.approx(np.diff(plain)[0] / 0.04, rel=0.02)
