@@ -79,7 +79,7 @@ def test_simulator(problem, x64):
     "function",
     [
         jax.grad(lambda c: rj.solve(rj.RuinProbability(LIGHT.replace({"premium": c}), 1, 2), KEYED).value),
-        lambda c: rj.simulate(LIGHT.replace({"premium": c}), 1, 2, paths=8, key=KEYED.key, at=np.ones(1)).surplus,
+        lambda c: rj.simulate(LIGHT.replace({"premium": c}), 8, u=1, horizon=2, key=KEYED.key, at=[1]).surplus_at,
         lambda c: (
             rj.annual_loss(rj.CramerLundberg(c, rj.Exponential(1), 9), rj.StopLoss(7, 2, price=COVER.price)).net.mean
         ),

@@ -60,7 +60,9 @@ def test_ultimate_ruin_at_a_round_retention(name, x64):
 
     def ruin(p):
         model, cover = rj.CramerLundberg(p[0], make(*p[5:]), p[1]), rj.Treaty(p[2], p[3], price=EV(0.25))
-        return rj.solve(rj.RuinProbability(model, p[4], reinsurance=cover), rj.BlockByBlock(steps=1024)).value
+        return rj.solve(
+            rj.RuinProbability(model, p[4], reinsurance=cover), rj.BlockByBlock(steps=1024, tolerance=1e-5)
+        ).value
 
     assert_slopes(ruin, [1, 4, 0.5 if name != "benefits" else 0.8, 2, 4.5, *at])
 

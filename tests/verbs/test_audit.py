@@ -10,13 +10,6 @@ EV = rj.ExpectedValue(0.3)
 MODEL = rj.CramerLundberg(2, rj.Lomax(3, 2), 3)
 
 
-class Lumped(rj.Lomax):
-    """Its second moment has lost a part, as if the far tail were cut off."""
-
-    def _moment(self, order):
-        return super()._moment(order) * (1 - 0.1 * (order == 2))
-
-
 class Underpriced(rj.Lomax):
     def _stop_loss(self, x):
         return 0.999 * super()._stop_loss(x)
@@ -33,9 +26,11 @@ def test_a_wrong_stop_loss_is_a_disagreement():
     assert comparison.verdict == "disagree" and "audit" in str(comparison) and "net premium" in str(comparison)
 
 
-def test_a_far_tail_cut_from_a_price():
+def test_a_far_tail_cut_from_a_price(monkeypatch):
     assert audit(rj.RuinProbability(book(rj.Lomax(2.2, 10)), 40, 1, checked_every=1)) == []
-    assert "the price of" in audit(rj.RuinProbability(book(Lumped(2.2, 10)), 40, 1, checked_every=1))[0]
+    moment = RetainedLaw._moment
+    monkeypatch.setattr(RetainedLaw, "_moment", lambda self, order: moment(self, order) * (1 - 0.01 * (order == 2)))
+    assert "the price of" in audit(rj.RuinProbability(book(rj.Lomax(2.3, 10)), 40, 1, checked_every=1))[0]
 
 
 def test_a_wrong_retained_tail(monkeypatch):

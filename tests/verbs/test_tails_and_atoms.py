@@ -114,7 +114,7 @@ def test_a_poisson_variance_in_a_price_is_noted():
 @pytest.mark.parametrize(
     "problem",
     [
-        rj.RuinProbability(CL(20, rj.Discrete([1, 2, 5], [0.6, 0.3, 0.1]), loading=0.25), 10, 1, checked_every=1),
+        rj.RuinProbability(CL(20, rj.Discrete([1, 5, 20], [0.8, 0.17, 0.03]), loading=0.25), 10, 1, checked_every=1),
         rj.RequiredCapital(CL(10, rj.LogNormal(0, 1), loading=0.2), 0.005, 1, checked_every=1),
     ],
     ids=["staircase", "capital"],

@@ -11,7 +11,7 @@ from ruinjax.verbs.optimize.goal import Descent, require_some
 from ruinjax.verbs.optimize.space import Space, best_apart
 
 _FIRST_POINTS, _MOST_FIRST_POINTS = 64, 256
-_BASINS, _ROUNDS = 3, 11
+_BASINS, _ROUNDS, _DENSE = 3, 11, 24
 # Any point that misses the target ranks behind all that meet it.
 _MISSED = 1e6
 
@@ -35,6 +35,9 @@ def scanned(
     count = min(_FIRST_POINTS * fields**2, _MOST_FIRST_POINTS)
     require_some(losses := visit(np.r_[space.sample(count), seeds]))
     radius, pattern = 1.5 * count ** (-1 / fields), 2 * space.sample(4 * fields + 3)[1:-1] - 1
+    near = best_apart(points, losses, _BASINS, radius)[:, None] + 2 * radius * (2 * space.sample(_DENSE) - 1)
+    losses = visit(near.reshape(-1, fields))
+    losses = visit(space.rounded(points[np.argsort(losses)[:_DENSE]]))
     with progress_bar("searching", _ROUNDS) as report:
         for done in range(_ROUNDS):
             centres = best_apart(points, losses, _BASINS if done < _ROUNDS // 2 else 1, 0.7 * radius)

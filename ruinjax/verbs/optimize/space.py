@@ -64,7 +64,16 @@ class Space(eqx.Module):
 
     def point_of(self, problem: Problem) -> np.ndarray:
         """Where the problem's own values lie, or the nearest point of the box."""
-        values = np.clip([np.ravel(field_value(problem, name))[0] for name in self.names], self.low, self.high)
+        return self._points(np.array([np.ravel(field_value(problem, name))[0] for name in self.names]))
+
+    def rounded(self, points: np.ndarray) -> np.ndarray:
+        """The points nearby at which the fields are round numbers, where ties make a staircase's narrow notches."""
+        values = np.asarray(self.values(points))
+        steps = 10 ** np.floor(np.log10(np.abs(values) + 1e-100)) * np.array([1, 0.5, 0.25, 0.1])[:, None, None]
+        return self._points(np.round(values / steps) * steps).reshape(-1, len(self.names))
+
+    def _points(self, values: np.ndarray) -> np.ndarray:
+        values = np.clip(values, self.low, self.high)
         return np.log1p((values - self.low) / (self.high - self.low) * np.expm1(self.curvature)) / self.curvature
 
     def parameters(self, z: Real) -> dict[str, float]:
