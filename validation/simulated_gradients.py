@@ -122,7 +122,7 @@ def check(name):
 
     both = jax.jit(jax.value_and_grad(simulated))
     values, slopes = map(np.array, zip(*(both(at, key) for key in KEYS), strict=True))
-    assert values[3] == pytest.approx(simulated(at, KEYS[3]), rel=2e-3)
+    assert np.isclose(values[3], simulated(at, KEYS[3]), rtol=2e-3, atol=0)
     assert abs(values.mean() - truth(at)) < 4.5 * values.std(ddof=1) / 4 + 1e-3 * is_counted
     steps = np.diag(at) * (0.1 if is_counted else 0.01)
     right = np.array([(truth(at + step) - truth(at - step)) / (2 * step.sum()) for step in steps])

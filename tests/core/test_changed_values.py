@@ -1,7 +1,11 @@
 """A user's function is known by its traced program, so no change to what it reads can bring back an old answer."""
 
 import functools
+import runpy
+import shutil
+import sys
 import types
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -56,3 +60,12 @@ def test_a_sweep_refuses_to_resume_with_another_program(tmp_path):
     SETTINGS.level = 2.0
     with pytest.raises(rj.InputError):
         run()
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="0.2.0 knew a function by its bytecode")
+def test_a_released_sweep_with_a_function_resumes(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/with_a_function", tmp_path, dirs_exist_ok=True)
+    before = rj.read_sweep(tmp_path / "sweep")
+    (tmp_path / "sweep/part-0000001.json").unlink()
+    after = runpy.run_path(str(tmp_path / "study.py"), run_name="study")["run"](tmp_path / "sweep")
+    assert after.value[0] == before.value[0] and abs(after.value[1] - before.value[1]) < 6 * before.error[1]
