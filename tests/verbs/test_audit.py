@@ -1,5 +1,6 @@
 """Faults planted in what the methods share: they still agree with each other, and the audit must object."""
 
+import numpy as np
 import pytest
 
 import ruinjax as rj
@@ -42,7 +43,15 @@ def test_a_wrong_retained_tail(monkeypatch):
 
 
 @pytest.mark.parametrize("price", [rj.Variance(0.05), rj.StandardDeviation(0.1), rj.ModifiedVariance(0.05), EV])
-@pytest.mark.parametrize("law", [rj.LogNormal(0, 1), rj.Discrete([1, 2, 5], [0.5, 0.25, 0.25]), rj.Gamma(0.3, 3)])
+@pytest.mark.parametrize(
+    "law", [rj.LogNormal(0, 1), rj.Discrete([1, 2, 5], [0.5, 0.25, 0.25]), rj.Gamma(0.3, 3), rj.Uniform(1, 3.9)]
+)
 def test_no_false_alarm(law, price):
     for cover in (rj.Treaty(0.8, 2, price=price), rj.Layer(1, 1, price=price), rj.StopLoss(6, 3, price=price)):
         assert audit(rj.RuinProbability(rj.CramerLundberg(2, law, loading=1), 3, 2, cover, checked_every=1)) == []
+
+
+@pytest.mark.parametrize("unit", 10.0 ** np.arange(-3, 11))
+def test_no_false_alarm_in_any_unit(unit):
+    for law in (rj.Discrete(unit * np.array([1, 2, 5]), [0.5, 0.25, 0.25]), rj.Lomax(1.05, unit), rj.Uniform(0, unit)):
+        assert audit(rj.RuinProbability(rj.CramerLundberg(2, law, loading=0.2), unit)) == []

@@ -232,8 +232,9 @@ def judged(problem: SurplusProblem, net: NetProcess, levels: Array) -> tuple[Arr
     has_moving_kinks = len(net.law.breaks()) > 1 and problem.finite_horizon is not None
     margin = 6 if has_moving_kinks else 2 if len(net.breaks()) else 1
     error = margin * level_error(levels, 3) + 2e-10 * jnp.abs(value)
-    if rewards_of(problem).penalty is not None:
-        error += 1e-15
+    if (penalty := rewards_of(problem).penalty) is not None:
+        # A user's penalty is integrated by one rule on every mesh, so their gaps do not show its error.
+        error += 1e-15 + (penalty.own is not None) * 2e-7 * jnp.abs(value)
     if problem.payout is not None:
         value = jnp.where(problem.payout.is_sound, value, jnp.nan)
     if problem.is_probability:

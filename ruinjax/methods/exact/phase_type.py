@@ -79,7 +79,7 @@ def penalty(problem: RuinPenalty, net: NetProcess, phases: Phases) -> tuple[Vect
     discount = jnp.where(is_plain, premium / net.scale + 1e-30, problem.discount)
     root = positive_root(lambda r: diffusion * r + premium - entries(r).sum() - discount / r, 1 / net.scale)
     root, exits = jnp.where(is_plain, 0, root), -generator.sum(1)
-    owed = jnp.ones(count) if problem.form == "one" else solve_linear(-generator, jnp.ones(count))
+    owed = jnp.ones(count) if problem.form.name == "one" else solve_linear(-generator, jnp.ones(count))
 
     def mean(first: Vector, rates: Matrix, owed: Vector) -> Array:
         value = propagate(first, rates, problem.u) @ owed

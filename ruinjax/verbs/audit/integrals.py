@@ -76,6 +76,7 @@ class Tail:
             if not is_rough.any() or len(self.edges) > 2 * _MOST_BREAKS:
                 break
             self.edges = np.unique(np.r_[self.edges, (self.edges[:-1] + self.edges[1:])[is_rough] / 2])
+        self.is_bounded = self.at(self.edges[-1:])[0] == 0
         self.rules = [self._weighted(count) for count in (8, 5)]
 
     def _weighted(self, count: int) -> np.ndarray:
@@ -101,7 +102,11 @@ class Tail:
             for k in (4, 2)
         )
         rest = (
-            0.0 if far <= 1e-30 * found[0].sum() else far * far / (near - far) if far < near * (1 - 1e-9) else math.inf
+            0.0
+            if self.is_bounded or far <= 1e-30 * found[0].sum()
+            else far * far / (near - far)
+            if far < near * (1 - 1e-9)
+            else math.inf
         )
         doubt = np.abs(found[0] - found[1]).sum() * (10 if self.is_thinned else 2) + 1e-3 * rest
         return Checked(float(found[0].sum() + rest), float(doubt))

@@ -99,7 +99,7 @@ def test_a_capital_and_its_slope():
         return rj.solve(rj.RequiredCapital(CL(2, EXP(1), premium), 0.05), method).value
 
     found = jax.jit(jax.value_and_grad(lambda c: capital(c, rj.MonteCarlo(20_000, key=KEY))))(3.0)
-    assert found == pytest.approx(jax.value_and_grad(capital)(3.0), rel=0.05)
+    assert found == pytest.approx(tuple(map(float, jax.value_and_grad(capital)(3.0))), rel=0.05)
 
 
 def test_a_plain_call_with_a_key_still_sees_rare_ruin():
@@ -113,7 +113,7 @@ def test_samples_move_with_their_law():
         return rj.Gamma(shape, 2).sample(200_000, key=KEY).mean()
 
     assert jax.jit(jax.value_and_grad(mean))(3.0) == pytest.approx((6, 2), rel=0.01)
-    assert jax.jit(mean)(3.0) == pytest.approx(mean(3.0), rel=1e-9)
+    assert jax.jit(mean)(3.0) == pytest.approx(float(mean(3.0)), rel=1e-9)
 
 
 @pytest.mark.slow
@@ -141,5 +141,5 @@ def test_the_way_back_recomputes_long_paths_rightly():
 
     forward = jax.jit(jax.jacfwd(lambda scale: mean(scale, adjoint.walked)))(1.0)
     assert jax.jit(jax.grad(lambda scale: mean(scale, adjoint.walked_for_grad)))(1.0) == pytest.approx(
-        forward, rel=1e-9
+        float(forward), rel=1e-9
     )
