@@ -92,7 +92,7 @@ def penalty(problem: RuinPenalty, net: NetProcess, phases: Phases) -> tuple[Vect
         rates = block_diag(-(premium / diffusion + root)[None, None], generator)
         rates = rates.at[0, 1:].set(entries(root) / diffusion).at[1:, 0].set(exits)
         answer = jnp.where(
-            net.sigma > 0, mean(jnp.eye(count + 1)[0], rates, jnp.append(problem.form == "one", owed)), answer
+            net.sigma > 0, mean(jnp.eye(count + 1)[0], rates, jnp.append(problem.form.name == "one", owed)), answer
         )
     return answer[0], answer[1]
 

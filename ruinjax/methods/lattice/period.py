@@ -164,7 +164,7 @@ def _recovered(period: Period, survival: Vector, ends: Vector, ticks: int) -> Ve
     if period.clipped is not None:
         x = earned[:ticks, None] * (1 - present(period.clip) * np.linspace(0, 1, _CLIP_BINS + 1))
         from_zero += (jnp.diff(x * interpolate(survival, x)) * period.clipped).sum(1)
-    from_zero = (from_zero / jnp.maximum(earned[:ticks], 1)).at[0].set(period.quiet * ends[0])
+    from_zero = (from_zero / earned[:ticks].at[0].set(1)).at[0].set(period.quiet * ends[0])
     left_over = period.shift - 1 - jnp.arange(width**2)
     weights = jnp.where(left_over >= 0, from_zero[jnp.clip(left_over, 0, ticks - 1)], 0).reshape(width, width)
     return _coefficients(tick * (large * lax.complex(weights @ small.real, weights @ small.imag)).sum(0))
