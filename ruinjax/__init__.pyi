@@ -15,6 +15,7 @@ from .claims.light import Constant as Constant
 from .claims.light import Exponential as Exponential
 from .claims.light import Gamma as Gamma
 from .claims.light import Uniform as Uniform
+from .claims.limited import Limited as Limited
 from .claims.mixture import Mixture as Mixture
 from .claims.phase_type import PhaseType as PhaseType
 from .claims.tabulated import Tabulated as Tabulated
@@ -42,8 +43,9 @@ from .covers.treaty import Treaty as Treaty
 from .data.bootstrap import Uncertainty as Uncertainty
 from .data.bootstrap import bootstrap as bootstrap
 from .data.bootstrap import over_draws as over_draws
-from .data.claims import ClaimData as ClaimData
+from .data.claim_data import ClaimData as ClaimData
 from .data.claims import read_claims as read_claims
+from .data.events import read_events as read_events
 from .data.fitting import Fits as Fits
 from .data.fitting import fit as fit
 from .methods.exact.method import Exact as Exact
@@ -84,6 +86,9 @@ from .problems.ruin import RequiredCapital as RequiredCapital
 from .problems.ruin import RuinProbability as RuinProbability
 from .problems.worst_case import WorstCase as WorstCase
 from .problems.worst_case import WorstCaseRuin as WorstCaseRuin
+from .strategies.menu import Choice as Choice
+from .strategies.menu import Menu as Menu
+from .strategies.menu_policy import MenuPolicy as MenuPolicy
 from .strategies.payouts import LumpSum as LumpSum
 from .strategies.payouts import Threshold as Threshold
 from .strategies.policy import ReviewPolicy as ReviewPolicy

@@ -1,8 +1,10 @@
 """The manual's examples run, its tables match the code, and what was released still works."""
 
 import doctest
+import functools
 import inspect
 import json
+import math
 import re
 import runpy
 import shutil
@@ -54,46 +56,27 @@ def test_example_scripts(script, capsys):
     assert "verdict: agree" in capsys.readouterr().out
 
 
-MEMBERS = {
-    "Exponential": "mean mgf_limit tail stop_loss moment limited_moment mgf sample replace",
-    "Result": "status ok plot to_pandas",
-    "Comparison": "wrong",
-    "Paths": "ruined",
-    "Fits": "best",
-    "ClaimData": "rate",
-    "DividendValue": "time_to_ruin",
-    "MinimalRuin": "under",
-    "WorstCase": "policy",
-    "ReviewPolicy": "treaty with_rolling_horizon",
-    "SurplusPolicy": "treaty retention_at barrier",
-    "WorstCasePolicy": "ceded value forward_reserve backward_reserve profit capital risk_free_return is_solvent "
-    "zero_lines sensitivities with_contracts replay",
-}
+def parameters_of(name):
+    thing = functools.reduce(getattr, name.split("."), rj)
+    if isinstance(thing, property) or (inspect.isclass(thing) and issubclass(thing, (Exception, str))):
+        return {}
+    found = inspect.signature(thing.__init__ if inspect.isclass(thing) else thing).parameters
+    return {name: one.replace(annotation=one.empty) for name, one in found.items() if name != "self"}
 
 
-def signature(function):
-    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
-    return re.sub(r"<function .*? at \w+>", "...", str(inspect.Signature([p for p in parameters if p.name != "self"])))
-
-
-def interface():
-    for name in rj.__all__:
-        thing = getattr(rj, name)
-        is_plain = inspect.isclass(thing) and issubclass(thing, (Exception, str))
-        yield name + ("()" if is_plain else signature(thing.__init__ if inspect.isclass(thing) else thing))
-        for member in MEMBERS.get(name, "").split():
-            found = getattr(thing, member)
-            yield f"{name}.{member}" + ("" if isinstance(found, property) else signature(found))
-
-
-def test_released_calls_still_work():
-    """Each released signature is the start of today's, and whatever follows has a default."""
-    today = dict(line.partition("(")[::2] for line in interface())
-    for line in (FIXTURES / "interface.txt").read_text().splitlines():
-        name, _, released = line.partition("(")
-        assert today[name].startswith(released.removesuffix(")")), name
-        added = today[name][max(len(released) - 1, 0) : -1].split(", ")
-        assert all("=" in part or part in ("", "*") for part in added), name
+@pytest.mark.parametrize("release", sorted(FIXTURES.glob("interface*.txt")), ids=lambda file: file.stem)
+def test_released_calls_still_work(release):
+    """Each released parameter keeps its name, its place and its default, and each new one has a default."""
+    for line in release.read_text().splitlines():
+        name, _, listed = line.partition("(")
+        today = parameters_of(name)
+        released = inspect.signature(eval(f"lambda {listed[:-1]}: 0", {"inf": math.inf})).parameters
+        for place, (key, old) in enumerate(released.items()):
+            assert old.kind != old.POSITIONAL_OR_KEYWORD or (list(today)[place], today[key].kind) == (key, old.kind), (
+                line
+            )
+            assert old.default in (old.empty, ..., today[key].default), line
+        assert all(one.default is not one.empty for key, one in today.items() if key not in released), line
 
 
 def test_public_names_are_documented():

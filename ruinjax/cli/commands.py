@@ -1,7 +1,6 @@
 """What each command computes and shows."""
 
 import contextlib
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
@@ -14,15 +13,14 @@ from ruinjax.core.devices import local_devices, worker_environment
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import OTHER_ARRIVALS
 from ruinjax.core.results import Status
-from ruinjax.core.spec import choice, instance, number
+from ruinjax.core.spec import choice, instance
 from ruinjax.core.text import table
 from ruinjax.core.tracing import double_precision, to_numpy
-from ruinjax.core.types import Document, present
+from ruinjax.core.types import Document, Untyped, present
 from ruinjax.covers.cover import Cover
-from ruinjax.data.fitting import ranked
 from ruinjax.data.printed import read_printed
+from ruinjax.problems.problem import Problem
 from ruinjax.study.files import Study
-from ruinjax.study.storage import write_whole
 from ruinjax.study.vocabulary import call, from_plain
 from ruinjax.verbs.annual.figures import AnnualLoss
 from ruinjax.verbs.solve import answer, applicable, labelled
@@ -57,6 +55,18 @@ def _annual(study: Study) -> dict[str, AnnualLoss]:
             reinsurance=problem.treaty,
         )
     }
+
+
+def _from_the_data(study: Study, problem: Problem, result: rj.Result) -> dict[str, rj.Uncertainty]:
+    """How well the study's claim files pin the answer down."""
+    if not study.claims or not study.claims_by_owner or np.shape(result.value) != np.shape(problem.points):
+        return {}
+    from ruinjax.data.intervals import from_the_data
+
+    try:
+        return {"uncertainty": from_the_data(problem, result, study.claims_by_owner)}
+    except InputError:
+        return {}
 
 
 def compare(study: Study) -> Outcome:
@@ -109,12 +119,13 @@ def run(study: Study) -> Outcome:
         given = (
             {}
             if source is None
-            else {"claims": by_line or source.data, "law": source.law, "threshold": source.threshold}
+            else {"claims": by_line or source.data, "law": source.law, "threshold": source.data.recorded_from}
         )
         stored["bootstrap"] = spread = call(rj.bootstrap, tables["bootstrap"], "bootstrap", problem=problem, **given)
         lines += ["", str(spread)]
         shown.append(spread)
-    for name, loss in _annual(study).items():
+    doubt = {} if "bootstrap" in tables or "train" in tables else _from_the_data(study, problem, result)
+    for name, loss in (doubt | _annual(study)).items():
         stored[name] = loss
         lines += ["", str(loss)]
         shown.append(loss)
@@ -139,7 +150,7 @@ def check(study: Study, against: Path | None, column: str | None, decimal: str |
     code = _VERDICTS[comparison.verdict]
     text = "\n".join([*map(str, study.claims.values()), str(comparison)])
     year, policies = (
-        _annual(study),
+        _from_the_data(study, problem, next(iter(comparison.results.values()))) | _annual(study),
         [result.policy for result in comparison.results.values() if result.policy is not None][:1],
     )
     seed = _seed(study, any(result.statistical for result in comparison.results.values()))
@@ -252,57 +263,10 @@ def _client(stack: contextlib.ExitStack, scheduler: str | None, workers: int | N
         raise wrong("--scheduler", scheduler, f"cannot be reached: {error}") from None
 
 
-def fit(
-    path: Path,
-    threshold: float,
-    study: Path | None,
-    loading: float,
-    reading: Document,
-    law: str | None,
-    splice_at: float | None,
-) -> Outcome:
-    from ruinjax.study.writing import fitted_study
+def fit(path: Path, **options: Untyped) -> Outcome:
+    from ruinjax.cli import fitting
 
-    number("--loading", loading, least=-1)
-    data, target = rj.read_claims(path, **reading), study or Path(f"{path.name.partition('.')[0] or path.stem}.toml")
-    names = None if law in (None, "Empirical") else [law]
-    fits = {}
-    for name, own in (data.lines or {"": data}).items():
-        try:
-            fits[name] = ranked(own, threshold, names, splice_at)
-        except InputError as error:
-            raise InputError(f"line {name!r}: " * bool(name) + str(error)) from None
-    laws = {
-        name: "Empirical" if law == "Empirical" or one.chosen is None else one.chosen.name for name, one in fits.items()
-    }
-    source = Path(os.path.relpath(path.resolve(), target.resolve().parent)).as_posix()
-    text = fitted_study(fits, laws, loading, {"path": source, "threshold": threshold, **reading}, splice_at)
-    if target.resolve() == path.resolve() or (target.exists() and target.read_bytes() != text.encode()):
-        if study is not None:
-            raise wrong("--study", str(target), "exists and differs; remove it or choose a new file")
-        note = f"{target} exists and was left alone; --study writes a new one"
-    else:
-        write_whole(target, text)
-        note = f"wrote {target} with {', '.join(laws.values())} claims"
-    unknown = (
-        ""
-        if data.rate
-        else "\nthe file has no dates, so the study takes it as one claim a year; --years gives the period"
-    )
-    stored = {
-        "reading": {"file": str(path), "threshold": threshold, **reading},
-        "claims": len(data.amounts),
-        "rate": data.rate,
-        "skipped": data.skipped,
-    }
-    each = {
-        name: {"rate": one.data.rate, "dispersion": one.dispersion, "fits": one.ranking, "warnings": one.warnings}
-        for name, one in fits.items()
-    }
-    shown = "\n\n".join(f"line {name}: " * bool(name) + str(one) for name, one in fits.items())
-    return Outcome(
-        f"{shown}\n\n{note}{unknown}", stored | ({"lines": each} if data.lines else each[""]), list(fits.values())
-    )
+    return fitting.fit(path, **options)
 
 
 def selfcheck(_: None) -> Outcome:

@@ -142,7 +142,7 @@ def _deliver(
                 delivery.report,
                 page(
                     outcome.shown,
-                    title or (path.name if path else command),
+                    title,
                     units,
                     study.problem if study else None,
                     facts,

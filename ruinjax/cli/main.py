@@ -31,6 +31,13 @@ Column = Annotated[str | None, _option(metavar="NAME", help="The heading of the 
 DecimalMark = Annotated[str | None, _option(metavar=".|,", help="The decimal mark, if the file leaves it open.")]
 
 
+def _amount_or_heading(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         print(f"ruinjax {__version__}")
@@ -131,16 +138,24 @@ def fit(
     by: Annotated[str | None, _option(metavar="NAME", help="Fit each line that this column names.")] = None,
     law: Annotated[str | None, _option(metavar="NAME", help="The law for the study, such as Empirical.")] = None,
     splice_at: Annotated[float | None, _option(help="Where the tail of a Spliced law begins.")] = None,
+    deductible: Annotated[str | None, _option(metavar="NAME|AMOUNT", help="What the amounts are net of.")] = None,
+    limit: Annotated[str | None, _option(metavar="NAME|AMOUNT", help="The most that is paid on a claim.")] = None,
+    censored: Annotated[str | None, _option(metavar="NAME|none", help="The column that flags capped claims.")] = None,
+    rate: Annotated[str | None, _option(metavar="NAME", help="The column of rates in an event loss table.")] = None,
+    part: Annotated[str | None, _option(metavar="NAME", help="Its financial perspective or summary.")] = None,
+    samples: Annotated[int | None, _option(help="The number of samples in a period loss table.")] = None,
     as_json: AsJson = False,
     output: Output = None,
     report: Report = None,
 ) -> None:
-    """Fit claim laws to a file, rank them, and write a study ready to run."""
+    """Fit claim laws to a file and rank them, or read a catastrophe model's table, and write a study ready to run."""
     reading = dict(column=column, date_column=date_column, years=years, decimal=decimal, dayfirst=dayfirst, sheet=sheet)
     reading |= dict(encoding=encoding, delimiter=delimiter, skip_invalid=skip_invalid or None)
     reading |= dict(
         currency=currency, payments=payments, counts=counts, keep_totals=keep_totals or None, hidden=hidden, by=by
     )
+    reading |= dict(deductible=_amount_or_heading(deductible), limit=_amount_or_heading(limit))
+    reading |= dict(censored=False if censored == "none" else censored, rate=rate, part=part, samples=samples)
     given = {name: value for name, value in reading.items() if value is not None}
     execute(
         "fit",

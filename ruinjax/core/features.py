@@ -21,11 +21,13 @@ class Has(enum.StrEnum):
     RISKY_RETURNS = "risky returns"
     MIXING = "dispersion or a shock"
     INFLATION = "inflation"
+    GROWTH = "a growing premium"
     RETENTION = "a retention or a layer"
     YEARLY_TERMS = "yearly terms"
     PERIODIC_REVIEW = "review by period"
     CLAIM_REVIEW = "review at each claim"
     CONTINUOUS_REVIEW = "continuous review"
+    MENU = "a menu of covers"
     RULE = "a rule"
     BANDS = "dividend bands"
     STOCK = "a stock"
@@ -49,7 +51,9 @@ LEVY: Features = FIXED_COVER | {Has.DIFFUSION, Has.TRACED}
 """That, with or without noise, for a solver that composes with JAX."""
 REVIEWS_OF_ANY_KIND: Features = frozenset({Has.PERIODIC_REVIEW, Has.CLAIM_REVIEW, Has.CONTINUOUS_REVIEW})
 OTHER_ARRIVALS: Features = frozenset({Has.RENEWAL, Has.MODULATED})
-BY_YEAR: Features = frozenset({Has.MIXING, Has.INFLATION, Has.YEARLY_TERMS})
+TRENDS: Features = frozenset({Has.INFLATION, Has.GROWTH})
+"""What makes one year differ from the next."""
+BY_YEAR: Features = TRENDS | {Has.MIXING, Has.YEARLY_TERMS}
 """What makes a year more than the sum of its days."""
 RETURNS: Features = frozenset({Has.INTEREST, Has.RISKY_RETURNS})
 

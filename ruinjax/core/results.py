@@ -92,17 +92,19 @@ class Result(Node, Presentable):
     def tables(self) -> list[tuple[list[str], list[list[str]]]]:
         rows = self.rows()
         parts = any(row[1] for row in rows)
-        return [
-            (
-                [self.axis, *["payoff"] * parts, self.quantity],
-                [[f"{x:.12g}", *[part] * parts, measured(v, e)] for x, part, v, e in rows],
-            )
-        ]
+        cells = [[f"{x:.12g}", *[part] * parts, measured(v, e)] for x, part, v, e in rows]
+        return [([self.axis, *["payoff"] * parts, self.quantity], cells), *self.further_tables()]
+
+    def further_tables(self) -> list[tuple[list[str], list[list[str]]]]:
+        """What the diagnostics set beside the answer."""
+        return (
+            [self.diagnostics.beside(self)] if hasattr(self.diagnostics, "beside") and self.points is not None else []
+        )
 
     def __str__(self) -> str:
         if self.points is None or has_tracers(self) or np.ndim(self.code):
             return repr(self)
-        rows = table(*self.tables()[0])
+        rows = "\n\n".join(table(*one) for one in self.tables())
         kind = "one standard error" if self.statistical else "estimated error"
         note = " (where no path was ruined or scored, the error is a 95% upper bound)" * (
             self.status == Status.NO_RUIN_SEEN

@@ -1,7 +1,7 @@
 """Plain-text tables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 
@@ -29,3 +29,16 @@ def rounded(value: float, error: float) -> str:
 
 def measured(value: float, error: float) -> str:
     return f"{rounded(value, error)} +/- {error:.2g}"
+
+
+def within_interval(value: float, low: float, high: float) -> tuple[str, str, str]:
+    """All three to the digits that the interval leaves meaningful, with its ends rounded outwards."""
+
+    def shown(x: float, rounding: Callable[[float], float]) -> str:
+        if not x or not math.isfinite(x) or not high > low:
+            return f"{x:,.6g}".replace("inf", "infinity")
+        power = math.floor(math.log10(min(high - low, abs(x)) / 2))
+        near = float(f"{rounding(round(x / 10.0**power, 9)) * 10.0**power:.12g}")
+        return f"{near:,.{max(-power, 0)}f}" if power > -7 else f"{near:.10g}"
+
+    return shown(value, round), shown(low, math.floor), shown(high, math.ceil)

@@ -12,8 +12,8 @@ from ruinjax.claims.retained import PiecewiseLinear, RetainedLaw
 from ruinjax.core.arrays import either, xp
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
-from ruinjax.core.spec import known_true, number, unless
-from ruinjax.core.tracing import has_tracers, stacked
+from ruinjax.core.spec import array, known_true, number, unless
+from ruinjax.core.tracing import has_tracers, plain, stacked
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Truth
 from ruinjax.covers.cover import Retained, Single
 from ruinjax.covers.prices import Price
@@ -37,8 +37,9 @@ class Layer(Single):
 
     Of a year's losses to the layer the insurer keeps the first `aggregate_deductible`; the reinsurer then pays up to
     `reinstatements` + 1 limits. Reinstating a whole limit costs `reinstatement_premium` times the yearly price, pro
-    rata to amount and paid at the claim. All starts afresh each year. A premium principle gives what the reinsurer
-    expects in all, so the yearly price is that over 1 + the expected reinstatement premiums (Sundt, 1991).
+    rata to amount and paid at the claim; a list has one rate for each reinstatement. All starts afresh each year. A
+    premium principle gives what the reinsurer expects in all, so the yearly price is that over 1 + the expected
+    reinstatement premiums (Sundt, 1991).
 
     >>> layer = rj.Layer(100, 100, price=rj.ExpectedValue(0), reinstatements=1, reinstatement_premium=1)
     >>> print(f"{rj.annual_loss(rj.Line(0.5, rj.Pareto(1.2, 100)), layer).covers[0].price.value:.2f}")
@@ -50,7 +51,7 @@ class Layer(Single):
     part: Scalar
     deductible: Scalar | None
     count: Scalar | None
-    surcharge: Scalar | None
+    surcharge: Scalar | tuple[Scalar, ...] | None
 
     def __init__(
         self,
@@ -61,13 +62,17 @@ class Layer(Single):
         placed: Scalar = 1.0,
         aggregate_deductible: Scalar = 0.0,
         reinstatements: Scalar = math.inf,
-        reinstatement_premium: Scalar = 0.0,
+        reinstatement_premium: Scalar | Sequence[float] = 0.0,
     ) -> None:
         self.attachment, self.limit = number("attachment", attachment, least=0), _checked_limit(limit)
         self.price, self.part = checked_price(price), number("placed", placed, least=0, most=1)
         self.deductible = unless(number("aggregate_deductible", aggregate_deductible, least=0), 0)
         self.count = unless(number("reinstatements", reinstatements, least=0, infinite=True), math.inf)
-        self.surcharge = unless(number("reinstatement_premium", reinstatement_premium, least=0), 0)
+        rates = array("reinstatement_premium", reinstatement_premium, least=0)
+        self.surcharge = tuple(map(plain, rates.ravel())) if rates.ndim else unless(plain(rates), 0)
+        if rates.ndim and (rates.ndim > 1 or known_true(self.reinstatements != len(rates))):
+            advice = f"must be one rate, or a list with one for each reinstatement; set reinstatements = {rates.size}"
+            raise wrong("reinstatement_premium", reinstatement_premium, advice)
         if known_true(self.part == 0):
             raise wrong("placed", placed, "means that the layer can never pay; leave it out of the programme instead")
         if known_true(self.limit == math.inf) and (self.count is not None or self.surcharge is not None):
@@ -86,7 +91,7 @@ class Layer(Single):
         return math.inf if self.count is None else self.count
 
     @property
-    def reinstatement_premium(self) -> Scalar:
+    def reinstatement_premium(self) -> Scalar | tuple[Scalar, ...]:
         return 0.0 if self.surcharge is None else self.surcharge
 
     @property
@@ -131,11 +136,12 @@ class Layer(Single):
         return PiecewiseLinear.of([0.0, _running_maximum(knots.ravel())], [1.0, slopes])  # type: ignore[arg-type]
 
     def reinstated(self, total: Tensor) -> Tensor:
-        return (
-            0 * total
-            if self.surcharge is None
-            else self.surcharge * (self.paid(total) / self.limit).clip(0, self.reinstatements)
-        )
+        if self.surcharge is None:
+            return 0 * total
+        limits = self.paid(total) / self.limit
+        if not isinstance(self.surcharge, tuple):
+            return self.surcharge * limits.clip(0, self.reinstatements)
+        return sum((rate * (limits - k).clip(0, 1) for k, rate in enumerate(self.surcharge)), 0 * total)
 
     def retained(self, rate: Scalar, law: Law) -> Retained:
         return tower_retained((self,), rate, law)

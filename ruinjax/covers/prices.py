@@ -159,6 +159,15 @@ class ExponentialPremium(Price):
         return ceded.growth(self.aversion)
 
 
+class Unpriced(Price):
+    """Stands in where no price was given, so that nothing can be ceded."""
+
+    needs_spread: ClassVar[bool] = False
+
+    def premium(self, ceded: Recoveries) -> Real:
+        return xp.where(ceded.mean() == 0, 0.0, xp.inf)
+
+
 class Quote(Price):
     """A price of `amount` a year, paid evenly like the premium. It holds for the terms that it was quoted on.
 

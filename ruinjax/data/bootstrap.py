@@ -8,16 +8,15 @@ from typing import cast
 
 import numpy as np
 
-from ruinjax.claims.empirical import Empirical
-from ruinjax.claims.law import Law
 from ruinjax.core.errors import DataWarning, InputError
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.progress import progress_bar
-from ruinjax.core.spec import array, choice, field_value, instance, whole
-from ruinjax.core.text import measured, table
+from ruinjax.core.spec import field_value, instance, whole
+from ruinjax.core.text import measured, table, within_interval
 from ruinjax.core.tracing import double_precision
-from ruinjax.core.types import Real, Vector, present
-from ruinjax.data.fitting import LAWS, Amounts, ranked
+from ruinjax.core.types import Real, present
+from ruinjax.data.fitting import Amounts
+from ruinjax.data.sources import ClaimSource
 from ruinjax.methods.method import Method
 from ruinjax.models.levy import CramerLundberg
 from ruinjax.models.portfolio import Portfolio
@@ -26,21 +25,12 @@ from ruinjax.problems.ruin import RequiredCapital
 from ruinjax.verbs.solve import answer, applicable
 
 
-def law_from(amounts: Vector, law: str, threshold: float, warns: bool = True, splice_at: float | None = None) -> Law:
-    """The claims themselves, one fitted law, or the best."""
-    if choice("law", law, ("Empirical", "best", *LAWS)) == "Empirical":
-        return Empirical(amounts)
-    fits = ranked(amounts, threshold, None if law == "best" else [law], splice_at)
-    if warns and fits.warnings:
-        warnings.warn("; ".join(fits.warnings), DataWarning, stacklevel=3)
-    return fits.best
-
-
 @dataclasses.dataclass(frozen=True, repr=False)
 class Uncertainty(Presentable):
     """`error` is numerical. `spread`, and the 95% interval from `low` to `high`, come from the data.
 
-    `failed` counts the resamples that had no answer, such as fits with an infinite mean; the rest leave them out.
+    `failed` counts the resamples that had no answer, such as fits with an infinite mean. The interval takes them as
+    the worst, and the rest leave them out. With no `resamples`, the interval comes from the fit's covariance.
     `predictive` is the answer when the parameters are random too: the mean over the draws, or the capital at which
     the mean probability of ruin meets the target. Its error is a standard error over the draws.
     """
@@ -59,10 +49,10 @@ class Uncertainty(Presentable):
     def tables(self) -> list[tuple[list[str], list[list[str]]]]:
         columns = map(np.ravel, (self.problem.points, self.value, self.error, self.spread, self.low, self.high))
         rows = [
-            [f"{x:g}", measured(v, e), f"{s:.2g}", f"{a:.3g} to {b:.3g}"]
+            [f"{x:g}", "{} to {}".format(*within_interval(v, a, b)[1:]), f"{s:.2g}", measured(v, e)]
             for x, v, e, s, a, b in zip(*columns, strict=True)
         ]
-        header = [self.problem.axis, "value +/- numerical error", "sd from the data", "95% from the data"]
+        header = [self.problem.axis, "95% from the data", "sd from the data", "value +/- numerical error"]
         if self.predictive is not None:
             cells = map(measured, np.ravel(self.predictive), np.ravel(present(self.predictive_error)))
             header, rows = (
@@ -72,7 +62,13 @@ class Uncertainty(Presentable):
         return [(header, rows)]
 
     def __repr__(self) -> str:
-        return f"{table(*self.tables()[0])}\n\n{self.resamples} resamples, of which {self.failed} had no answer"
+        return f"{table(*self.tables()[0])}\n\n{self.source}"
+
+    @property
+    def source(self) -> str:
+        if not self.resamples:
+            return "from the covariance of the fitted parameters and of the rate, at the same premium in money"
+        return f"{self.resamples} resamples, of which {self.failed} had no answer"
 
 
 @double_precision
@@ -89,7 +85,8 @@ def bootstrap(
 
     The premium in money stays what it is on the data, as it would in life. If `claims` comes from `read_claims` with a
     period, the claim rate varies too, as a Poisson count does. For a `Portfolio`, `claims` maps the names of
-    lines to their claims.
+    lines to their claims. Under "Empirical", a heavy tail is drawn afresh from a generalized Pareto law fitted to each
+    resample, and a `DataWarning` says that the interval may still be too narrow.
     """
     model = instance(
         "model",
@@ -104,20 +101,48 @@ def bootstrap(
         }
     else:
         given = {"model": getattr(cast(CramerLundberg, model).claims, "data", None) if claims is None else claims}
-    amounts = {owner: np.ravel(array("claims", getattr(one, "amounts", one), least=0)) for owner, one in given.items()}
-    problem = problem.replace({f"{owner}.claims": law_from(one, law, threshold) for owner, one in amounts.items()})
-    rng = np.random.default_rng(whole("seed", seed, 0, 2**63))
-    fixed = {"model.premium": float(cast(CramerLundberg, problem.model).premium), "model.loading": None}
+    sources = {owner: ClaimSource.of(one, law, threshold) for owner, one in given.items()}
+    problem = problem.replace({f"{owner}.claims": source.claims for owner, source in sources.items()})
+    return resampled(problem, sources, whole("resamples", resamples, 10, 100_000), seed, method)
 
-    def resampled(_: int) -> Problem:
-        changes: dict[str, object] = dict(fixed)
-        for owner, one in amounts.items():
-            count = rng.poisson(len(one)) if getattr(given[owner], "years", None) else len(one)
-            changes[f"{owner}.claims"] = law_from(rng.choice(one, len(one)), law, threshold, warns=False)
-            changes[f"{owner}.rate"] = field_value(problem, f"{owner}.rate") * count / len(one)
-        return problem.replace(changes)
 
-    return _spread(problem, resampled, whole("resamples", resamples, 10, 100_000), method)
+def at_the_same_premium(problem: Problem) -> Problem:
+    return problem.replace({"model.premium": float(cast(CramerLundberg, problem.model).premium), "model.loading": None})
+
+
+def resampled(
+    problem: Problem, sources: Mapping[str, ClaimSource], count: int, seed: int, method: Method | None
+) -> Uncertainty:
+    """`sources` are by the field of the model or the line that has their claims."""
+    rng, fixed = np.random.default_rng(whole("seed", seed, 0, 2**63)), at_the_same_premium(problem)
+    if any(source.hides_a_heavy_tail for source in sources.values()):
+        advice = "the claims have a heavy tail, of which a sample shows little, so the interval may be too narrow"
+        warnings.warn(
+            f"{advice}, most of all for a capital above the largest claim; fit a law", DataWarning, stacklevel=4
+        )
+
+    def drawn(_: int) -> Problem:
+        changes: dict[str, object] = {}
+        for owner, source in sources.items():
+            size = len(source.data.amounts)
+            changes[f"{owner}.rate"] = field_value(problem, f"{owner}.rate") * (
+                rng.poisson(size) / size if source.data.years else 1
+            )
+            changes[f"{owner}.claims"] = source.resampled(rng)
+        return fixed.replace(changes)
+
+    return _spread(problem, drawn, count, method)
+
+
+def worst_answer(problem: Problem) -> float:
+    """What claims with no finite mean stand for."""
+    return 1.0 if problem.is_probability else 0.0 if problem.seeks_most else math.inf
+
+
+def quickly(problem: Problem, method: Method | None) -> np.ndarray:
+    best = method or applicable(problem)[0]
+    is_loose = method is None and hasattr(best, "tolerance")
+    return np.asarray(answer(problem, best.replace({"tolerance": 1e-3}) if is_loose else best).value)
 
 
 @double_precision
@@ -146,15 +171,11 @@ def over_draws(problem: Problem, draws: Sequence[Mapping[str, object]], method: 
 def _spread(problem: Problem, drawn: Callable[[int], Problem], count: int, method: Method | None) -> Uncertainty:
     result, solved, cause = answer(problem, method), [], None
 
-    def quickly(one: Problem) -> np.ndarray:
-        best = method or applicable(one)[0]
-        return np.asarray(answer(one, best if method or best.statistical else best.replace({"tolerance": 1e-3})).value)
-
     with progress_bar("resampling", count) as report:
         for done in range(count):
             try:
                 one = drawn(done)
-                solved.append((one, quickly(one)))
+                solved.append((one, quickly(one, method)))
             except InputError as error:
                 cause = error
             report(done + 1)
@@ -165,12 +186,16 @@ def _spread(problem: Problem, drawn: Callable[[int], Problem], count: int, metho
     predictive = values.mean(0), spread / math.sqrt(len(values))
     if isinstance(problem, RequiredCapital) and values.max() > values.min():
         u = np.linspace(values.min(), values.max(), 65)
-        ruin = np.array([quickly(cast(RequiredCapital, one).ruin_from(u)) for one, _ in solved])
+        ruin = np.array([quickly(cast(RequiredCapital, one).ruin_from(u), method) for one, _ in solved])
         mean, noise = ruin.mean(0), ruin.std(0, ddof=1) / math.sqrt(len(ruin))
         low, middle, high = (
             np.interp(-np.log(problem.target), -np.log(np.maximum(mean + side * noise, 1e-300)), u)
             for side in (-1, 0, 1)
         )
         predictive = middle, (high - low) / 2
-    numbers = np.asarray(result.value), np.asarray(result.error), spread, *np.quantile(values, [0.025, 0.975], axis=0)
+    every = np.concatenate(
+        [values, np.full((count - len(values), *values.shape[1:]), min(worst_answer(problem), 1e300))]
+    )
+    low, high = np.quantile(every, [0.025, 0.975], axis=0, method="weibull")
+    numbers = np.asarray(result.value), np.asarray(result.error), spread, low, np.where(high > 1e280, math.inf, high)
     return Uncertainty(problem, *numbers, count, count - len(solved), *predictive)  # type: ignore[call-arg, arg-type]

@@ -18,6 +18,7 @@ _FORMS = {
     )
     for point, group in ((".", ","), (",", "."))
 }
+_NUMERIC = re.compile(r"^\W*(?:[A-Za-z]{1,3}\.?\s*)?\W*\d")
 _SHOWN_ROWS = 8
 
 
@@ -40,6 +41,12 @@ def currency_of(cell: object) -> str:
     found = re.search(_CURRENCY, cell) if isinstance(cell, str) and not _PLAIN.match(cell) else None
     return (
         "" if found is None else {"€": "EUR", "£": "GBP", "$": "USD", "US$": "USD", "¥": "JPY"}.get(found[0], found[0])
+    )
+
+
+def is_numeric(cell: object) -> bool:
+    return not isinstance(cell, str) or bool(
+        _NUMERIC.match(cell) and not re.search(r"[^\W\d]{4}\W+[^\W\d]{2}|\(u\)", cell)
     )
 
 

@@ -1,79 +1,28 @@
 """`read_claims`: amounts, and how long a period they cover."""
 
 import dataclasses
-import math
 import os
+import unicodedata
 import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ruinjax.core.errors import DataWarning, InputError, wrong
 from ruinjax.core.spec import choice, instance, number
+from ruinjax.data.bands import Bands, bands_of
 from ruinjax.data.calendar import Dates, as_dates
 from ruinjax.data.cells import as_numerals, by_row, currency_of
+from ruinjax.data.claim_data import ClaimData, pile_at_the_top
 from ruinjax.data.columns import amount_column, claim_column, count_column, currency_column, date_columns, total_rows
-from ruinjax.data.sheets import MAX_ROWS, Sheet, read_sheet, sheet_of
+from ruinjax.data.layouts import EventTableError, event_table, refuse_triangles
+from ruinjax.data.sheets import MAX_ROWS, Sheet, naming_the_file, table_from
+from ruinjax.data.terms import TermColumns
 from ruinjax.data.workbooks import UNSAVED
 from ruinjax.models.portfolio import MAX_LINES
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_SHOWN_ROWS = 12
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class ClaimData:
-    """`years` is None if nothing tells it. `skipped` lists the rows left out, and `notes` what else was done.
-
-    `yearly_counts` are those of the complete years. `lines` holds the claims of each line, if `by` named a column.
-    """
-
-    amounts: np.ndarray
-    years: float | None
-    column: str
-    skipped: tuple[int, ...] = ()
-    notes: tuple[str, ...] = ()
-    period: str = ""
-    yearly_counts: tuple[int, ...] = ()
-    lines: dict[str, "ClaimData"] = dataclasses.field(default_factory=dict)
-
-    @property
-    def rate(self) -> float | None:
-        """Claims a year."""
-        return None if self.years is None else len(self.amounts) / self.years
-
-    @property
-    def dispersion(self) -> float | None:
-        """That of a `Line`, from the variance of the yearly counts beyond their mean. It needs three years."""
-        if len(self.yearly_counts) < 3 or not (mean := float(np.mean(self.yearly_counts))):
-            return None
-        return math.sqrt(max(float(np.var(self.yearly_counts, ddof=1)) - mean, 0)) / mean
-
-    def __repr__(self) -> str:
-        period = (
-            ", period unknown"
-            if self.years is None
-            else f" in {self.years:.6g} years{f' ({self.period})' * bool(self.period)}, {self.rate:.6g} a year"
-        )
-        rows = ", ".join(map(str, self.skipped[:_SHOWN_ROWS])) + f" and {len(self.skipped) - _SHOWN_ROWS:,} more" * (
-            len(self.skipped) > _SHOWN_ROWS
-        )
-        sizes = (
-            f"total {self.amounts.sum():,.10g}, mean {self.amounts.mean():,.7g}, smallest "
-            f"{self.amounts.min():,.7g}, largest {self.amounts.max():,.10g}"
-        )
-        source = f" from column {self.column!r}" * bool(self.column)
-        return "; ".join(
-            [
-                f"{len(self.amounts):,} claims{source}{period}",
-                sizes,
-                f"skipped rows {rows}" if rows else "no rows left out",
-                *self.notes,
-            ]
-        )
 
 
 def read_claims(
@@ -95,6 +44,9 @@ def read_claims(
     hidden: str | None = None,
     by: str | None = None,
     line: str | None = None,
+    deductible: str | float | None = None,
+    limit: str | float | None = None,
+    censored: str | bool | None = None,
 ) -> ClaimData:
     """Claims from a pandas table, or from a text, gzip, Parquet or .xlsx file of up to 128 MiB and two million rows.
 
@@ -106,71 +58,108 @@ def read_claims(
     column of `counts` can "repeat" each amount, "divide" it, or be "ignore"d. `hidden` rows are "read" or "skip"ped.
     `by` names a column of lines, and `line` picks one.
 
+    `deductible` and `limit` are headings or numbers. The amounts are then payments, and one at its limit is censored,
+    as is one that the column `censored` flags. Such columns are found where their meaning is clear, and otherwise named
+    in a `DataWarning`; 0, inf and False say that there are none. A table of counts in bands of size is read too.
+
     >>> import pandas as pd
     >>> rj.read_claims(pd.DataFrame({"ClaimNo": [7, 8, 9], "Year": [2023, 2023, 2024], "Gross": [10, 25, 40.5]})).rate
     1.5
     """
-    years, is_table = None if years is None else number("years", years, above=0), hasattr(path, "to_numpy")
-    if not is_table:
-        instance("path", path, (str, os.PathLike), "a file's path, or a pandas DataFrame or Series")
-    try:
-        reading = _Reading(
-            sheet_of(path) if is_table else read_sheet(Path(path), sheet, encoding, delimiter),
-            column,
-            date_column,
-            decimal,
-        )
-        reading.leave_out_hidden(hidden)
-        reading.leave_out_invalid(skip_invalid, keep_totals)
-        reading.keep_one_currency(currency)
-        dates = reading.dates(dayfirst, years)
-        rows, amounts = reading.claims(payments, counts)
-        whole = reading.data(rows, amounts, dates, years)
-        if by is None:
-            return whole if line is None else instance("by", by, str, "the column of lines, to pick a line")  # type: ignore[return-value]
-        names = np.array(
-            [
-                str(cell).replace(".", " ").strip() or "other"
-                for cell in reading.table.column(reading.table.find("by", by))
-            ]
-        )[rows]
-        if len(distinct := list(dict.fromkeys(names.tolist()))) > MAX_LINES:
-            raise wrong("by", by, f"has {len(distinct):,} different values, past the limit of {MAX_LINES} lines")
-        lines = {name: reading.data(rows[names == name], amounts[names == name], dates, years) for name in distinct}
-        return dataclasses.replace(whole, lines=lines) if line is None else lines[choice("line", line, tuple(lines))]
-    except InputError as error:
-        raise InputError(f"{'the table' if is_table else path}: {error}") from None
+    years = None if years is None else number("years", years, above=0)
+    if line is not None:
+        instance("by", by, str, "the column of lines, to pick a line")
+    with naming_the_file(path):
+        table = table_from(path, sheet, encoding, delimiter)
+        terms = TermColumns(table, deductible, limit, censored)
+        reading = _Reading(table, date_column, years)
+        if (bands := bands_of(table, decimal)) is not None and (column is None or counts is None):
+            if any(term is not None for term in (deductible, limit, censored)):
+                raise InputError("counts claims in bands, which takes no deductible, limit or flag of censoring")
+            rows, whole = reading.banded(bands, dayfirst, years)
+        else:
+            reading.find_amounts(column, decimal, terms.indices)
+            reading.leave_out_hidden(hidden)
+            reading.leave_out_invalid(skip_invalid, keep_totals)
+            reading.keep_one_currency(currency)
+            dates = reading.dates(dayfirst, years)
+            rows, amounts = reading.claims(payments, counts)
+            found = terms.read(rows, amounts, [reading.index, *reading.taken], decimal)
+            whole = reading.data(rows, amounts, dates, years, table.header[reading.index])
+            whole = dataclasses.replace(whole, **found._asdict(), notes=(*whole.notes, *terms.notes))
+            reading.doubts += [*terms.doubts, *filter(None, [None if limit is not None else pile_at_the_top(whole)])]
+        if by is not None:
+            whole = reading.by_line(whole, rows, by, line)
+    for doubt in reading.doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    return dataclasses.replace(whole, doubts=tuple(reading.doubts))
+
+
+def _line_key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).replace(".", " ").casefold().split())
 
 
 class _Reading:
     """A table on its way to claims. `kept` marks the rows still in."""
 
-    def __init__(self, table: Sheet, column: str | None, date_column: str | None, decimal: str | None) -> None:
-        dates = date_columns(table) if date_column is None else [table.find("date_column", date_column)]
-        self.index = amount_column(table, dates) if column is None else table.find("column", column)
-        self.table, self.cells, self.date_indices = (
-            table,
-            table.column(self.index),
-            [i for i in dates if i != self.index],
-        )
+    def __init__(self, table: Sheet, date_column: str | None, years: float | None) -> None:
+        self.table, self.kept = table, np.ones(len(table.rows), bool)
+        self.notes, self.doubts = list[str](), list[str]()
+        if (kind := event_table(table)) == "a year loss table" and years is not None:
+            self.doubts.append("this looks like a year loss table from a catastrophe model, which read_events reads")
+        elif kind is not None:
+            raise EventTableError(f"is {kind} from a catastrophe model, and no list of claims; use read_events")
+        refuse_triangles(table)
+        self.date_indices = date_columns(table) if date_column is None else [table.find("date_column", date_column)]
+
+    def find_amounts(self, column: str | None, decimal: str | None, terms: list[int]) -> None:
+        table = self.table
+        self.index = amount_column(table, self.date_indices + terms) if column is None else table.find("column", column)
+        self.cells, self.date_indices = table.column(self.index), [i for i in self.date_indices if i != self.index]
         self.amounts = np.array(as_numerals(self.cells, table.numbers, decimal, table.delimiter), float)
-        self.kept, self.notes = np.ones(len(self.cells), bool), list[str]()
+        self.taken = list(self.date_indices)
+
+    def banded(self, bands: Bands, dayfirst: bool | None, years: float | None) -> tuple[np.ndarray, ClaimData]:
+        rows, self.kept = np.repeat(np.arange(len(bands.counts)), bands.counts), bands.counts > 0
+        self.date_indices = [i for i in self.date_indices if self.table.header[i] != bands.heading]
+        middles = np.where(np.isfinite(bands.upper), (bands.lower + bands.upper) / 2, bands.lower)
+        found = self.data(rows, middles[rows], self.dates(dayfirst, years), years, bands.heading)
+        start = float(bands.lower[(bands.upper < np.inf) | (bands.lower > 0)].min())
+        notes = [f"claims below {start:g} are taken as not recorded"] * (start > 0)
+        ends = np.column_stack([bands.lower, bands.upper])[rows]
+        return rows, dataclasses.replace(found, bands=ends, recorded_from=start, skipped=(), notes=tuple(notes))
+
+    def by_line(self, whole: ClaimData, rows: np.ndarray, by: str, line: str | None) -> ClaimData:
+        """Names that differ only in case, spaces or Unicode form are one line, under their first spelling."""
+        cells = [str(cell) for cell in self.table.labels(self.table.find("by", by))]
+        spelt = {cell: cell.replace(".", " ").strip() or "other" for cell in dict.fromkeys(cells[i] for i in rows)}
+        names = {_line_key(name): name for name in reversed(spelt.values())}
+        if len(names) > MAX_LINES:
+            raise wrong("by", by, f"has {len(names):,} different values, past the limit of {MAX_LINES} lines")
+        if "" in spelt:
+            self.doubts.append(f"claims with nothing under {by!r} form the line 'other'")
+        if variants := [name for name in spelt.values() if names[_line_key(name)] != name]:
+            joined = ", ".join(f"{name!r} to {names[_line_key(name)]!r}" for name in variants[:6])
+            whole = dataclasses.replace(whole, notes=(*whole.notes, f"other spellings of a line were joined: {joined}"))
+        line_of = {cell: names[_line_key(name)] for cell, name in spelt.items()}
+        owners = np.array([line_of.get(cell, "") for cell in cells])[rows]
+        lines = {name: whole.take(owners == name) for name in dict.fromkeys(line_of.values())}
+        if line is None:
+            return dataclasses.replace(whole, lines=lines)
+        return lines[choice("line", names.get(_line_key(str(line)), line), tuple(lines))]
 
     def _rows(self, flags: np.ndarray, cells: list[object] | None = None) -> list[tuple[int, object]]:
         return [(self.table.numbers[i], (cells or self.cells)[i]) for i in np.flatnonzero(flags)]
 
     def leave_out_hidden(self, hidden: str | None) -> None:
-        is_hidden = np.isin(self.table.numbers, list(self.table.hidden))
+        is_hidden = np.isin(self.table.numbers, list(self.table.layout.hidden))
         if hidden is not None and choice("hidden", hidden, ("read", "skip")) == "skip":
             self.kept &= ~is_hidden
         elif is_hidden.any():
             self.notes.append(f"{is_hidden.sum():,} hidden rows were read")
             if hidden is None:
-                warnings.warn(
-                    str(by_row("hidden rows were read", self._rows(is_hidden), "set hidden to 'skip' or 'read'")),
-                    DataWarning,
-                    stacklevel=3,
-                )
+                advice = "set hidden to 'skip' or 'read'"
+                self.doubts.append(str(by_row("hidden rows were read", self._rows(is_hidden), advice)))
 
     def leave_out_invalid(self, skip_invalid: bool, keep_totals: bool) -> None:
         certain, doubtful = (flags & (not keep_totals) for flags in total_rows(self.table, self.amounts))
@@ -206,7 +195,7 @@ class _Reading:
         marks = np.array(
             [currency_of(cell) for cell in self.cells]
             if index is None
-            else [currency_of(cell) or str(cell).upper() for cell in self.table.column(index)]
+            else [currency_of(cell) or str(cell).upper() for cell in self.table.labels(index)]
         )
         found = tuple(str(mark) for mark in np.unique(marks[self.kept]) if mark)
         if currency is None and len(found) > 1:
@@ -227,7 +216,9 @@ class _Reading:
                 )
             if not self.date_indices:
                 return None
-            kept, cells = np.flatnonzero(self.kept), self.table.column(self.date_indices[0])
+            kept, cells = np.flatnonzero(self.kept), self.table.labels(self.date_indices[0])
+            if offset := self.table.layout.days_offset:
+                cells = [x + offset if isinstance(x, int | float) and 1e4 < x < 1e5 else x for x in cells]
             found = as_dates([cells[i] for i in kept], [self.table.numbers[i] for i in kept], dayfirst)
         except InputError:
             if years is None:
@@ -239,6 +230,7 @@ class _Reading:
         """The row of each claim, and its amount."""
         rows, taken = np.flatnonzero(self.kept), [self.index, *self.date_indices]
         amounts, counter = self.amounts[rows], count_column(self.table, taken)
+        self.taken += [] if counter is None else [counter]
         if counter is not None and (
             counts is None or choice("counts", counts, ("repeat", "divide", "ignore")) != "ignore"
         ):
@@ -260,7 +252,7 @@ class _Reading:
         owner = claim_column(self.table, taken if counter is None else [*taken, counter])
         if owner is None or (payments is not None and choice("payments", payments, ("add", "separate")) == "separate"):
             return rows, amounts
-        cells = self.table.column(owner)
+        cells = self.table.labels(owner)
         _, first, claim = np.unique([str(cells[i]) or f" {i}" for i in rows], return_index=True, return_inverse=True)
         if len(first) == len(rows):
             return rows, amounts
@@ -274,17 +266,17 @@ class _Reading:
         self.notes.append(f"{len(rows):,} payments were added up by {self.table.header[owner]!r}")
         return rows[np.sort(first)], np.bincount(claim, amounts)[np.argsort(first)]
 
-    def data(self, rows: np.ndarray, amounts: np.ndarray, dates: Dates | None, years: float | None) -> ClaimData:
-        skipped, counts = tuple(number for number, _ in self._rows(~self.kept)), np.zeros(0, int)
-        if dates is not None and len(edges := dates.whole_years()) > 1:
-            counts = np.histogram(dates.when[np.searchsorted(np.flatnonzero(self.kept), rows)], edges - 1e-9)[0]
-        period = (years or dates.years, str(dates)) if dates is not None else (years, "")
-        return ClaimData(
-            amounts,
-            period[0],
-            self.table.header[self.index],
-            skipped,
-            tuple(self.notes),
-            period[1],
-            tuple(counts.tolist()),
-        )
+    def data(
+        self, rows: np.ndarray, amounts: np.ndarray, dates: Dates | None, years: float | None, heading: str
+    ) -> ClaimData:
+        skipped = tuple(self.table.numbers[i] for i in np.flatnonzero(~self.kept))
+        found = ClaimData(amounts, years, heading, skipped, tuple(self.notes))
+        if dates is None:
+            return found
+        found = dataclasses.replace(found, years=years or dates.years, period=str(dates))
+        if len(edges := dates.whole_years() - 1e-9) < 2:
+            return found
+        year_of = np.searchsorted(edges, dates.when[np.searchsorted(np.flatnonzero(self.kept), rows)]) - 1
+        year_of[year_of == len(edges) - 1] = -1
+        counts = np.bincount(year_of + 1, minlength=len(edges))[1:]
+        return dataclasses.replace(found, yearly_counts=tuple(counts.tolist()), year_of=year_of)

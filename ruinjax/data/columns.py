@@ -13,6 +13,7 @@ from ruinjax.data.calendar import could_be_date, looks_like_date
 from ruinjax.data.cells import as_numerals, currency_of, looks_like_amount
 from ruinjax.data.sheets import Sheet
 from ruinjax.data.words import AMOUNT, CLAIM, COUNT, CURRENCY, DATE, IDENTIFIER, OTHER, TOTAL, says, words
+from ruinjax.data.workbooks import UNSAVED
 
 _SAMPLE = 500
 
@@ -62,7 +63,10 @@ def date_columns(table: Sheet) -> list[int]:
     return whole or [i for i in range(len(table.header)) if _mostly(table, i, looks_like_date, 0.9)]
 
 
-def amount_column(table: Sheet, dates: Sequence[int]) -> int:
+def amount_column(table: Sheet, taken: Sequence[int]) -> int:
+    def is_amount(cell: object) -> bool:
+        return looks_like_amount(cell) or str(cell).startswith(UNSAVED)
+
     def is_label(index: int) -> bool:
         heading = table.header[index]
         is_named = says(heading, IDENTIFIER) or says(heading, COUNT) or says(heading, OTHER)
@@ -70,7 +74,7 @@ def amount_column(table: Sheet, dates: Sequence[int]) -> int:
             counts_up(table, index) and not says(heading, AMOUNT)
         )
 
-    numeric = [i for i in range(len(table.header)) if i not in dates and _mostly(table, i, looks_like_amount, 0.3)]
+    numeric = [i for i in range(len(table.header)) if i not in taken and _mostly(table, i, is_amount, 0.3)]
     candidates = [i for i in numeric if not is_label(i)] or [
         i for i in numeric if says(table.header[i], AMOUNT) and not counts_up(table, i)
     ]

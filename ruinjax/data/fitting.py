@@ -1,10 +1,9 @@
 """`fit`: claim laws ranked by likelihood, and held against the claims' own mean and tail."""
 
 import dataclasses
-import functools
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
@@ -15,8 +14,12 @@ from ruinjax.core.errors import DataWarning, InputError, wrong
 from ruinjax.core.presentable import Presentable
 from ruinjax.core.spec import array, choice, number
 from ruinjax.core.text import table
-from ruinjax.data.claims import ClaimData, read_claims
-from ruinjax.data.likelihood import FAMILIES, Fitted, fitted, spliced
+from ruinjax.data.claim_data import ClaimData, pile_at_the_top
+from ruinjax.data.claims import read_claims
+from ruinjax.data.families import FAMILIES
+from ruinjax.data.goodness import LEVELS, Goodness, goodness
+from ruinjax.data.likelihood import Fitted, Sample, fitted, spliced
+from ruinjax.data.payments import MOST_TERMS, Profile
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,17 +28,17 @@ if TYPE_CHECKING:
 
 LAWS = (*FAMILIES, "Spliced")
 _USUAL = ("Exponential", "Gamma", "Lomax", "Pareto", "LogNormal", "Weibull", "Burr")
-LEVELS = (0.9, 0.99, 0.999)
 _LEAST_TO_SPLICE = 60
-# The largest claims contradict a law that makes so many of them, or so few, less likely than this.
-_UNLIKELY = 0.005
 
 Amounts: TypeAlias = "ClaimData | Vector | Sequence[float] | pd.DataFrame | pd.Series"
 
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """`law` is for the claims in the file, so truncated if they are. It is None if `note` says it cannot be used."""
+    """`law` is that of a loss, from the threshold on if there is one. It is None if `note` says it cannot be used.
+
+    The distance, the mean and the quantiles are those of an amount as the file records it, under its limits.
+    """
 
     name: str
     law: Law | None
@@ -53,11 +56,16 @@ class Fit:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fits(Presentable):
-    """The fits by Akaike's criterion, best first; index it by a law's name. It plots the tail and the mean excess."""
+    """The fits by Akaike's criterion, best first; index it by a law's name. It plots the tail and the mean excess.
+
+    `best` is the law of a loss from the ground up, `paid` that of a payment under the file's own mix of deductibles
+    and limits, and `data` the claims that were fitted, with their rate.
+    """
 
     ranking: list[Fit]
     data: ClaimData
     threshold: float
+    likelihoods: dict[str, Fitted] = dataclasses.field(default_factory=dict)
 
     @property
     def chosen(self) -> Fit | None:
@@ -71,12 +79,17 @@ class Fits(Presentable):
         return cast(Law, self.chosen.law)
 
     @property
+    def paid(self) -> Law:
+        return Profile.of(self.data, as_recorded=False).paid(self.best)
+
+    @property
     def dispersion(self) -> float | None:
         return self.data.dispersion
 
     @property
     def warnings(self) -> list[str]:
-        return [] if self.chosen is None else self.doubts(self.chosen)
+        pile = None if self.data.doubts or self.data.limits is not None else pile_at_the_top(self.data)
+        return [*filter(None, [pile]), *([] if self.chosen is None else self.doubts(self.chosen))]
 
     def doubts(self, fitted: Fit) -> list[str]:
         """Why this fit may mislead, and what to use instead; empty if there is no such reason."""
@@ -84,10 +97,9 @@ class Fits(Presentable):
         if better := [one.name for one in self.ranking if one.law is None and one.aic < fitted.aic - 2]:
             found.append(f"better fits were passed over because they have no finite mean: {', '.join(better)}")
         sound = [one.name for one in self.ranking if one.law is not None and not one.misses and one is not fitted]
-        advice = (
-            f"use law = 'Empirical'{f' or {sound[0]!r}' if sound else ''} instead, and a retention or a stated "
-            "premium where the mean is in doubt"
-        )
+        others = " or ".join(map(repr, ["Empirical"] * (self.data.bands is None) + sound[:1]))
+        advice = f"use {f'law = {others} instead, and ' * bool(others)}a retention or a stated premium"
+        advice += " where the mean is in doubt"
         return [*found, advice] if found else []
 
     def __getitem__(self, name: str) -> Fit:
@@ -98,6 +110,7 @@ class Fits(Presentable):
         amounts = self.data.amounts
         own = [f"{np.quantile(amounts, level):,.5g}" if len(amounts) * (1 - level) >= 0.999 else "" for level in LEVELS]
         rows = [["the claims", "", "", "", f"{amounts.mean():,.5g}", *own, f"largest {amounts.max():,.7g}"]]
+        rows = rows if self.data.bands is None else []
         for one in self.ranking:
             numbers = f"{one.aic - self.ranking[0].aic:.1f}", f"{one.log_likelihood:.2f}", f"{one.distance:.4f}"
             notes = [*_parameters(one.law), one.note, "misses the claims" * bool(one.misses and one.law)]
@@ -125,7 +138,15 @@ class Fits(Presentable):
             lines.append(
                 f"dispersion of the yearly counts: {self.dispersion:.3g}, from {len(self.data.yearly_counts)} years"
             )
-        if self.threshold == 0 and self.data.amounts.min() > 0.25 * np.median(self.data.amounts):
+        if self.data.has_terms:
+            lines.append(
+                "the parameters are those of a loss from the ground up; the other columns are for what is paid"
+            )
+        if (
+            self.threshold == 0
+            and self.data.bands is None
+            and self.data.amounts.min() > 0.25 * np.median(self.data.amounts)
+        ):
             lines.append("no claim is small: if the file holds only claims above some amount, give that as threshold")
         return "\n".join([*lines, *(f"warning: {line}" for line in self.warnings)])
 
@@ -144,7 +165,10 @@ def _parameters(law: Law | None) -> list[str]:
 def fit(
     claims: Amounts, threshold: float = 0.0, laws: Sequence[str] | None = None, *, splice_at: float | None = None
 ) -> Fits:
-    """Fit `laws` to amounts, a pandas table or `read_claims` data recorded only from `threshold` up.
+    """Fit `laws` to amounts, a pandas table or `read_claims` data, from `threshold` up.
+
+    Nil claims and those below the threshold are left out, with a note. One likelihood serves claims that are exact,
+    censored, cut off by a deductible or counted in bands.
 
     By default they are the seven usual ones and "Spliced"; "LogLogistic" and "InverseGaussian" can be named too.
     "Spliced" has a generalized Pareto tail from `splice_at`, by default the 90% quantile; choose it where the plot of
@@ -160,90 +184,42 @@ def fit(
     return fits
 
 
+def as_data(claims: Amounts) -> ClaimData:
+    data = read_claims(claims) if hasattr(claims, "to_numpy") else claims
+    return data if isinstance(data, ClaimData) else ClaimData(np.ravel(array("claims", claims, least=0)), None, "")
+
+
 def ranked(claims: Amounts, threshold: float, laws: Sequence[str] | None, splice_at: float | None) -> Fits:
     """As `fit`, without the warning."""
-    data = read_claims(claims) if hasattr(claims, "to_numpy") else claims
-    data = data if isinstance(data, ClaimData) else ClaimData(np.ravel(array("claims", claims, least=0)), None, "")
-    amounts, threshold = np.sort(data.amounts), number("threshold", threshold, least=0)
-    splice_at = None if splice_at is None else number("splice_at", splice_at, above=threshold)
-    if amounts[0] < threshold:
-        raise wrong("threshold", threshold, f"is above the smallest claim, {amounts[0]:g}")
-    if amounts[0] == 0:
-        raise wrong(
-            "claims", f"{np.count_nonzero(amounts == 0)} zeros", "fit no continuous law; remove them or use Empirical"
-        )
-    if len(np.unique(amounts)) < 4:
-        raise wrong("claims", amounts, "needs at least four different amounts to fit")
-    sides = np.split(np.unique(amounts), [np.searchsorted(np.unique(amounts), np.quantile(amounts, 0.9), "right")])
-    can_splice = splice_at is not None or (len(amounts) >= _LEAST_TO_SPLICE and min(map(len, sides)) >= 4)
-    names = [
-        choice("laws", name, LAWS)
-        for name in ([laws] if isinstance(laws, str) else laws or [*_USUAL, *["Spliced"] * can_splice])
-    ]
+    data = as_data(claims).from_threshold(number("threshold", threshold, least=0))
+    splice_at = None if splice_at is None else number("splice_at", splice_at, above=data.recorded_from)
+    sample, paid, recorded = Sample.of(data), Profile.of(data, False), Profile.of(data, True)
+    known = np.repeat(sample.known.sizes, sample.known.counts.astype(int))
+    if len(np.unique(known)) < (4 if data.bands is None else 2):
+        raise wrong("claims", known, "needs at least four different amounts that are not censored, or two closed bands")
+    if paid.is_grouped:
+        note = f"for the law of what is paid, like deductibles and limits are joined into {MOST_TERMS} groups"
+        data = dataclasses.replace(data, notes=(*data.notes, note))
+    is_low = sample.known.sizes <= np.quantile(known, 0.9)
+    can_splice = splice_at is not None or (len(known) >= _LEAST_TO_SPLICE and min(is_low.sum(), (~is_low).sum()) >= 4)
+    # Bands leave no more parameters to be told apart than they have edges.
+    room = math.inf if data.bands is None else len(sample.bands.sizes)
+    usual = [*(name for name in _USUAL if FAMILIES[name].parameters <= room), *["Spliced"] * bool(can_splice)]
+    names = [choice("laws", name, LAWS) for name in ([laws] if isinstance(laws, str) else laws or usual)]
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        found = (
-            spliced(amounts, threshold, splice_at) if name == "Spliced" else fitted(name, amounts, threshold)
-            for name in names
-        )
-        return Fits(
-            sorted(map(functools.partial(_judged, amounts), names, found), key=lambda one: one.aic), data, threshold
-        )
+        found = {name: spliced(sample, splice_at) if name == "Spliced" else fitted(name, sample) for name in names}
+        fits = [_judged(name, one, goodness(one, data, recorded), paid) for name, one in found.items()]
+    return Fits(sorted(fits, key=lambda one: one.aic), data, data.recorded_from, found)
 
 
-def _judged(amounts: np.ndarray, name: str, found: Fitted) -> Fit:
-    distance = float(
-        np.abs(-np.expm1(found.log_tail(amounts)) - (np.arange(len(amounts)) + 0.5) / len(amounts)).max()
-        + 0.5 / len(amounts)
-    )
-    sizes = amounts[len(amounts) // 2] * np.exp(np.linspace(-20, 80, 20001))
-    logs = np.minimum.accumulate(np.nan_to_num(found.log_tail(sizes), nan=-1e300, neginf=-1e300))
-    quantiles = np.exp(np.interp(-np.log1p(-np.array(LEVELS)), -logs, np.log(sizes)))
-    # The mean by the trapezoid rule, with a power law beyond, so that nothing has to be compiled.
-    index = (logs[-2] - logs[-1]) / 0.005 if logs[-1] > -700 else math.inf
-    mean = float(
-        sizes[0]
-        + np.trapezoid(sizes * np.exp(logs), dx=0.005)
-        + (sizes[-1] * math.exp(logs[-1]) / (index - 1) if index > 1 else math.inf)
-    )
+def _judged(name: str, found: Fitted, good: Goodness, paid: Profile) -> Fit:
     law, note = None, "infinite mean"
     try:
-        law, note = (found.law(), found.note) if math.isfinite(mean) else (law, note)
+        if good.has_mean or paid.is_capped:
+            law = found.family.law(found.logs, found.sample.start)
+            notes = ["tends to a simpler law"] * found.is_degenerate + ["no mean without limits"] * (not good.has_mean)
+            note = ", ".join(notes)
     except InputError as error:
         note = str(error)
-    aic = 2 * found.parameters - 2 * found.log_likelihood
-    return Fit(
-        name,
-        law,
-        found.log_likelihood,
-        aic,
-        distance,
-        note,
-        mean,
-        tuple(quantiles.tolist()),
-        tuple(_misses(amounts, mean, found)),
-    )
-
-
-def _misses(amounts: np.ndarray, mean: float, found: Fitted) -> Iterator[str]:
-    from scipy.special import bdtr, bdtrc
-
-    own, count = float(amounts.mean()), len(amounts)
-    gap = abs(math.log(mean / own))
-    if (
-        gap > math.log(1.3)
-        or (gap > math.log(1.05) and abs(mean - own) > 2 * amounts.std() / math.sqrt(count))
-        or (gap > math.log(1.15) and mean < own)
-    ):
-        yield (
-            f"has a mean of {mean:,.5g} where the claims have {own:,.5g}, so a premium loaded on it is too "
-            f"{'low' if mean < own else 'high'}"
-        )
-    for rank in sorted({1, min(3, count // 2), max(count // 100, 1)}):
-        size = amounts[-rank]
-        chance = float(np.exp(found.log_tail(np.array(size))))
-        if min(bdtrc(rank - 1, count, chance), bdtr(rank - 1, count, chance)) < _UNLIKELY:
-            yield (
-                f"misses the tail: it expects {count * chance:.2g} claims of {size:,.5g} or more, and there are "
-                f"{np.count_nonzero(amounts >= size)}"
-            )
-            return
+    aic = 2 * found.family.parameters - 2 * found.log_likelihood
+    return Fit(name, law, found.log_likelihood, aic, good.distance, note, good.mean, good.quantiles, good.misses)

@@ -1,132 +1,213 @@
-"""One family of laws by maximum likelihood, on claims that are recorded between two amounts."""
+"""One likelihood for every law, on losses that are exact, censored, cut off from below or counted in bands."""
 
+import itertools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, cast
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ruinjax.claims.heavy import Burr, LogNormal, Lomax, Pareto, Weibull
-from ruinjax.claims.large import GeneralizedPareto, InverseGaussian, LogLogistic, Spliced
-from ruinjax.claims.law import Law
-from ruinjax.claims.light import Exponential, Gamma
-from ruinjax.claims.truncated import Truncated
 from ruinjax.core.errors import wrong
-from ruinjax.core.types import Real
+from ruinjax.data.claim_data import ClaimData
+from ruinjax.data.families import FAMILIES, Family, pareto_from, spliced_at
 
-if TYPE_CHECKING:
-    from scipy import optimize
-
-# Parameters are searched as logarithms within this distance of 0, on claims scaled to a median of 1.
-_REACH = 12.0
 _GROUPS = 5000
+_IMPOSSIBLE = 1e30
 
 
-class _Family(NamedTuple):
-    """SciPy's name and arguments, and our law, from positive parameters of which the last is a scale."""
+class Counted(NamedTuple):
+    sizes: np.ndarray
+    counts: np.ndarray
 
-    name: str
-    shapes: int
-    law: Callable[..., Law]
+    @classmethod
+    def of(cls, sizes: np.ndarray) -> "Counted":
+        return cls(*np.unique(sizes, return_counts=True))
+
+    def grouped(self) -> "Counted":
+        """Many sizes as the means of narrow bands, which moves a fit far less than its sampling error."""
+        if len(self.sizes) <= _GROUPS:
+            return self
+        logs = np.log(np.maximum(self.sizes, self.sizes[1] / 2))
+        band = ((logs - logs[0]) / np.ptp(logs) * _GROUPS).astype(int)
+        counts = np.bincount(band, self.counts)
+        return Counted(np.bincount(band, self.sizes * self.counts)[counts > 0] / counts[counts > 0], counts[counts > 0])
 
 
-FAMILIES = {
-    "Exponential": _Family("expon", 0, Exponential),
-    "Gamma": _Family("gamma", 1, Gamma),
-    "Lomax": _Family("lomax", 1, Lomax),
-    "Pareto": _Family("pareto", 1, Pareto),
-    "LogNormal": _Family("lognorm", 1, lambda sigma, scale: LogNormal(np.log(scale), sigma)),
-    "Weibull": _Family("weibull_min", 1, Weibull),
-    "Burr": _Family("burr12", 2, lambda power, shape, scale: Burr(shape, power, scale)),
-    "LogLogistic": _Family("fisk", 1, LogLogistic),
-    "InverseGaussian": _Family("invgauss", 1, lambda ratio, scale: InverseGaussian(ratio * scale, scale)),
-}
+class Sample(NamedTuple):
+    """Losses from the ground up. Each was recorded because it passed one of the `cuts`."""
+
+    exact: Counted
+    censored: Counted
+    bands: Counted
+    """With two ends for each size."""
+    cuts: Counted
+    start: float
+    """Where the fitted law begins: the threshold, unless deductibles call for the whole law."""
+
+    @classmethod
+    def of(cls, data: ClaimData) -> "Sample":
+        deductibles = 0 * data.amounts if data.deductibles is None else data.deductibles
+        losses, is_censored = data.amounts + deductibles, np.zeros(len(data.amounts), bool)
+        is_censored = is_censored if data.censored is None else data.censored
+        is_banded, bands = np.zeros(len(losses), bool), Counted(np.zeros((0, 2)), np.zeros(0))
+        if data.bands is not None:
+            is_censored = np.isinf(data.bands[:, 1])
+            is_banded = ~is_censored & (data.bands[:, 0] < data.bands[:, 1])
+            _, first, counts = np.unique(losses[is_banded], return_index=True, return_counts=True)
+            bands = Counted(data.bands[is_banded][first], counts)
+        exact, censored = Counted.of(losses[~is_censored & ~is_banded]), Counted.of(losses[is_censored])
+        start = data.recorded_from * (data.deductibles is None)
+        return cls(exact, censored, bands, Counted.of(deductibles + data.recorded_from), start)
+
+    def grouped(self) -> "Sample":
+        return self._replace(exact=self.exact.grouped(), censored=self.censored.grouped(), cuts=self.cuts.grouped())
+
+    @property
+    def count(self) -> int:
+        return int(self.cuts.counts.sum())
+
+    @property
+    def known(self) -> Counted:
+        """The losses that are not censored, each in the middle of its band."""
+        sizes = np.r_[self.exact.sizes, self.bands.sizes.mean(1)]
+        return Counted(sizes, np.r_[self.exact.counts, self.bands.counts])
+
+    def log_likelihood(self, family: Family, logs: np.ndarray) -> float:
+        parts = self.cuts.sizes, self.censored.sizes, *self.bands.sizes.T
+        tails = family.log_tail(logs, np.concatenate(parts))
+        cut, censored, lower, upper = np.split(tails, np.cumsum([len(part) for part in parts[:-1]]))
+        value = (
+            (family.log_density(logs, self.exact.sizes) @ self.exact.counts if len(self.exact.sizes) else 0)
+            + censored @ self.censored.counts
+            + (lower + np.log(-np.expm1(upper - lower))) @ self.bands.counts
+            - cut @ self.cuts.counts
+        )
+        # So far out, the law's own formulas would underflow.
+        return float(value) if np.isfinite(value) and cut.min() > -200 else -_IMPOSSIBLE
 
 
 class Fitted(NamedTuple):
-    """`log_tail` is that of the claims as recorded."""
-
-    law: Callable[[], Law]
-    log_tail: Callable[[np.ndarray], np.ndarray]
+    family: Family
+    logs: np.ndarray
+    """The logarithms of its parameters."""
+    sample: Sample
     log_likelihood: float
-    parameters: int
-    note: str
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether the likelihood keeps rising towards a simpler law, as a Lomax law's does on a light tail."""
+        return bool(np.any(np.abs(self.logs[:, None] - np.array(self.family.bounds)) < 0.5))
+
+    def log_tail(self, x: np.ndarray) -> np.ndarray:
+        return self.family.log_tail(self.logs, x)
+
+    def root_of_covariance(self) -> np.ndarray:
+        """Columns of one standard deviation each, from the likelihood's curvature. None is longer than 2."""
+        sample, axes = self.sample.grouped(), np.eye(len(self.logs)) / math.sqrt(self.sample.count)
+
+        def bend(a: np.ndarray, b: np.ndarray) -> float:
+            corners = itertools.product((0.1, -0.1), repeat=2)
+            return sum(i * j * sample.log_likelihood(self.family, self.logs + i * a + j * b) for i, j in corners) / 4e-4
+
+        # The second round has steps that suit the scale of each direction.
+        for _ in range(2):
+            with np.errstate(all="ignore"):
+                values, vectors = np.linalg.eigh([[-bend(a, b) for a in axes.T] for b in axes.T])
+            axes = axes @ vectors / np.sqrt(np.maximum(values, 1e-12))
+            axes /= np.maximum(np.linalg.norm(axes, axis=0) / 2, 1)
+        return axes
 
 
-def _grouped(x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """Many claims as the means and counts of narrow bands, which moves a fit far less than its sampling error."""
-    if len(x) <= _GROUPS:
-        return x, None
-    band = (np.log(x / x[0]) / np.log(x[-1] / x[0]) * _GROUPS).astype(int)
-    counts = np.bincount(band)
-    return np.bincount(band, x)[counts > 0] / counts[counts > 0], counts[counts > 0]
+def _climbed(
+    family: Family, sample: Sample, starts: Iterable[Sequence[float]], free: slice = slice(None)
+) -> np.ndarray:
+    """The most likely parameters, searched from the best two of `starts` over those that are `free`."""
+    from scipy import optimize
 
+    lows, highs = np.array(family.bounds).T
+    ranked = sorted(
+        np.clip(np.unique(list(starts), axis=0), lows, highs), key=lambda x: -sample.log_likelihood(family, x)
+    )
+    logs = ranked[0].copy()
 
-def fitted(name: str, amounts: np.ndarray, threshold: float, ceiling: float = math.inf) -> Fitted:
-    """`amounts` are sorted."""
-    from scipy import optimize, stats
-
-    family, unit = FAMILIES[name], float(np.median(amounts))
-    x, cut, law = amounts / unit, threshold / unit, getattr(stats, family.name)
-
-    def loss(logs: Real, x: np.ndarray, weights: np.ndarray | None) -> float:
-        *shapes, scale = np.exp(logs)
-        low, high = law.logsf([cut, ceiling / unit], *shapes, scale=scale)
-        kept = low + np.log(-np.expm1(high - low))
-        value = kept - np.average(law.logpdf(x, *shapes, scale=scale), weights=weights)
-        return value if np.isfinite(value) and kept > (-200 if math.isinf(ceiling) else -15) else 1e30
+    def loss(moved: np.ndarray) -> float:
+        logs[free] = moved
+        return -sample.log_likelihood(family, logs) / sample.count
 
     def search(start: np.ndarray, size: float) -> "optimize.OptimizeResult":
-        simplex = np.clip(start + size * np.eye(len(start) + 1, len(start), -1), -_REACH, _REACH + size)
-        options = {"xatol": 1e-6, "fatol": 1e-12, "initial_simplex": simplex, "maxfev": 2000}
-        return optimize.minimize(
-            loss, start, grouped, "Nelder-Mead", bounds=[(-_REACH, _REACH)] * len(start), options=options
-        )
+        steps = np.where(start + size > highs[free], -size, size) * np.eye(len(start) + 1, len(start), -1)
+        options = {"xatol": 1e-6, "fatol": 1e-12, "initial_simplex": start + steps, "maxfev": 700 * len(start)}
+        return optimize.minimize(loss, start, method="Nelder-Mead", bounds=family.bounds[free], options=options)
 
-    grouped = _grouped(x)
+    best = min(
+        (search(start[free], 0.5 if len(ranked) > 1 else 0.1) for start in ranked[:2]), key=lambda found: found.fun
+    )
+    logs[free] = (search(best.x, 0.02) if len(ranked) > 1 else best).x
+    return logs
+
+
+def _guesses(shapes: int, losses: Counted) -> list[tuple[float, ...]]:
+    """Shapes of every size, each with the scales that could go with it."""
+    logs, weights = np.log(losses.sizes), losses.counts
+    centre, mean = np.average(logs, weights=weights), math.log(np.average(losses.sizes, weights=weights))
+    width = math.log(np.average((logs - centre) ** 2, weights=weights) + 1e-24) / 2
+    if not shapes:
+        return [(centre,), (mean,)]
+    return [
+        (shape, *others, scale)
+        for shape in (-1.0, 0.0, 1.0, width, -width, 2 * width, -2 * width)
+        for others in itertools.product((-1.0, 0.0, 1.0), repeat=shapes - 1)
+        for scale in (centre, mean, mean - shape, mean + shape)
+    ]
+
+
+def _at_the_top(family: Family, sample: Sample, logs: np.ndarray) -> Fitted:
+    return Fitted(family, logs, sample, sample.log_likelihood(family, logs))
+
+
+def refitted(earlier: Fitted, sample: Sample) -> Fitted:
+    """The same family on like claims."""
+    return _at_the_top(earlier.family, sample, _climbed(earlier.family, sample.grouped(), [earlier.logs.tolist()]))
+
+
+def fitted(name: str, sample: Sample) -> Fitted:
+    family = FAMILIES[name]
+    if name == "Pareto" and ((lowest := sample.cuts.sizes[0]) > 0 or not len(sample.bands.sizes)):
+        # The likelihood has no smooth top in the minimum, which is the threshold or else the smallest loss.
+        family = pareto_from(lowest or sample.exact.sizes[0], is_estimated=lowest == 0)
+        return _at_the_top(family, sample, _climbed(family, sample.grouped(), [(-1.0,), (1.0,)]))
+    guesses = _guesses(len(family.bounds) - 1, sample.known)
     if name == "Pareto":
-        logs = np.log([1 / np.log(x / (cut or x[0])).mean(), (cut or x[0]) * (1 - 1e-15)])
-    else:
-        tries = (search(np.full(family.shapes + 1, start), 0.5) for start in (-1.0, 0.0, 1.0))
-        logs = search(min(tries, key=lambda found: found.fun).x, 0.02).x
-    *shapes, scale = np.exp(logs)
-
-    def built() -> Law:
-        whole = family.law(*shapes, scale * unit)
-        return Truncated(whole, threshold) if threshold and name != "Pareto" else whole
-
-    def log_tail(y: np.ndarray) -> np.ndarray:
-        return law.logsf(np.maximum(y / unit, cut), *shapes, scale=scale) - law.logsf(cut, *shapes, scale=scale)
-
-    note = "at the edge of the family" * bool(np.abs(logs).max() > _REACH - 0.5)
-    return Fitted(
-        built,
-        log_tail,
-        -len(x) * (loss(logs, x, None) + math.log(unit)),
-        len(logs) - (name == "Pareto" and threshold > 0),
-        note,
-    )
+        guesses.append((0.0, math.log(sample.bands.sizes[0, 1] / 2)))
+    return _at_the_top(family, sample, _climbed(family, sample.grouped(), guesses))
 
 
-def spliced(amounts: np.ndarray, threshold: float, joint: float | None) -> Fitted:
+def spliced(sample: Sample, joint: float | None) -> Fitted:
     """The best of three bodies up to `joint`, by default the 90% quantile, and a generalized Pareto tail above it."""
-    joint = float(np.quantile(amounts, 0.9)) if joint is None else joint
-    below, excess = amounts[amounts <= joint], amounts[amounts > joint] - joint
-    if min(len(np.unique(below)), len(np.unique(excess))) < 4:
-        raise wrong("splice_at", joint, "needs at least four different claims on each side")
-    body = max(
-        (fitted(name, below, threshold, joint) for name in ("LogNormal", "Gamma", "Weibull")),
-        key=lambda one: one.log_likelihood,
+    known, grouped = sample.known, sample.grouped()
+    if joint is None:
+        joint = float(np.quantile(np.repeat(known.sizes, known.counts.astype(int)), 0.9))
+        edges = sample.bands.sizes[:-2, 1]
+        joint = float(edges[np.argmin(np.abs(edges - joint))]) if len(edges) else joint
+    below, above = (
+        Counted(known.sizes[side], known.counts[side]) for side in (known.sizes <= joint, known.sizes > joint)
     )
-    tail, weight = fitted("Lomax", excess, 0.0), len(excess) / len(amounts)
+    if min(len(below.sizes), len(above.sizes)) < (2 if len(sample.bands.sizes) else 4):
+        raise wrong("splice_at", joint, "needs at least four different claims, or two closed bands, on each side")
+    excess = Counted(above.sizes - joint, above.counts)
+    rest = (
+        1.0,
+        math.log(2 * np.average(excess.sizes, weights=excess.counts)),
+        math.log(above.counts.sum() / below.counts.sum()),
+    )
+    # Claims that are all exact, with one cut, leave the body, the tail and the weight to be fitted apart.
+    is_separable = len(sample.cuts.sizes) == 1 and sample.cuts.sizes[0] == sample.start
+    is_separable &= sample.exact.counts.sum() == sample.count
 
-    def built() -> Law:
-        lomax = cast(Lomax, tail.law())
-        return Spliced(body.law(), GeneralizedPareto(1 / lomax.shape, lomax.scale / lomax.shape, joint), joint, weight)
+    def with_body(name: str) -> Fitted:
+        family = spliced_at(FAMILIES[name], joint, sample.start)
+        logs = _climbed(family, grouped, [(*guess, *rest) for guess in _guesses(1, below)], slice(2))
+        logs = _climbed(family, grouped, [(*logs[:2], *guess, logs[4]) for guess in _guesses(1, excess)], slice(2, 4))
+        return _at_the_top(family, sample, logs if is_separable else _climbed(family, grouped, [logs, logs + 0.1]))
 
-    def log_tail(y: np.ndarray) -> np.ndarray:
-        inside = np.expm1(body.log_tail(y)) / np.expm1(body.log_tail(np.array(joint)))
-        return np.where(y < joint, np.log1p(-(1 - weight) * inside), math.log(weight) + tail.log_tail(y - joint))
-
-    split = len(excess) * math.log(weight) + len(below) * math.log1p(-weight)
-    return Fitted(built, log_tail, body.log_likelihood + tail.log_likelihood + split, body.parameters + 4, "")
+    return max(map(with_body, ("LogNormal", "Gamma", "Weibull")), key=lambda one: one.log_likelihood)

@@ -1,31 +1,34 @@
 """Tables from CSV and Excel files as people save them."""
 
+import bisect
 import codecs
-import csv
+import contextlib
 import datetime
+import gc
 import gzip
 import io
-import itertools
+import os
 import re
 import zlib
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ruinjax.core.errors import InputError, nearest, wrong
+from ruinjax.core.spec import instance
+from ruinjax.data.cells import as_numerals, is_numeric
+from ruinjax.data.delimited import SAMPLE_LINES, delimited_rows
 from ruinjax.data.words import AMOUNT, CLAIM, says
-from ruinjax.data.workbooks import workbook_rows
+from ruinjax.data.workbooks import Layout, workbook_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_BYTES = 128 * 2**20
 MAX_ROWS = 2_000_000
-_DELIMITERS = ("\t", ";", "|", ",")
-_SAMPLE_LINES = 200
-_NUMERIC = re.compile(r"^\W*(?:[A-Za-z]{1,3}\.?\s*)?\W*\d")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -68,7 +71,7 @@ class Sheet(NamedTuple):
     numbers: list[int]
     rows: list[list[object]]
     delimiter: str | None
-    hidden: frozenset[int] = frozenset()
+    layout: Layout = Layout()
 
     def find(self, option: str, name: str) -> int:
         names = [_plain(cell) for cell in self.header]
@@ -82,10 +85,33 @@ class Sheet(NamedTuple):
         return [index for index, cell in enumerate(self.header) if re.search(words, _plain(cell))]
 
     def has_numbers(self, index: int) -> bool:
-        return any(_is_numeric(row[index]) for row in self.rows[:_SAMPLE_LINES] if index < len(row))
+        return any(is_numeric(row[index]) for row in self.rows[:SAMPLE_LINES] if index < len(row))
 
     def column(self, index: int) -> list[object]:
         return [row[index] if index < len(row) else "" for row in self.rows]
+
+    def labels(self, index: int) -> list[object]:
+        """As `column`, with a merged cell's value in each of its rows."""
+        cells = self.column(index)
+        for first, last in (span[1:] for span in self.layout.merged if span[0] == index):
+            start, end = bisect.bisect_left(self.numbers, first), bisect.bisect_right(self.numbers, last)
+            if start < end and self.numbers[start] == first:
+                cells[start:end] = [cells[start]] * (end - start)
+        return cells
+
+    def values(self, index: int, decimal: str | None, are_labels: bool = False, is_lenient: bool = False) -> np.ndarray:
+        """NaN where a cell is no number. If `is_lenient`, that is everywhere when the decimal mark is in doubt."""
+        cells = self.labels(index) if are_labels else self.column(index)
+        if decimal == "." or (decimal is None and self.delimiter == ","):
+            with contextlib.suppress(ValueError, TypeError):
+                if np.isfinite(values := np.array(cells, float)).all() and bool not in set(map(type, cells)):
+                    return values
+        try:
+            return np.array(as_numerals(cells, self.numbers, decimal, self.delimiter), float)
+        except InputError:
+            if is_lenient:
+                return np.full(len(cells), np.nan)
+            raise
 
 
 def _plain(name: object) -> str:
@@ -135,36 +161,59 @@ def _parquet(raw: bytes) -> Sheet:
         raise InputError(f"is a damaged Parquet file: {error}") from None
 
 
+@contextlib.contextmanager
+def naming_the_file(path: object) -> Iterator[None]:
+    """Also holds off the search for cycles, which would go through millions of new rows again and again."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{'the table' if hasattr(path, 'to_numpy') else path}: {error}") from None
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+def table_from(
+    path: "str | os.PathLike[str] | pd.DataFrame", sheet: str | None, encoding: str | None, delimiter: str | None
+) -> Sheet:
+    if hasattr(path, "to_numpy"):
+        return sheet_of(path)
+    instance("path", path, (str, os.PathLike), "a file's path, or a pandas DataFrame or Series")
+    return read_sheet(Path(path), sheet, encoding, delimiter)
+
+
 def read_sheet(
     path: Path, sheet: str | None = None, encoding: str | None = None, delimiter: str | None = None
 ) -> Sheet:
-    raw, hidden = read_bytes(path, MAX_BYTES), frozenset[int]()
+    raw, layout = read_bytes(path, MAX_BYTES), Layout()
     raw = _unpacked(raw) if raw.startswith(b"\x1f\x8b") else raw
     if raw.startswith(b"PAR1"):
         return _parquet(raw)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is in Excel's old or encrypted format; save it as .xlsx or CSV")
     if raw.startswith(b"PK\x03\x04"):
-        numbered, hidden = workbook_rows(raw, sheet, 4 * MAX_BYTES, _is_numeric)
+        numbered, layout = workbook_rows(raw, sheet, 4 * MAX_BYTES)
     else:
-        numbered, delimiter = _text_rows(decode(raw, encoding), delimiter)
+        numbered, delimiter = delimited_rows(decode(raw, encoding), delimiter, MAX_ROWS)
     numbered = [(number, row) for number, row in numbered if row.count("") < len(row)]
     if not numbered:
         raise InputError("holds no rows")
-    if _has_row_names([row for _, row in numbered[:_SAMPLE_LINES]]):
+    if _has_row_names([row for _, row in numbered[:SAMPLE_LINES]], delimiter):
         numbered[0][1].insert(0, "")
     # A column of row names has no heading.
     if (
         numbered[0][1][0] == ""
         and len(numbered) > 1
-        and all(str(row[0]) and len(row) == len(numbered[0][1]) for _, row in numbered[1:_SAMPLE_LINES])
-        and all(isinstance(x, str) and x and not _is_numeric(x) for x in numbered[0][1][1:])
+        and all(str(row[0]) and len(row) == len(numbered[0][1]) for _, row in numbered[1:SAMPLE_LINES])
+        and all(isinstance(x, str) and x and not is_numeric(x) for x in numbered[0][1][1:])
     ):
         numbered[0][1][0] = "row"
-    filled = [sum(cell != "" for cell in row) for _, row in numbered[:_SAMPLE_LINES]]
+    filled = [sum(cell != "" for cell in row) for _, row in numbered[:SAMPLE_LINES]]
     width = max(Counter(filled).items(), key=lambda item: (item[1], item[0]))[0]
     # The header is the last row of words above the first full row of numbers; anything above it is a title.
-    is_data = [any(map(_is_numeric, row)) for _, row in numbered[:_SAMPLE_LINES]]
+    is_data = [any(map(is_numeric, row)) for _, row in numbered[:SAMPLE_LINES]]
     start = next((i for i, count in enumerate(filled) if is_data[i] and count >= width), len(filled))
     heads = [i for i in range(start) if filled[i] >= width and not is_data[i]]
     # A row of words under the header must not pass for it, so familiar headings decide, and otherwise the first row.
@@ -184,67 +233,18 @@ def read_sheet(
             advice = "quote amounts that hold the delimiter, or set delimiter"
             raise InputError(f"row {number} has {len(row)} cells under {len(header)} headings; {advice}")
     return Sheet(
-        [str(cell) for cell in header], [number for number, _ in body], [row for _, row in body], delimiter, hidden
+        [str(cell) for cell in header], [number for number, _ in body], [row for _, row in body], delimiter, layout
     )
 
 
-def _has_row_names(rows: list[list[object]]) -> bool:
-    """R writes them with one heading too few. They count up, which the first part of a split amount would not."""
-    if len(rows) < 3 or any(map(_is_numeric, rows[0])) or any(len(row) != len(rows[0]) + 1 for row in rows[1:]):
+def _has_row_names(rows: list[list[object]], delimiter: str | None) -> bool:
+    """R writes them with one heading too few. An amount that is split at its own mark also makes a cell too many."""
+    if len(rows) < 3 or any(map(is_numeric, rows[0])) or any(len(row) != len(rows[0]) + 1 for row in rows[1:]):
         return False
     names = [str(row[0]) for row in rows[1:]]
-    return (
-        all(map(str.isdigit, names))
-        and int(names[0]) <= 1
-        and all(int(b) - int(a) == 1 for a, b in itertools.pairwise(names))
-    )
-
-
-def _aligned(lines: list[str]) -> str | None:
-    """The pattern of spaces that parts the columns, if every row has as many and the heading is one of words."""
-    for gap in (r" {2,}", r" +"):
-        counts = [len(re.split(gap, line.strip())) for line in lines]
-        is_even = len(lines) > 2 and len(set(counts[1:])) == 1 and counts[1] > 1 and counts[1] - counts[0] in (0, 1)
-        is_grouped = all(
-            re.fullmatch(r"\W*\d{1,3}( \d{3})*([.,]\d+)?\W*[A-Za-z]{0,3}|[A-Za-z]{1,3} [\d.,]+", line.strip())
-            for line in lines[1:]
-        )
-        if is_even and not is_grouped:
-            return gap
-    return None
-
-
-def _is_numeric(cell: object) -> bool:
-    return not isinstance(cell, str) or bool(
-        _NUMERIC.match(cell) and not re.search(r"[^\W\d]{4}\W+[^\W\d]{2}|\(u\)", cell)
-    )
-
-
-def _text_rows(text: str, delimiter: str | None) -> tuple[list[tuple[int, list[object]]], str]:
-    if text.count("\n") > MAX_ROWS + _SAMPLE_LINES:
-        raise InputError(f"has more than the limit of {MAX_ROWS:,} rows")
-    # A table pasted from Markdown keeps its fences. Blank lines in their place keep the numbers of the rows.
-    text = re.sub(r"(?m)^```\w*$", "", text)
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-    if delimiter is None:
-        lines = [re.sub(r'"[^"]*"', "", line) for line in text[:200_000].split("\n")[:_SAMPLE_LINES] if line.strip()]
-        usual = [mark for mark in _DELIMITERS if 2 * sum(mark in line for line in lines) > len(lines)]
-        quoted = [re.sub(r'"[^"]*"', "x", line) for line in text[:200_000].split("\n")[:_SAMPLE_LINES] if line.strip()]
-        if quoted and not any(mark in quoted[0] for mark in usual) and (gap := _aligned(quoted)):
-            parted = (re.split(gap + r'(?=(?:[^"]*"[^"]*")*[^"]*$)', line.strip()) for line in text.split("\n"))
-            return [(number, [cell.strip('"') for cell in row]) for number, row in enumerate(parted, 1)], " "
-        # Commas that only ever stand between digits are inside amounts, unless a header has one too.
-        in_amounts = not any(
-            re.search(r"(?<!\d),|,(?!\d)", line)
-            for line in lines[-1:] + [x for x in lines if x.count(",") == lines[-1].count(",")]
-        )
-        has_header = bool(lines) and not _is_numeric(lines[0])
-        delimiter = ";" if not usual or (usual == [","] and in_amounts and has_header) else usual[0]
-    if not isinstance(delimiter, str) or len(delimiter) != 1:
-        raise wrong("delimiter", delimiter, "must be one character")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        return [(reader.line_num, [cell.strip() for cell in row]) for row in reader], delimiter
-    except csv.Error as error:
-        raise InputError(f"row {reader.line_num} is not valid CSV: {error}") from None
+    if len(set(names)) < len(names) or all(row[-1] == "" for row in rows[1:]):
+        return False
+    if all(map(str.isdigit, names)) and int(names[0]) <= 1 and all(np.diff(list(map(int, names))) == 1):
+        return True
+    split = r"(^|;)\W*\d{1,3};\d{3}([.,]\d*)?(;|$)" + r"|\d;\d\d?(;|$)" * (delimiter == ",")
+    return delimiter not in (",", " ") or not all(re.search(split, ";".join(map(str, row))) for row in rows[1:])

@@ -20,6 +20,12 @@ COUNT = r"counts?|nb|cnt|freq|frequency|\w*anzahl|nombre|aantal|antal|cantidad|l
 OTHER = (
     r"age|alter|edad|eta|policy|police|poliza|polizza|zip|postcode|plz|exposure|limit|deductible|premium|insured|delay"
 )
+PAYMENT = r"paid|payments?|payout|net|indemnity|\w*zahlung\w*|pagado|pagato|regle"
+DEDUCTIBLE = r"deductibles?|deduct|ded|excess|xs|retention|sir|attachment|franchise|franchigia|franquicia|selbstbeh\w*"
+LIMIT = r"limits?|lim|limite|cap|insured|tiv|plafond|massimale|\w*versicherungssumme|deckungssumme"
+CENSORED = r"\w*cens(or\w*|ure\w*)?|capped|cap|limit(ed)?|truncated|zensiert|open"
+RATE_OR_WEIGHT = r"rates?|weights?|wt|wgt|prob|probability|frequency|freq|gewicht|poids|peso"
+DEVELOPMENT = r"dev\w*|lag|maturity|e?valuation|calendar|abwicklung\w*|desarrollo|sviluppo"
 CURRENCY = r"currency|ccy|cur|wa(e)?hrung|devise|moneda|divisa|valuta|moeda|waluta"
 TOTAL = (
     r"(sub|grand)? ?totals?|sum|(zwischen|gesamt)?summe|gesamt|insgesamt|(sous )?total general|sous total|somme|suma"

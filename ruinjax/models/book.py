@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -16,6 +16,8 @@ from ruinjax.covers.cover import Cover, Single, left_by
 from ruinjax.models.levy import Model
 from ruinjax.numerics.quadrature import gauss
 
+Option: TypeAlias = Cover | Mapping[str, Cover] | None
+"""No cover, one on the whole book, or one for each of some lines."""
 Stage: TypeAlias = tuple["Placed", ...]
 
 
@@ -43,11 +45,15 @@ class Business(Node):
 
     def growth(self, year: Real, order: int = 1) -> Scalar:
         """The mean over that year of the factor on claims, to this power."""
-        if self.inflation is None:
-            return 1.0
-        library = library_for(self.inflation, year)
-        pace = order * library.log1p(self.inflation)
-        return library.exp(pace * year) * (library.exp(pace * gauss(12)[0]) @ gauss(12)[1])
+        return mean_growth(self.inflation, year, order)
+
+
+def mean_growth(trend: Scalar | None, year: Real, order: int = 1) -> Scalar:
+    if trend is None:
+        return 1.0
+    library = library_for(trend, year)
+    pace = order * library.log1p(trend)
+    return library.exp(pace * year) * (library.exp(pace * gauss(12)[0]) @ gauss(12)[1])
 
 
 class Book(Node):
@@ -58,10 +64,13 @@ class Book(Node):
     shock: Scalar | None = None
     premium: Scalar = 0.0
     sigma: Scalar | None = None
+    growth: Scalar | None = None
 
     @classmethod
-    def of(cls, model: Model, cover: Cover | None) -> "Book":
+    def of(cls, model: Model, option: Option) -> "Book":
+        """A cover for a line comes after the line's own."""
         model, numbers = model.underwriting, itertools.count()
+        by_line, cover = (option, None) if isinstance(option, Mapping) else ({}, option)
 
         def placed(cover: Cover | None, line: int | None) -> tuple[Stage, ...]:
             stages = () if cover is None else cover.stages
@@ -72,10 +81,18 @@ class Book(Node):
             premium, sigma, rate, law = model.parts()
             return on_host(cls((Business("all", rate, law),), placed(cover, None), None, premium, sigma))
         sources = tuple(
-            Business(name, line.rate, line.claims, line.spread, line.trend, placed(line.reinsurance, i))
+            Business(
+                name,
+                line.rate,
+                line.claims,
+                line.spread,
+                line.trend,
+                placed(line.reinsurance, i) + placed(by_line.get(name), i),
+            )
             for i, (name, line) in enumerate(lines.items())
         )
-        return on_host(cls(sources, placed(cover, None), shock, model.premium))  # type: ignore[attr-defined]
+        growth = getattr(model, "growth", None)
+        return on_host(cls(sources, placed(cover, None), shock, model.premium, None, growth))  # type: ignore[attr-defined]
 
     @property
     def covers(self) -> list[Placed]:
@@ -84,6 +101,14 @@ class Book(Node):
     @property
     def has_inflation(self) -> bool:
         return any(source.inflation is not None for source in self.sources)
+
+    @property
+    def has_trends(self) -> bool:
+        return self.has_inflation or self.growth is not None
+
+    def premium_in(self, year: Real) -> Scalar:
+        """The gross premium of that year."""
+        return self.premium * mean_growth(self.growth, year)
 
     def label(self, one: Placed) -> str:
         where = "" if one.line is None else f"{self.sources[one.line].name}: "

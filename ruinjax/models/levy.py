@@ -196,12 +196,8 @@ def checked_cover(model: Model, cover: Terms, kinds: tuple[type, ...] = (Cover,)
     if cover is None:
         return cover
     instance(field, cover, kinds, " or ".join(kind.described for kind in kinds))  # type: ignore[attr-defined]
-    if Has.CLAIMS not in model.features and not cover.features & {Has.BANDS, Has.RULE}:
+    if Has.CLAIMS not in model.features and not cover.features & {Has.BANDS, Has.RULE, Has.MENU}:
         raise wrong(field, cover, "a Diffusion has no claims to cede; use diffusion_limit(model, treaty)")
-    if not isinstance(cover, Cover) and model.features & BY_YEAR:
-        raise wrong(
-            field, cover, "cannot be priced on a book with dispersion, inflation or yearly terms; use fixed covers"
-        )
     if Has.YEARLY_TERMS in cover.features and not model.has_separate_claims:
         raise wrong(field, cover, "has yearly terms, which need claims that come one by one")
     if Has.YEARLY_TERMS in cover.features:

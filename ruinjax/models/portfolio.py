@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import cast
+from typing import ClassVar, cast
 
 import equinox as eqx
 
@@ -73,7 +73,8 @@ class Portfolio(Model):
     """Independent `lines`, by name, but for a yearly gamma factor on all rates whose standard deviation is `shock`.
 
     Give the gross `premium` a year, or a `loading` on the expected gross claims before inflation. A problem's own
-    `reinsurance` covers the whole book, and sees what the lines' covers leave.
+    `reinsurance` covers the whole book, and sees what the lines' covers leave. The gross premium at time t is scaled
+    by (1 + premium_growth)^t.
 
     >>> lines = {"north": rj.Line(100, rj.Exponential(1)), "south": rj.Line(200, rj.Exponential(1))}
     >>> problem = rj.RuinProbability(rj.Portfolio(lines, premium=345, shock=0.1), u=40, horizon=1, checked_every=1)
@@ -86,6 +87,8 @@ class Portfolio(Model):
     loading: Scalar | None
     _premium: Scalar | None
     _shock: Scalar | None
+    growth: Scalar | None
+    stored_if_set: ClassVar[tuple[str, ...]] = ("premium_growth",)
 
     def __init__(
         self,
@@ -93,6 +96,8 @@ class Portfolio(Model):
         premium: Scalar | None = None,
         loading: Scalar | None = None,
         shock: Scalar = 0.0,
+        *,
+        premium_growth: Scalar = 0.0,
     ) -> None:
         if not 0 < len(instance("lines", lines, Mapping, 'a mapping such as {"motor": Line(...)}')) <= MAX_LINES:
             raise wrong("lines", f"{len(lines)} lines", f"must hold from 1 to the limit of {MAX_LINES}")
@@ -107,6 +112,11 @@ class Portfolio(Model):
             premium, loading, all(line.claims.has_mean for line in self.members)
         )
         self._shock = unless(number("shock", shock, least=0, most=10), 0)
+        self.growth = unless(number("premium_growth", premium_growth, above=-1, most=10), 0)
+
+    @property
+    def premium_growth(self) -> Scalar:
+        return 0.0 if self.growth is None else self.growth
 
     @property
     def lines(self) -> dict[str, Line]:
@@ -123,11 +133,13 @@ class Portfolio(Model):
         return (1 + cast(Scalar, self.loading)) * sum(line.rate * line.claims.mean for line in self.members)
 
     def arguments(self) -> dict[str, object]:
-        return dict(lines=self.lines, premium=self._premium, loading=self.loading, shock=self.shock)
+        income = dict(premium=self._premium, loading=self.loading)
+        return dict(lines=self.lines, **income, shock=self.shock, premium_growth=self.premium_growth)
 
     @property
     def features(self) -> Features:
-        return when(self._shock is not None, Has.MIXING).union(*(line.features for line in self.members))
+        own = when(self._shock is not None, Has.MIXING) | when(self.growth is not None, Has.GROWTH)
+        return own.union(*(line.features for line in self.members))
 
     @property
     def largest_claim(self) -> float:

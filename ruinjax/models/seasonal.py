@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from ruinjax.claims.law import Law
 from ruinjax.core.errors import wrong
-from ruinjax.core.features import BY_YEAR, OTHER_ARRIVALS, RETURNS, Features, Has
+from ruinjax.core.features import BY_YEAR, OTHER_ARRIVALS, RETURNS, TRENDS, Features, Has
 from ruinjax.core.spec import array, known_true, number
 from ruinjax.core.tracing import absolute, library_for
 from ruinjax.core.types import Scalar, Tensor, Vector
@@ -28,9 +28,9 @@ class Seasonal(Model):
     period: Scalar
 
     def __init__(self, model: Model, shape: Vector | Sequence[float], period: Scalar = 1.0) -> None:
-        others = OTHER_ARRIVALS | RETURNS | {Has.SEASONS, Has.INFLATION}
+        others = OTHER_ARRIVALS | RETURNS | TRENDS | {Has.SEASONS}
         if checked_model(model).features & others or not model.has_separate_claims:
-            advice = "must have Poisson claims without inflation or seasons; for returns, put Invested around Seasonal"
+            advice = "must have Poisson claims without trends or seasons; for returns, put Invested around Seasonal"
             raise wrong("model", model, advice)
         self.model, self.shape = model, array("shape", shape, least=0)
         self.period = number("period", period, above=0)

@@ -1,5 +1,6 @@
 """Compound sums on a lattice by FFT."""
 
+from collections.abc import Sequence
 from fractions import Fraction
 
 import jax.numpy as jnp
@@ -111,6 +112,14 @@ def common_unit(amounts: np.ndarray, least: float) -> float | None:
             return None
         unit /= ratio.denominator
     return None
+
+
+def unit_of_most(amounts: Sequence[float], least: float) -> float:
+    """One of at least `least` for each amount in turn that leaves such a unit possible; 1 if none does."""
+    unit = None
+    for amount in dict.fromkeys(amounts):
+        unit = common_unit(np.array([amount, unit or amount]), least) or unit
+    return unit or 1.0
 
 
 def merged(values: np.ndarray, masses: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:

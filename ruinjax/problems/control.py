@@ -7,45 +7,56 @@ import equinox as eqx
 import numpy as np
 
 from ruinjax.core.errors import wrong
-from ruinjax.core.features import RETURNS, Features, Has, when
+from ruinjax.core.features import BY_YEAR, NONE, OTHER_ARRIVALS, RETURNS, TRENDS, Features, Has, when
 from ruinjax.core.spec import choice, instance, number, unless
+from ruinjax.core.tracing import has_tracers
 from ruinjax.core.types import Real, Scalar, Tensor, present
 from ruinjax.covers.prices import ExpectedValue
 from ruinjax.models.levy import Model, checked_cover, checked_model
 from ruinjax.models.stock import Stock
 from ruinjax.problems.dates import TimedProblem, checked_horizon, checked_period, whole_periods
-from ruinjax.problems.dividends import DividendValue
+from ruinjax.problems.dividends import DividendValue, checked_discount
 from ruinjax.problems.problem import ControlProblem, checked_points
 from ruinjax.problems.ruin import RuinProbability
-from ruinjax.strategies.strategy import Strategy, review_feature
+from ruinjax.strategies.menu import Menu
+from ruinjax.strategies.strategy import Strategy, check_yearly_review, review_feature
 from ruinjax.strategies.surplus_policy import REVIEWS, SurplusPolicy
 from ruinjax.strategies.treaties import Between, Term, Treaties, checked_term
 
 
-def _checked(model: Model, u: Real, treaties: Treaties | None) -> tuple[Model, Tensor, Treaties | None]:
-    if not checked_model(model).is_levy or model.features & RETURNS:
-        raise wrong(
-            "model", model, "dynamic control needs Poisson arrivals, a diffusion or a gamma process, not invested"
-        )
-    return model, checked_points("u", u, least=0), checked_cover(model, treaties, (Treaties,), "treaties")
-
-
-class _WithTreaties(ControlProblem):
+class _WithTreaties(TimedProblem, ControlProblem):
     u: Tensor
-    treaties: Treaties | None
+    treaties: Treaties | Menu | None
+
+    def _state(self, model: Model, u: Real, treaties: Treaties | Menu | None, review: float | str | None) -> None:
+        self.model, self.u = checked_model(model), checked_points("u", u, least=0)
+        if model.features & (RETURNS | OTHER_ARRIVALS | {Has.SEASONS}):
+            advice = (
+                "dynamic control needs Poisson arrivals, a diffusion or a gamma process, without seasons or returns"
+            )
+            raise wrong("model", model, advice)
+        self.treaties = checked_cover(model, treaties, (Treaties, Menu), "treaties")
+        if isinstance(treaties, Menu):
+            treaties.check_model(model)
+        features = model.features | (NONE if treaties is None else treaties.features)
+        if features & (BY_YEAR | {Has.MENU}) and (review is None or isinstance(review, str)):
+            raise wrong("review", review, "must be a period for a book or a menu; set review = 1")
+        if review is not None:
+            check_yearly_review(features, review)
 
     @property
     def choices(self) -> Treaties:
-        """The treaties, or the single one that cedes nothing."""
-        return self.treaties or Treaties(price=ExpectedValue(0))
+        """The treaties, or the single one that cedes nothing. A menu has none."""
+        return cast(Treaties, self.treaties or Treaties(price=ExpectedValue(0)))
 
 
-class MinimalRuin(TimedProblem, _WithTreaties):
+class MinimalRuin(_WithTreaties):
     """The least probability of ruin when one of `treaties` is chosen at each `review`.
 
     A review period needs a horizon of a whole number of periods; `checked_every` is then 0, for ruin at any time, or
     divides the period. The reviews "each_claim" and "continuous" are for ultimate ruin. From claim to claim, a part
-    `invested` of the surplus (a number, a list or a `Between`; by default any) may also be held in `stock`.
+    `invested` of the surplus (a number, a list or a `Between`; by default any) may also be held in `stock`. With a
+    `Menu`, or on a book with dispersion, trends or yearly terms, ruin is checked at the end of each year.
 
     Each review takes the treaty that minimises the chance of ruin in the coming period plus the mean of the least
     ruin from its end. References: Dickson and Waters (2006) by period, and Schael (2003) from claim to claim.
@@ -62,7 +73,7 @@ class MinimalRuin(TimedProblem, _WithTreaties):
         self,
         model: Model,
         u: Real,
-        treaties: Treaties | None,
+        treaties: Treaties | Menu | None,
         review: float | str,
         horizon: float = math.inf,
         checked_every: float = 0.0,
@@ -70,7 +81,7 @@ class MinimalRuin(TimedProblem, _WithTreaties):
         stock: Stock | None = None,
         invested: Term | None = None,
     ) -> None:
-        self.model, self.u, self.treaties = _checked(model, u, treaties)
+        self._state(model, u, treaties, review if isinstance(review, str) else number("review", review, above=0))
         self.finite_horizon = checked_horizon(horizon)
         self.check_period = checked_period(checked_every, self.finite_horizon)
         self.timing = choice("review", review, REVIEWS) if isinstance(review, str) else None
@@ -79,6 +90,12 @@ class MinimalRuin(TimedProblem, _WithTreaties):
             whole_periods("review", present(self.period), self.finite_horizon)
         elif self.finite_horizon is not None:
             raise wrong("horizon", horizon, f"must be infinite for review = {review!r}; a finite one takes a period")
+        elif self.check_period is not None:
+            raise wrong("checked_every", checked_every, "needs a review period and a finite horizon")
+        is_by_period = bool((model.features & BY_YEAR) or isinstance(treaties, Menu))
+        if is_by_period and not has_tracers((review, checked_every)) and self.check_period != self.period:
+            advice = f"must be {self.period:g} for a book or a menu, where ruin is checked at the end of each period"
+            raise wrong("checked_every", checked_every, advice)
         if self.timing == "each_claim" and not model.has_separate_claims:
             raise wrong("review", review, "needs claims that come one by one; use 'continuous'")
         self.stock = instance("stock", stock, (Stock, type(None)), "a Stock, such as LogNormalStock(0.05, 0.2)")
@@ -104,7 +121,11 @@ class MaximalDividends(_WithTreaties):
     """The most expected discounted dividends under any strategy, with one of `treaties` chosen continuously.
 
     Each payment may have a fixed `cost`, or the rate of payment a cap, `max_rate`. With an `injection_cost` the owners
-    make good every deficit at that much for each unit. Reference: Schmidli (2008), section 2.4.
+    make good every deficit at that much for each unit. Reference: Schmidli (2008).
+
+    With a `review` period, a dividend and then a cover are chosen at time 0 and at each review before the `horizon`,
+    on any book and from a `Menu` too. Ruin is checked at the end of each period, and what is left at the horizon
+    counts nothing.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> print(f"{rj.solve(rj.MaximalDividends(model, u=3, discount=0.1, cost=0.5)).value:.3f}")
@@ -113,6 +134,7 @@ class MaximalDividends(_WithTreaties):
 
     seeks_most: ClassVar[bool] = True
     quantity: ClassVar[str] = "most that the dividends can be worth"
+    stored_if_set: ClassVar[tuple[str, ...]] = ("horizon",)
     discount: Scalar
     cost: Scalar | None
     max_rate: Scalar | None
@@ -123,14 +145,25 @@ class MaximalDividends(_WithTreaties):
         model: Model,
         u: Real,
         discount: Scalar,
-        treaties: Treaties | None = None,
+        treaties: Treaties | Menu | None = None,
         *,
         cost: Scalar | None = None,
         max_rate: Scalar | None = None,
         injection_cost: Scalar | None = None,
+        review: float | None = None,
+        horizon: float = math.inf,
     ) -> None:
-        self.model, self.u, self.treaties = _checked(model, u, treaties)
-        self.discount = number("discount", discount, above=0)
+        self.check_period = None if review is None else number("review", review, above=0)
+        self._state(model, u, treaties, self.check_period)
+        self.finite_horizon, self.discount = checked_horizon(horizon), checked_discount(discount, horizon)
+        if self.check_period is None and self.finite_horizon is not None:
+            raise wrong("horizon", horizon, "must be infinite, unless dividends are chosen with a review period")
+        if self.check_period is not None and self.finite_horizon is not None:
+            whole_periods("review", self.check_period, self.finite_horizon)
+        if self.finite_horizon is None and model.features & TRENDS:
+            raise wrong(
+                "horizon", horizon, "must be finite with inflation or a growing premium, as no year is like the next"
+            )
         self.cost = None if cost is None else unless(number("cost", cost, least=0), 0)
         self.max_rate = (
             None if max_rate is None else unless(number("max_rate", max_rate, above=0, infinite=True), math.inf)
@@ -138,8 +171,23 @@ class MaximalDividends(_WithTreaties):
         self.injection_cost = None if injection_cost is None else number("injection_cost", injection_cost, least=1)
         if self.cost is not None and self.max_rate is not None:
             raise wrong("max_rate", max_rate, "cannot go with a cost for each payment, which calls for lump sums")
+        if review is not None and any(term is not None for term in (self.cost, self.max_rate, self.injection_cost)):
+            raise wrong(
+                "review", review, "cannot go with cost, max_rate or injection_cost, which are for continuous control"
+            )
+
+    @property
+    def review(self) -> float | None:
+        return self.check_period
+
+    @property
+    def features(self) -> Features:
+        return super().features | when(self.review is not None, Has.PERIODIC_REVIEW)
 
     def under(self, policy: Strategy) -> DividendValue:
+        if self.review is not None:
+            dates = {"horizon": self.horizon, "checked_every": self.review}
+            return DividendValue(self.model, self.u, math.inf, self.discount, policy, **dates)
         policy = cast(SurplusPolicy, policy)
         cover = policy if self.treaties is not None or policy.bands is not None else None
         return DividendValue(

@@ -7,7 +7,7 @@ import jax
 
 from ruinjax.claims.law import Law
 from ruinjax.core.errors import InputError, wrong
-from ruinjax.core.features import Features, Has, when
+from ruinjax.core.features import TRENDS, Features, Has, when
 from ruinjax.core.slopes import field_names, refusing
 from ruinjax.core.spec import number, unless
 from ruinjax.core.tracing import has_tracers, peek, seen
@@ -64,7 +64,7 @@ def whole_periods(field: str, period: Scalar, horizon: Scalar | None, limit: int
 
 def checked_period(checked_every: float, horizon: Scalar | None) -> float | None:
     period = unless(number("checked_every", checked_every, least=0), 0)
-    if period is not None and not has_tracers((period, horizon)):
+    if period is not None and horizon is not None and not has_tracers((period, horizon)):
         whole_periods("checked_every", period, horizon)
     return period
 
@@ -112,8 +112,8 @@ Dates: TypeAlias = tuple[tuple[int, float], ...]
 def dates_of(problem: Problem) -> Dates:
     """The numbers that fix how many periods there are, by their place among the leaves. A kernel needs them static."""
     features, names = problem.features, {"check_period", "period", "review"}
-    if features & {Has.CHECK_DATES, Has.PERIODIC_REVIEW, Has.SEASONS, Has.INFLATION, Has.RENEWAL}:
-        names |= {"finite_horizon"} | ({"discount_rate"} if Has.RULE in features else set())
+    if features & {Has.CHECK_DATES, Has.PERIODIC_REVIEW, Has.SEASONS, Has.RENEWAL} | TRENDS:
+        names |= {"finite_horizon"} | ({"discount_rate"} if Has.PERIODIC_REVIEW in features else set())
     leaves = enumerate(jax.tree.leaves_with_path(problem))
     named = ((index, leaf) for index, (path, leaf) in leaves if getattr(path[-1], "name", "") in names)
     return tuple((index, float(leaf)) for index, leaf in named if not has_tracers(leaf))

@@ -5,22 +5,32 @@ from typing import ClassVar, Self
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import Features, Has, when
-from ruinjax.core.spec import number
+from ruinjax.core.spec import known_true, number
 from ruinjax.core.types import Real, Scalar
 from ruinjax.covers.cover import Cover
 from ruinjax.models.levy import Model
+from ruinjax.problems.dates import checked_horizon
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.payouts import Payout
 from ruinjax.strategies.strategy import Strategy
 
 
+def checked_discount(discount: Scalar, horizon: Scalar) -> Scalar:
+    if checked_horizon(horizon) is not None:
+        return number("discount", discount, least=0)
+    if known_true(number("discount", discount, least=0) == 0):
+        raise wrong(
+            "discount", discount, "must be greater than 0 on an endless horizon, or dividends have no finite value"
+        )
+    return number("discount", discount, above=0)
+
+
 class BarrierProblem(SurplusProblem):
     seeks_most: ClassVar[bool] = True
 
     def _require_payout(self) -> None:
-        pays = self.reinsurance is not None and self.reinsurance.features & {Has.RULE, Has.BANDS}
-        if self.payout is None and not pays:
+        if self.payout is None and not getattr(self.reinsurance, "pays", False):
             raise wrong("barrier", math.inf, "must be finite, unless a rule pays the dividends")
 
 
@@ -44,11 +54,12 @@ class ExpectedRuinTime(BarrierProblem):
 
 
 class DividendValue(BarrierProblem):
-    """The expected dividends until ruin, discounted at the force of interest `discount`.
+    """The expected dividends until ruin or the `horizon`, discounted at the force of interest `discount`.
 
     Under a barrier b they are W(u) / W'(b), with W the scale function (Gerber, 1972). With an `injection_cost` the
     owners make good every deficit at that much for each unit, so ruin never comes, and the value is the dividends
-    less what they pay in, both discounted (Avram, Palmowski and Pistorius, 2007).
+    less what they pay in, both discounted (Avram, Palmowski and Pistorius, 2007). With `checked_every` above 0, ruin
+    counts only at the multiples of that period.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> print(f"{rj.solve(rj.DividendValue(model, u=2, barrier=10, discount=0.1)).value:.6f}")
@@ -56,6 +67,7 @@ class DividendValue(BarrierProblem):
     """
 
     quantity: ClassVar[str] = "value of the dividends"
+    stored_if_set: ClassVar[tuple[str, ...]] = ("horizon", "checked_every")
     injection_cost: Scalar | None
 
     def __init__(
@@ -67,8 +79,12 @@ class DividendValue(BarrierProblem):
         reinsurance: Cover | Strategy | None = None,
         *,
         injection_cost: Scalar | None = None,
+        horizon: Scalar = math.inf,
+        checked_every: float = 0.0,
     ) -> None:
-        self._state(model, u, reinsurance, barrier, discount=number("discount", discount, above=0))
+        self._state(model, u, reinsurance, barrier, horizon, checked_every, checked_discount(discount, horizon))
+        if injection_cost is not None and self.check_period is not None:
+            raise wrong("checked_every", checked_every, "cannot go with injections, which make good a deficit at once")
         self._require_payout()
         self.injection_cost = None if injection_cost is None else number("injection_cost", injection_cost, least=1)
 
@@ -87,4 +103,6 @@ class DividendValue(BarrierProblem):
         """The problem of how long the same process lasts."""
         if self.injection_cost is not None:
             raise wrong("injection_cost", self.injection_cost, "means that ruin never comes")
+        if self.finite_horizon is not None or self.check_period is not None:
+            raise wrong("horizon", self.horizon, "must be endless, and ruin checked at all times, for the time to ruin")
         return ExpectedRuinTime(self.model, self.u, self.barrier, self.reinsurance)

@@ -41,6 +41,7 @@ class SurplusProblem(TimedProblem):
         self.discount_rate = unless(number("discount", discount, least=0), 0)
         if isinstance(reinsurance, Strategy):
             reinsurance.check_horizon(self.horizon)
+            reinsurance.check_model(model)
 
     @property
     def barrier(self) -> Scalar | Payout:
@@ -95,7 +96,8 @@ class SurplusProblem(TimedProblem):
         if self.finite_horizon is None:
             return self.level
         time = self.finite_horizon
-        earned = self.u.max() + premium * time + (0 if sigma is None else 9 * sigma * time**0.5)
+        rise = (1 + abs(getattr(self.model.underwriting, "premium_growth", 0.0))) ** time
+        earned = self.u.max() + premium * rise * time + (0 if sigma is None else 9 * sigma * time**0.5)
         growth = (0 if interest is None else interest * time) + (
             0 if volatility is None else 9 * volatility * time**0.5
         )

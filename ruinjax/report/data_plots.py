@@ -1,15 +1,14 @@
 """Fits, samples, a year's loss and sweeps as drawings."""
 
-from typing import cast
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ruinjax.claims.law import Law
 from ruinjax.core.text import Units
 from ruinjax.data.bootstrap import Uncertainty
 from ruinjax.data.fitting import Fits
+from ruinjax.data.goodness import reaching
+from ruinjax.data.payments import Profile
 from ruinjax.report.axes import Canvas, curve, draw, result_curve
 from ruinjax.report.words import amount, answer_label, field_label, in_money
 from ruinjax.verbs.annual.figures import AnnualLoss
@@ -20,25 +19,40 @@ _MOST_LINES = 12
 
 @draw.register
 def _fits(fits: Fits, canvas: Canvas) -> list[Axes]:
-    axes, amounts, size = canvas.split(2), np.sort(fits.data.amounts)[::-1], in_money("size of a claim", canvas.units)
-    ranks = np.unique(np.geomspace(1, len(amounts), 400).astype(int))
-    sizes, chances = amounts[ranks - 1], (ranks - 0.5) / len(amounts)
-    axes[0].loglog(sizes, chances, ".", color="black", markersize=3, label="the claims")
-    x = np.geomspace(amounts[-1], 1.5 * amounts[0], 400)
-    for fit in [fit for fit in fits.ranking if fit.law is not None][:4]:
-        axes[0].loglog(x, np.asarray(cast(Law, fit.law).tail(x)), label=fit.name)
-    axes[0].set(xlabel=size, ylabel="chance of a larger claim", xlim=x[[0, -1]], ylim=(chances[0] / 3, 1.3))
-    above = ranks[(ranks >= 3) & (ranks < len(amounts))]
-    means, squares = (np.cumsum(amounts**power)[above - 1] / above for power in (1, 2))
-    curve(
-        axes[1],
-        amounts[above],
-        means - amounts[above],
-        1.96 * np.sqrt(np.maximum(squares - means**2, 0) / above),
-        "with its 95% interval",
+    """Laws and claims both as recorded: net of deductibles, up to limits, and for bands at their ends only."""
+    data, terms = fits.data, Profile.of(fits.data, as_recorded=True)
+    axes, (sizes, reach) = canvas.split(2) if data.bands is None else [canvas.ax], reaching(data)
+    shown = np.unique(np.searchsorted(-reach, -np.geomspace(1, reach[0], 400), side="right") - 1)
+    shown = shown[sizes[shown] > 0]
+    chances = (reach[shown] - 0.5 * (data.bands is None)) / reach[0]
+    axes[0].loglog(
+        sizes[shown], chances, ".", color="black", markersize=3 if len(shown) > 30 else 9, label="the claims"
     )
-    axes[1].set(xlabel=in_money("threshold", canvas.units), ylabel="mean excess over the threshold", yscale="linear")
+    x = np.geomspace(sizes[shown[0]], 1.5 * sizes[shown[-1]], 400)
+    usable = [fit.name for fit in fits.ranking if fit.law is not None][:4]
+    with np.errstate(all="ignore"):
+        for name in usable:
+            axes[0].loglog(x, np.exp(terms.log_tail(fits.likelihoods[name].log_tail, x)), label=name)
+    size = in_money("size of a payment" if data.has_terms else "size of a claim", canvas.units)
+    axes[0].set(xlabel=size, ylabel="chance of one at least so large", xlim=x[[0, -1]], ylim=(chances[-1] / 3, 1.3))
+    if data.bands is None:
+        _mean_excess(axes[1], np.sort(data.amounts)[::-1])
+        if data.has_terms and usable:
+            # Limits bend it down, so it says nothing of the tail until a law is held beside it.
+            law, x = terms.paid(fits.best), np.linspace(sizes[0], sizes[-1], 200)[:-1]
+            axes[1].plot(x, np.asarray(law.stop_loss(x)) / np.maximum(law.tail(x), 1e-300), label=usable[0])
+        axes[1].set(
+            xlabel=in_money("threshold", canvas.units), ylabel="mean excess over the threshold", yscale="linear"
+        )
     return axes
+
+
+def _mean_excess(ax: Axes, falling: np.ndarray) -> None:
+    counts = np.unique(np.searchsorted(-falling, -falling[np.geomspace(1, len(falling), 400).astype(int) - 1]))
+    if len(counts := counts[counts >= min(3, counts.max())]) and counts[0]:
+        means, squares = (np.cumsum(falling**power)[counts - 1] / counts for power in (1, 2))
+        reach = 1.96 * np.sqrt(np.maximum(squares - means**2, 0) / counts)
+        curve(ax, falling[counts], means - falling[counts], reach, "the claims, with a 95% interval")
 
 
 @draw.register

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ruinjax.core.results import Result, Status
-from ruinjax.core.text import Units
+from ruinjax.core.text import Units, within_interval
+from ruinjax.data.bootstrap import Uncertainty
 from ruinjax.data.fitting import Fits
 from ruinjax.problems.problem import Problem
-from ruinjax.report.words import amount, field_label, question, term, with_error
+from ruinjax.report.words import amount, field_label, question, term, unit_of, with_error
 from ruinjax.verbs.annual.figures import AnnualLoss
 from ruinjax.verbs.compare import Comparison
 from ruinjax.verbs.optimize.optimum import Frontier, Optimum
@@ -25,7 +26,33 @@ class Headline(NamedTuple):
     tone: str = ""
 
 
-_UNCHECKED = "No second method has checked this."
+UNCHECKED = "No second method has checked this."
+
+
+_QUESTIONS = {
+    "Fits": "Which law fits the claims?",
+    "AnnualLoss": "How large can the year's claims be?",
+    "Optimum": "Which choice is best for {}?",
+    "Frontier": "How does {} trade against ruin?",
+    "Programmes": "Which programme is best for {}?",
+    "DataFrame": "How does {} change over the sweep?",
+}
+
+
+def title_of(thing: object, problem: Problem | None, units: Units) -> str:
+    """The question that a report answers."""
+    form = _QUESTIONS.get(type(thing).__name__, "What is {}?")
+    if (problem := getattr(thing, "problem", problem)) is not None:
+        return form.format(
+            question(problem, float(np.ravel(problem.points)[0]) if np.size(problem.points) == 1 else math.nan, units)
+        )
+    return (
+        form.format(f"the {thing.quantity}")
+        if hasattr(thing, "quantity")
+        else "ruinjax report"
+        if "{}" in form
+        else form
+    )
 
 
 def _answer(result: Result, problem: Problem | None, units: Units) -> str:
@@ -51,7 +78,7 @@ def headline(thing: object, problem: Problem | None, units: Units) -> Headline:
 @headline.register
 def _result(result: Result, problem: Problem | None, units: Units) -> Headline:
     short = "" if result.status == Status.OK else f" It ended with the status {result.status}."
-    return Headline(_answer(result, problem, units), f"Computed by {result.method}.{short} {_UNCHECKED}")
+    return Headline(_answer(result, problem, units), f"Computed by {result.method}.{short} {UNCHECKED}")
 
 
 @headline.register
@@ -80,7 +107,7 @@ def _optimum(optimum: Optimum, problem: Problem | None, units: Units) -> Headlin
     )
     return Headline(
         answer,
-        f"Found by {optimum.method}: {optimum.message}. {_UNCHECKED}",
+        f"Found by {optimum.method}: {optimum.message}. {UNCHECKED}",
         "bad" if optimum.status in ("infeasible", "not_converged") else "",
     )
 
@@ -93,23 +120,37 @@ def _frontier(frontier: Frontier, problem: Problem | None, units: Units) -> Head
         f"of ruin of {frontier.ruin[i]:.3g}"
         for i in order[[0, -1]]
     ]
-    return Headline(f"The best {quantity} goes from {ends[0]} to {ends[1]}.", _UNCHECKED)
+    return Headline(f"The best {quantity} goes from {ends[0]} to {ends[1]}.", UNCHECKED)
 
 
 @headline.register
 def _fits(fits: Fits, problem: Problem | None, units: Units) -> Headline:
-    own = f"{len(fits.data.amounts):,} claims, whose mean is {amount(fits.data.amounts.mean())} {units.money}".rstrip()
+    sizes = f"whose mean is {amount(fits.data.amounts.mean())} {units.money}" if fits.data.bands is None else "in bands"
+    own = f"{len(fits.data.amounts):,} claims, {sizes}".rstrip()
     if fits.chosen is None:
         return Headline(f"No law with a finite mean fits the {own}.", "Use the claims themselves.", "bad")
     standing = (
         f"Take care: {'; '.join(fits.warnings)}."
         if fits.warnings
-        else "It matches their mean and their largest claims."
+        else f"It matches {'their mean and ' * (fits.data.bands is None)}their largest claims."
     )
     return Headline(
         f"The best usable law for the {own}, is {fits.chosen.name}, with a mean of {amount(fits.chosen.mean)}.",
         standing,
         "bad" if fits.warnings else "good",
+    )
+
+
+@headline.register
+def _uncertainty(found: Uncertainty, problem: Problem | None, units: Units) -> Headline:
+    points, values, lows, highs = map(np.ravel, (found.problem.points, found.value, found.low, found.high))
+    at = len(points) // 2
+    asked, unit = question(found.problem, float(points[at]), units), unit_of(found.problem.quantity, units)
+    value, low, high = (f"{x} {unit}".rstrip() for x in within_interval(values[at], lows[at], highs[at]))
+    return Headline(
+        f"{asked[0].upper()}{asked[1:]} is about {value}; "
+        f"the claims data put it between {low} and {high}, with 95% confidence.",
+        UNCHECKED,
     )
 
 
@@ -123,7 +164,7 @@ def _annual(loss: AnnualLoss, problem: Problem | None, units: Units) -> Headline
         f"With probability {100 * loss.level:g}%, the year's claims stay below {gross}"
         + f" gross and {net} net" * bool(loss.covers)
         + ".",
-        _UNCHECKED,
+        UNCHECKED,
     )
 
 
@@ -160,7 +201,7 @@ def _sweep(table: pd.DataFrame, problem: Problem | None, units: Units) -> Headli
         for row in (done.loc[done["value"].idxmin()], done.loc[done["value"].idxmax()])
     )
     standing = (
-        _UNCHECKED
+        UNCHECKED
         if not verdicts
         else "Confirmed: independent methods agree at every point."
         if verdicts == {"agree"}

@@ -17,18 +17,20 @@ from ruinjax.core.results import Result
 from ruinjax.core.text import Units
 from ruinjax.core.tracing import double_precision, has_tracers
 from ruinjax.core.types import Document
+from ruinjax.data.bootstrap import Uncertainty
 from ruinjax.data.fitting import Fits
 from ruinjax.problems.endings import Expected
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.report.curves import Fan, Outlook
-from ruinjax.report.headlines import headline
+from ruinjax.report.headlines import UNCHECKED, Headline, headline, title_of
 from ruinjax.report.plots import picture
 from ruinjax.report.tables import TextTable, shortened, tables_of
 from ruinjax.report.words import amount, assumptions, field_label
 from ruinjax.strategies.strategy import Strategy
-from ruinjax.verbs.compare import Comparison
+from ruinjax.verbs.compare import Comparison, cross_validate
+from ruinjax.verbs.optimize.optimum import Optimum
 from ruinjax.verbs.simulate import Paths
 from ruinjax.verbs.solve import answer
 
@@ -109,6 +111,8 @@ def _note(thing: object) -> str:
             "After ± stands "
             f"{'one standard error' if thing.statistical else 'an estimate meant to exceed the true error'}."
         )
+    if isinstance(thing, Uncertainty):
+        return f"The interval is for the law as chosen: {thing.source}."
     return str(thing.data) if isinstance(thing, Fits) else ""
 
 
@@ -123,14 +127,29 @@ def _outlook(problem: Problem | None, has_curve: bool, units: Units) -> list[tup
     start = f"from an initial capital of {amount(float(np.sort(np.ravel(problem.u))[np.size(problem.u) // 2]))}"
     if problem.is_probability and problem.checked_every != problem.horizon:
         found += _pictured(f"The probability of ruin against time, {start}", Outlook(problem, True), units)
-    return found + _pictured(f"The surplus over time, {start}", Fan(problem), units)
+    caption = f"The surplus over time, {start}. A ruined path stays in the bands, at zero."
+    return found + _pictured(caption, Fan(problem), units)
+
+
+def _checked(optimum: Optimum) -> Comparison | None:
+    try:
+        return None if optimum.status == "infeasible" else cross_validate(optimum.problem)
+    except InputError:
+        return None
 
 
 @double_precision
 def _contents(things: Sequence[object], units: Units, problem: Problem | None, with_outlook: bool) -> Document:
     first = things[0]
     problem = getattr(first, "problem", problem)
-    sections = []
+    sections, opening = [], headline(first, problem, units)
+    if with_outlook and isinstance(first, Optimum) and (check := _checked(first)) is not None:
+        things, second = [*things, check], headline(check, problem, units)
+        standing = f"{opening.standing.removesuffix(UNCHECKED)}The value there: {second.standing}"
+        opening = Headline(opening.answer, standing, opening.tone or second.tone)
+    if (doubt := next((thing for thing in things[1:] if isinstance(thing, Uncertainty)), None)) is not None:
+        things = [doubt, *(thing for thing in things if thing is not doubt)]
+        opening = opening._replace(answer=headline(doubt, problem, units).answer)
     for thing in things:
         title = _TITLES.get(type(thing).__name__, "The result")
         is_drawn = not isinstance(thing, Result) or (
@@ -145,9 +164,9 @@ def _contents(things: Sequence[object], units: Units, problem: Problem | None, w
         else []
     )
     rivals = {name: one.problem for name, one in getattr(first, "comparisons", {}).items()}
-    is_answer = isinstance(first, Result)
+    is_answer = isinstance(things[0], Result | Uncertainty)
     return {
-        "headline": headline(first, problem, units),
+        "headline": opening,
         "before": sections[:is_answer],
         "assumptions": [] if problem is None else assumptions(problem, units, rivals),
         "outlook": outlook,
@@ -174,7 +193,7 @@ def page(
     contents, notes = _contents(things, units, problem, True), [*notes, *_notes_of(things[0], problem)]
     return str(
         _template("page.html").render(
-            title=title or "ruinjax report", facts=facts, notes=notes, study=study, **contents
+            title=title or title_of(things[0], problem, units), facts=facts, notes=notes, study=study, **contents
         )
     )
 

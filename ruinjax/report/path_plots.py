@@ -99,5 +99,5 @@ def _fan(fan: Fan, canvas: Canvas) -> None:
             label=f"{part:.0%} of {len(surplus)} paths",
         )
     ax.plot(times, surplus[:5].T, color="0.25", linewidth=0.6)
-    ax.axhline(0, color="C3", linewidth=1, label="ruin")
+    ax.axhline(0, color="C3", linewidth=1, label=f"ruin: {np.sum(surplus[:, -1] == 0)} paths, which stay at zero")
     ax.set(xlabel=field_label("time", units), ylabel=in_money("surplus", units))

@@ -97,7 +97,7 @@ def with_error(value: float, error: float, quantity: str, units: Units) -> str:
 def question(problem: Problem, point: float, units: Units) -> str:
     """Such as "the probability of ruin within 5 years from an initial capital of 10"."""
     horizon, words = getattr(problem, "horizon", None), [f"the {problem.quantity}"]
-    if problem.axis == "target":
+    if problem.axis == "target" and math.isfinite(point):
         words.append(f"for a probability of ruin of at most {point:g}")
     if horizon is not None and (horizon < math.inf or problem.is_probability or problem.axis == "target"):
         words.append(

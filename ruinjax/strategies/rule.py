@@ -16,13 +16,14 @@ from ruinjax.claims.pricing_table import PricingTable
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Features, Has
 from ruinjax.core.functions import Traced, name_of
-from ruinjax.core.spec import choice, number
+from ruinjax.core.spec import choice, instance, number
 from ruinjax.core.tracing import has_tracers, on_host
-from ruinjax.core.types import Real, Scalar, Vector, present
-from ruinjax.covers.prices import Ceded, Price
+from ruinjax.core.types import Real, Scalar, Untyped, Vector, present
+from ruinjax.covers.prices import Ceded, Price, Unpriced
 from ruinjax.covers.treaty import checked_price
 from ruinjax.models.levy import Model
-from ruinjax.strategies.strategy import Strategy, review_feature
+from ruinjax.strategies.menu import Choice, Menu
+from ruinjax.strategies.strategy import Strategy, check_yearly_review, review_feature
 from ruinjax.strategies.surplus_policy import REVIEWS
 
 
@@ -41,18 +42,28 @@ FAULTS = (
     "has a share outside 0 to 1",
     "has a negative retention",
     "has a dividend that is negative or above the surplus",
-    "leaves a negative net premium, or has no finite price",
+    "leaves a negative net premium, or has no finite price; ceding claims needs a price",
+    "is outside the menu, whose options are counted from 0",
 )
 
 
 def judged(action: Action, price: Price, surplus: Real, gross: Ceded, premium: Scalar) -> tuple[Array, Array]:
     """The net premium that an action leaves of `premium` against `gross` claims, and an index into FAULTS."""
-    share, retention, dividend = action
 
     def cost(share: Scalar, retention: Scalar) -> Scalar:
         return price.premium(gross._replace(share=share, retention=retention))
 
-    left = premium - jnp.where(gross.rate > 0, jnp.vectorize(cost)(share, retention), 0)
+    return judged_at_cost(action, surplus, premium, jnp.where(gross.rate > 0, jnp.vectorize(cost)(*action[:2]), 0))
+
+
+def choice_fault(choice: Choice, surplus: Real, count: int) -> Array:
+    """An index into FAULTS, for a menu of so many options."""
+    option, fault = jnp.asarray(choice.option), judged_at_cost(Action(dividend=choice.dividend), surplus, 0.0, 0.0)[1]
+    return jnp.where((option >= 0) & (option < count) & (option % 1 == 0), fault, len(FAULTS) - 1)
+
+
+def judged_at_cost(action: Action, surplus: Real, premium: Real, cost: Real) -> tuple[Array, Array]:
+    (share, retention, dividend), left = map(jnp.asarray, action), jnp.asarray(premium - cost)
     wrongs = [
         jnp.isnan(share) | jnp.isnan(retention) | jnp.isnan(dividend),
         (share < 0) | (share > 1),
@@ -68,6 +79,7 @@ class Rule(Strategy):
 
     It is a JAX function of single numbers, and sees the surplus before any dividend. `review` is a period,
     "each_claim" or "continuous". `parameters` is any pytree; `optimize` trains it. Give the rule as `reinsurance`.
+    Its treaties are bought at `price`. With a `menu` it gives a `Choice` instead, and has a review period.
 
     >>> def cautious(t, surplus, p):
     ...     return rj.Action(retention=1 + p["slope"] * surplus)
@@ -82,16 +94,28 @@ class Rule(Strategy):
     timing: str | None = eqx.field(static=True)
     period: float | None
     price: Price
+    menu: Menu | None
     numbers: PyTree
     fixed_parts: PyTree = eqx.field(static=True)
     """The parameters that are no floating-point numbers, such as a network's activation, and their structure."""
 
     def __init__(
-        self, function: Callable[..., Action], review: float | str, price: Price, parameters: PyTree = None
+        self,
+        function: Callable[..., Action | Choice],
+        review: float | str,
+        price: Price | None = None,
+        parameters: PyTree = None,
+        *,
+        menu: Menu | None = None,
     ) -> None:
         self.timing = choice("review", review, REVIEWS) if isinstance(review, str) else None
         self.period = None if isinstance(review, str) else number("review", review, above=0)
-        self.price = checked_price(price)
+        self.price = Unpriced() if price is None else checked_price(price)
+        self.menu = instance("menu", menu, (Menu, type(None)), "a Menu")
+        if menu is not None and price is not None:
+            raise wrong("price", price, "cannot go with a menu, whose covers have their own prices")
+        if menu is not None and self.period is None:
+            raise wrong("review", review, "must be a period with a menu, whose options are bought for one")
         if not self.price.follows_terms:
             raise wrong(
                 "price", price, "is a quote for fixed terms and cannot follow a rule's; use a premium principle"
@@ -102,8 +126,15 @@ class Rule(Strategy):
         others = (None if flag else _hashable(leaf) for leaf, flag in zip(leaves, is_number, strict=True))
         self.fixed_parts = structure, tuple(others)
         example = [None if x is None else np.zeros(np.shape(x)) for x in self.numbers]
-        call = functools.partial(_acted, self.fixed_parts)
+        call = functools.partial(_acted, self.kind, self.fixed_parts)
         self.traced = Traced("function", function, np.zeros(()), np.zeros(()), example, call=call)
+
+    def arguments(self) -> dict[str, object]:
+        return super().arguments() | ({"price": None} if type(self.price) is Unpriced else {})
+
+    @property
+    def kind(self) -> type[Action] | type[Choice]:
+        return Action if self.menu is None else Choice
 
     @property
     def function(self) -> Callable[..., Action]:
@@ -119,11 +150,17 @@ class Rule(Strategy):
 
     @property
     def features(self) -> Features:
-        return frozenset({Has.RULE, Has.RETENTION, review_feature(self.review)})
+        own = frozenset({Has.RULE, Has.RETENTION, review_feature(self.review)})
+        return own if self.menu is None else own | self.menu.features
 
-    def action(self, t: Real, surplus: Real) -> Action:
-        """The action at each time and surplus, which broadcast against each other."""
-        return Action(*jnp.vectorize(lambda t, surplus: self.traced(t, surplus, self.numbers))(t, surplus))
+    def check_model(self, model: Model) -> None:
+        if self.menu is not None:
+            self.menu.check_model(model)
+        check_yearly_review(model.features | self.features, self.review)
+
+    def action(self, t: Real, surplus: Real) -> Untyped:
+        """The `Action` or `Choice` at each time and surplus, which broadcast against each other."""
+        return self.kind(*jnp.vectorize(lambda t, surplus: self.traced(t, surplus, self.numbers))(t, surplus))
 
     def judged(self, t: Real, surplus: Vector, gross: "Ceded", premium: Scalar) -> tuple[Action, Array, Array]:
         action = self.action(t, surplus)
@@ -146,11 +183,12 @@ class Rule(Strategy):
             terms = ", ".join(f"{name}={float(x):.6g}" for name, x in self.action(t, surplus)._asdict().items())
         where = f"at time {t:.6g} and surplus {surplus:.6g}"
         return InputError(
-            f"reinsurance: {where}, {name_of(self.function)} gives Action({terms}), which {FAULTS[fault]}"
+            f"reinsurance: {where}, {name_of(self.function)} gives {self.kind.__name__}({terms}), which {FAULTS[fault]}"
         )
 
     def __repr__(self) -> str:
-        return f"Rule({name_of(self.function)}, review={self.review!r}, price={self.price!r})"
+        terms = f"price={self.arguments()['price']!r}" if self.menu is None else f"menu of {', '.join(self.menu.names)}"
+        return f"Rule({name_of(self.function)}, review={self.review!r}, {terms})"
 
 
 def _joined(fixed_parts: PyTree, numbers: PyTree) -> PyTree:
@@ -160,12 +198,16 @@ def _joined(fixed_parts: PyTree, numbers: PyTree) -> PyTree:
 
 
 def _acted(
-    fixed_parts: PyTree, function: Callable[..., Action], t: Scalar, surplus: Scalar, numbers: PyTree
+    kind: type, fixed_parts: PyTree, function: Callable[..., Action], t: Scalar, surplus: Scalar, numbers: PyTree
 ) -> tuple[Array, ...]:
     parameters = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, _joined(fixed_parts, numbers))
     action = function(t, surplus, parameters)
-    if not isinstance(action, Action) or any(jnp.size(part) != 1 for part in action):
-        raise wrong("function", name_of(function), "must return an Action of single numbers")
+    if not isinstance(action, kind) or any(jnp.size(part) != 1 for part in action):
+        raise wrong(
+            "function",
+            name_of(function),
+            f"must return {'an Action' if kind is Action else 'a Choice'} of single numbers",
+        )
     return tuple(jnp.asarray(part, float).reshape(()) for part in action)
 
 

@@ -42,7 +42,7 @@ class Between(Spec):
 Term: TypeAlias = Tensor | Between
 
 
-class Menu(NamedTuple):
+class Admissible(NamedTuple):
     """The admissible treaties, most reinsurance first, and their net processes."""
 
     shares: Vector
@@ -78,7 +78,7 @@ class Treaties(Spec):
             checked_term("retention", retention, least=0, infinite=True),
         )
         self.price, self.net_profit = checked_price(price), instance("net_profit", net_profit, bool, "true or false")
-        shares, retentions = self._values(1.0)
+        shares, retentions = self.axes(1.0)
         if not price.follows_terms and len(shares) * len(retentions) > 1:
             raise wrong(
                 "price", price, "is a quote for fixed terms and cannot follow a choice; use a premium principle"
@@ -91,10 +91,11 @@ class Treaties(Spec):
     def has_two_ranges(self) -> bool:
         return isinstance(self.share, Between) and isinstance(self.retention, Between)
 
-    def _values(self, mean: Scalar) -> tuple[Vector, Vector]:
+    def axes(self, mean: Scalar, counts: tuple[int, int] = (_ALONE, _TOGETHER)) -> tuple[Vector, Vector]:
+        """The shares and the retentions. So many values stand for a range: alone, and beside another."""
         library = library_for(self, mean)
         listed = math.prod(np.size(term) for term in (self.share, self.retention) if not isinstance(term, Between))
-        count = _TOGETHER if self.has_two_ranges else min(_ALONE, max(MAX_TREATIES // listed - 1, 8) // 2 * 2 + 1)
+        count = counts[1] if self.has_two_ranges else min(counts[0], max(MAX_TREATIES // listed - 1, 8) // 2 * 2 + 1)
         shares, retentions = self.share, self.retention
         if isinstance(shares, Between):
             shares = library.linspace(shares.low, shares.high, count)
@@ -106,10 +107,21 @@ class Treaties(Spec):
         in_order = np.unique if library is np else lambda values: jnp.sort(jnp.ravel(values))
         return in_order(shares), in_order(retentions)
 
-    def menu(self, model: Model) -> Menu:
-        return self.menu_of(model, *self._values(without_slope(on_host(model.mean_claim))))
+    @property
+    def has_a_range(self) -> bool:
+        return isinstance(self.share, Between) or isinstance(self.retention, Between)
 
-    def menu_of(self, model: Model, *axes: Vector) -> Menu:
+    def on_thinner_grid(self, *axes: Vector) -> np.ndarray:
+        """Which combinations remain if every other value of a range is left out."""
+        strides = (1 + isinstance(term, Between) for term in (self.share, self.retention))
+        return np.outer(
+            *(np.arange(len(axis)) % stride == 0 for axis, stride in zip(axes, strides, strict=True))
+        ).ravel()
+
+    def menu(self, model: Model) -> Admissible:
+        return self.menu_of(model, *self.axes(without_slope(on_host(model.mean_claim))))
+
+    def menu_of(self, model: Model, *axes: Vector) -> Admissible:
         """The admissible combinations of these shares and these retentions."""
         shares, retentions = (grid.ravel() for grid in library_for(axes).meshgrid(*axes, indexing="ij"))
         nets = on_host(net_processes(model, shares, retentions, self.price))
@@ -121,19 +133,16 @@ class Treaties(Spec):
                 else "a finite price that the premium covers"
             )
             raise wrong("treaties", self, f"holds no admissible treaty, as none has {need}; allow more to be retained")
-        ranged = [isinstance(term, Between) for term in (self.share, self.retention)]
-        kept = [np.arange(len(axis)) % (1 + flag) == 0 for axis, flag in zip(axes, ranged, strict=True)]
+        kept = self.on_thinner_grid(*axes)
         # Repeats stand in for the inadmissible, so that a new premium keeps the shapes and the compiled kernels.
         rows = library.argsort(~allowed, stable=True)[library.minimum(np.arange(len(allowed)), allowed.sum() - 1)]
-        thinned = np.outer(*kept).ravel() & allowed
-        thinned_rows = library.argsort(~thinned, stable=True)[
-            np.arange(np.outer(*kept).sum()) % library.maximum(thinned.sum(), 1)
-        ]
-        rough = library.maximum(library.cumsum(allowed)[thinned_rows] - 1, 0) if any(ranged) else None
+        thinned = kept & allowed
+        thinned_rows = library.argsort(~thinned, stable=True)[np.arange(kept.sum()) % library.maximum(thinned.sum(), 1)]
+        rough = library.maximum(library.cumsum(allowed)[thinned_rows] - 1, 0) if self.has_a_range else None
         shares, retentions, nets = jax.tree.map(
             lambda leaf: library.asarray(leaf)[rows], (shares, retentions, swapped(nets, admissible=allowed))
         )
-        return Menu(shares, retentions, nets, rough)
+        return Admissible(shares, retentions, nets, rough)
 
 
 def checked_term(field: str, value: object, **bounds: Unpack[Bounds]) -> Term:

@@ -5,16 +5,19 @@ import json
 import re
 import tomllib
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import cast
 
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.spec import instance
 from ruinjax.core.text import Units
 from ruinjax.core.types import Document
-from ruinjax.data.bootstrap import law_from
-from ruinjax.data.claims import ClaimData, read_claims
+from ruinjax.data.claims import read_claims
+from ruinjax.data.events import read_events
 from ruinjax.data.sheets import decode, read_bytes
+from ruinjax.data.sources import ClaimSource
 from ruinjax.methods.method import Method
+from ruinjax.models.levy import CramerLundberg
+from ruinjax.models.portfolio import Portfolio
 from ruinjax.problems.problem import Problem
 from ruinjax.study.storage import FORMAT
 from ruinjax.study.vocabulary import call, check_keys, from_plain
@@ -24,19 +27,9 @@ _TABLES = ("optimize", "sweep", "train", "replay", "bootstrap", "annual", "progr
 _KEYS = ("$schema", "format", "title", "problem", "method", "methods", "candidate", *_TABLES)
 
 
-class ClaimSource(NamedTuple):
-    data: ClaimData
-    law: str
-    threshold: float
-    path: Path
-
-    def __str__(self) -> str:
-        return f"claims ({self.law}): {self.data}\n"
-
-
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """`document` is the file as written, and `claims` the claim files that it names, by the field that holds each."""
+    """`document` is the file as written, `claims` its claim files by the field that holds each, and `sources` paths."""
 
     path: Path
     document: Document
@@ -45,6 +38,7 @@ class Study:
     methods: list[Method] | None
     claims: dict[str, ClaimSource]
     text: str
+    sources: list[Path]
 
     @property
     def title(self) -> str:
@@ -55,8 +49,11 @@ class Study:
         return cast(Units, call(Units, self.document.get("units", {}), "units"))
 
     @property
-    def sources(self) -> list[Path]:
-        return [source.path for source in self.claims.values()]
+    def claims_by_owner(self) -> dict[str, ClaimSource]:
+        """Those that are the whole law of a Poisson model or of a line, by its field in the problem."""
+        owners = {field.removeprefix("problem.").removesuffix(".claims"): one for field, one in self.claims.items()}
+        is_poisson = isinstance(self.problem.model, CramerLundberg | Portfolio)
+        return {x: one for x, one in owners.items() if is_poisson and re.fullmatch(r"model(\.lines\.[^.]+)?", x)}
 
 
 def read_study(path: Path) -> Study:
@@ -71,8 +68,8 @@ def read_study(path: Path) -> Study:
     check_keys("", document, _KEYS, "a study")
     if "problem" not in document:
         raise InputError('problem is missing; add a [problem] table, such as one with type = "RuinProbability"')
-    claims: dict[str, ClaimSource] = {}
-    problem = from_plain(_with_claim_files(document["problem"], "problem", path.parent, claims), "problem")
+    files = _DataFiles(path.parent)
+    problem = from_plain(files.filled_in(document["problem"], "problem"), "problem")
     method, methods = (from_plain(document.get(key), key) for key in ("method", "methods"))
     instance("problem", problem, Problem, "a problem, such as RuinProbability")
     for one in [method, *instance("methods", methods or [], list, "a list of tables, each headed [[methods]]")]:
@@ -81,35 +78,44 @@ def read_study(path: Path) -> Study:
         instance(key, document.get(key, {}), dict, "a table")
     call(Units, document.get("units", {}), "units")
     stated = cast(tuple[Problem, Method | None, list[Method] | None], (problem, method, methods))
-    return Study(path, document, *stated, claims, text)
+    return Study(path, document, *stated, files.claims, text, files.paths)
 
 
-def _with_claim_files(value: object, where: str, folder: Path, found: dict[str, ClaimSource]) -> object:
-    """`value` with each ClaimFile table replaced by its law. A model beside one may leave out its rate."""
-    if isinstance(value, list):
-        return [
-            x if type(x) is float else _with_claim_files(x, f"{where}[{i}]", folder, found) for i, x in enumerate(value)
-        ]
-    if not isinstance(value, dict):
-        return value
-    if value.get("type") != "ClaimFile":
-        before = len(found)
-        fields = {key: _with_claim_files(item, f"{where}.{key}", folder, found) for key, item in value.items()}
-        is_read = isinstance(value.get("claims"), dict) and len(found) > before
-        if value.get("type") in ("CramerLundberg", "Line") and is_read and (rate := list(found.values())[-1].data.rate):
+class _DataFiles:
+    """The files of claims and of events that a study names."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.paths = folder, list[Path]()
+        self.claims, self.rates = dict[str, ClaimSource](), dict[str, object]()
+
+    def filled_in(self, value: object, where: str) -> object:
+        """`value` with each such table replaced by its law. A model beside one may leave out its rate."""
+        if isinstance(value, list):
+            return [x if type(x) is float else self.filled_in(x, f"{where}[{i}]") for i, x in enumerate(value)]
+        if not isinstance(value, dict):
+            return value
+        if value.get("type") in ("ClaimFile", "EventFile"):
+            return self._read(dict(value), where)
+        before = len(self.rates)
+        fields = {key: self.filled_in(item, f"{where}.{key}") for key, item in value.items()}
+        is_read = isinstance(value.get("claims"), dict) and len(self.rates) > before
+        if value.get("type") in ("CramerLundberg", "Line") and is_read and (rate := list(self.rates.values())[-1]):
             fields.setdefault("rate", rate)
         return fields
-    options = {key: item for key, item in value.items() if key not in ("type", "path", "law", "threshold", "splice_at")}
-    file = folder / instance(f"{where}.path", value.get("path", 0), str, "the claim file's path, relative to the study")
-    source = found[where] = ClaimSource(
-        call(read_claims, options, where, path=file), value.get("law", "Empirical"), value.get("threshold", 0.0), file
-    )
-    return call(
-        law_from,
-        {"law": source.law, "threshold": source.threshold, "splice_at": value.get("splice_at")},
-        where,
-        amounts=source.data.amounts,
-    )
+
+    def _read(self, options: Document, where: str) -> object:
+        name = instance(f"{where}.path", options.pop("path", 0), str, "the file's path, relative to the study")
+        self.paths.append(file := self.folder / name)
+        if options.pop("type") == "EventFile":
+            line = call(read_events, options, where, path=file)
+            self.rates[where] = line.rate
+            return line.claims
+        fitting = {
+            key: options.pop(key, x) for key, x in (("law", "Empirical"), ("threshold", 0.0), ("splice_at", None))
+        }
+        source = call(ClaimSource.of, fitting, where, claims=call(read_claims, options, where, path=file))
+        self.claims[where], self.rates[where] = source, source.data.rate
+        return source.claims
 
 
 def _parse(text: str, is_json: bool) -> object:

@@ -15,6 +15,10 @@ from ruinjax.study.fingerprint import fingerprint
 from ruinjax.verbs.annual.figures import CoverFigures, Figure, Summary
 
 
+def _is_set(field: object) -> bool:
+    return bool(np.any(field)) and not np.all(field == math.inf)
+
+
 @overload
 def to_plain(value: Mapping[str, object]) -> Document: ...
 @overload
@@ -23,7 +27,7 @@ def to_plain(value: object) -> object:
     """Stated objects come back through `from_plain`."""
     if isinstance(value, Spec):
         given = {name: field for name, field in value.arguments().items() if field is not None}
-        given = {name: field for name, field in given.items() if name not in value.stored_if_set or np.any(field)}
+        given = {name: field for name, field in given.items() if name not in value.stored_if_set or _is_set(field)}
         is_own = not type(value).__module__.startswith("ruinjax.")
         return {
             "type": type(value).__name__,

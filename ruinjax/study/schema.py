@@ -9,6 +9,7 @@ from ruinjax.core.types import Document
 from ruinjax.covers.cover import Cover
 from ruinjax.data.bootstrap import bootstrap
 from ruinjax.data.claims import read_claims
+from ruinjax.data.events import read_events
 from ruinjax.data.fitting import LAWS
 from ruinjax.methods.method import Method
 from ruinjax.problems.problem import Problem
@@ -24,7 +25,7 @@ def _kind_of(name: str, annotation: object, kinds: Mapping[str, type]) -> Docume
     mentioned = set(re.findall(r"ruinjax[\w.]*\.(\w+)", text)) | ({"Between"} if name == "invested" else set())
     options: list[Document] = []
     if named := [key for key, kind in kinds.items() if mentioned & {base.__name__ for base in kind.__mro__}]:
-        one = _one_of([*named, *["ClaimFile"] * ("Law" in mentioned)])
+        one = _one_of([*named, *["ClaimFile", "EventFile"] * ("Law" in mentioned)])
         options += [{"type": "object", "additionalProperties": one}] if "Mapping" in text else [one]
         options += [{"type": "array", "items": one}] * ("Sequence[ruinjax" in text)
     options += [{"type": "boolean"}] * bool(re.search(r"\bbool\b", text)) + [{"type": "string"}] * bool(
@@ -77,10 +78,24 @@ def study_schema() -> Document:
         "threshold": _NUMBER,
         "splice_at": _NUMBER,
     }
+    events = definitions["EventFile"] = _definition(read_events, "The losses in a catastrophe model's table.", kinds)
+    events["properties"]["path"] = {"type": "string"}
     definitions["none"] = {"description": "No cover."}
     problem, method, cover = (
         [name for name, kind in kinds.items() if issubclass(kind, base)] for base in (Problem, Method, Cover)
     )
+    option = {
+        "anyOf": [
+            {"type": "null"},
+            _one_of([*cover, "none"]),
+            {"type": "object", "additionalProperties": _one_of([*cover, "none"])},
+        ]
+    }
+    definitions["Menu"]["properties"]["options"] = {
+        "type": "object",
+        "minProperties": 1,
+        "additionalProperties": option,
+    }
     properties = {
         "$schema": {"type": "string"},
         "format": {"const": FORMAT},

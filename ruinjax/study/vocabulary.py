@@ -42,7 +42,9 @@ def call(function: Callable[..., T], table: Document, path: str, /, **given: obj
         if parameter.default is parameter.empty and name not in table:
             raise InputError(f"{path}.{name} is missing; {function.__name__} takes {', '.join(parameters)}")
     arguments = {
-        name: from_plain(value, f"{path}.{name}", name in ("over", "grid", "lines", "programmes"))
+        name: _options(value, f"{path}.{name}")
+        if name == "options"
+        else from_plain(value, f"{path}.{name}", name in ("over", "grid", "lines", "programmes"))
         for name, value in table.items()
     }
     try:
@@ -69,8 +71,15 @@ def from_plain(value: object, path: str, is_mapping: bool = False) -> object:
     if name in ("Rule", "Expected", "Law", "function"):
         raise wrong(f"{path}.type", name, "holds a function, and a study file never runs code; state it in Python")
     if (kind := stated_type(name)) is None:
-        raise wrong(f"{path}.type", name, f"unknown type; {nearest(name, [*stated_types(), 'ClaimFile'])}")
+        raise wrong(f"{path}.type", name, f"unknown type; {nearest(name, [*stated_types(), 'ClaimFile', 'EventFile'])}")
     return call(kind.constructor_for(fields), fields, path)
+
+
+def _options(table: object, path: str) -> object:
+    """Those of a menu. TOML has no null, so type = "none" stands for no cover."""
+    if not isinstance(table, dict) or isinstance(table.get("type"), str):
+        return None if table in ({"type": "none"}, "none") else from_plain(table, path)
+    return {name: _options(option, f"{path}.{name}") for name, option in table.items()}
 
 
 def _flattened(table: Document, path: str) -> Document:

@@ -2,21 +2,41 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from ruinjax.core.types import Document
-from ruinjax.data.fitting import Fits
+from ruinjax.data.claim_data import ClaimData
+from ruinjax.models.portfolio import Line
 from ruinjax.study.storage import FORMAT
 
 
-def fitted_study(
-    fits: Mapping[str, Fits], laws: Mapping[str, str], loading: float, reading: Document, splice_at: float | None
-) -> str:
-    """`fits` has one entry without a name, or one for each line. What is in doubt stands in comments at the top."""
-    problem: Document
+def _written(problem: Document, doubts: Iterable[str]) -> str:
+    """What is in doubt stands in comments at the top."""
     import tomli_w
+
+    lines = (textwrap.wrap("".join(filter(str.isprintable, f"Warning: {doubt}.")), 110) for doubt in doubts)
+    comments = "".join(f"# {line}\n" for doubt in lines for line in doubt)
+    return comments + tomli_w.dumps({"format": FORMAT, "problem": {"type": "RuinProbability", **problem}})
+
+
+def events_study(line: Line, loading: float, reading: Document) -> str:
+    unit = float(line.claims.moment(2) / line.claims.mean)
+    model = {"type": "CramerLundberg", "loading": loading, "claims": {"type": "EventFile", **reading}}
+    return _written({"u": [float(f"{multiple * unit:.1g}") for multiple in (0, 1, 3, 10)], "model": model}, ())
+
+
+def fitted_study(
+    data: Mapping[str, ClaimData],
+    doubts: Iterable[str],
+    laws: Mapping[str, str],
+    loading: float,
+    reading: Document,
+    splice_at: float | None,
+) -> str:
+    """`data` has one entry without a name, or one for each line."""
+    problem: Document
 
     def claims(name: str) -> Document:
         joint = {"splice_at": splice_at} if splice_at is not None and laws[name] == "Spliced" else {}
@@ -29,12 +49,12 @@ def fitted_study(
             **({"line": name} if name else {}),
         }
 
-    amounts = np.concatenate([one.data.amounts for one in fits.values()])
-    if "" in fits:
-        model = {"type": "CramerLundberg", "rate": fits[""].data.rate or 1.0, "loading": loading, "claims": claims("")}
+    amounts = np.concatenate([one.amounts for one in data.values()])
+    if "" in data:
+        model = {"type": "CramerLundberg", "rate": data[""].rate or 1.0, "loading": loading, "claims": claims("")}
         problem = {"u": [float(f"{multiple * amounts.mean():.1g}") for multiple in (0, 3, 10, 30, 100)]}
     else:
-        rates = {name: one.data.rate or len(one.data.amounts) / len(amounts) for name, one in fits.items()}
+        rates = {name: one.rate or len(one.amounts) / len(amounts) for name, one in data.items()}
         lines = {
             name: {
                 "type": "Line",
@@ -42,7 +62,7 @@ def fitted_study(
                 "dispersion": round(one.dispersion or 0.0, 4),
                 "claims": claims(name),
             }
-            for name, one in fits.items()
+            for name, one in data.items()
         }
         model, spread = (
             {"type": "Portfolio", "loading": loading, "lines": lines},
@@ -53,15 +73,4 @@ def fitted_study(
             "horizon": 3,
             "checked_every": 1,
         }
-    doubts = [
-        f"Warning: {f'{name}: ' * bool(name)}{line}."
-        for name, one in fits.items()
-        if laws[name] != "Empirical"
-        for line in one.warnings
-    ]
-    comments = "".join(
-        f"# {line}\n" for doubt in doubts for line in textwrap.wrap("".join(filter(str.isprintable, doubt)), 110)
-    )
-    return comments + tomli_w.dumps(
-        {"format": FORMAT, "problem": {"type": "RuinProbability", **problem, "model": model}}
-    )
+    return _written({**problem, "model": model}, doubts)

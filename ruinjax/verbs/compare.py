@@ -64,10 +64,13 @@ class Comparison(Presentable):
         columns = [map(measured, np.ravel(r.value), np.ravel(r.error)) for r in self.results.values()]
         points, scores = (f"{x:.12g}" for x in np.ravel(self.problem.points)), map(_z_text, self.scores.ravel())
         rows = zip(points, *columns, scores, self.verdicts.ravel().tolist(), strict=True)
-        return [([self.problem.axis, *self.results, "z", "verdict"], list(map(list, rows)))]
+        return [
+            ([self.problem.axis, *self.results, "z", "verdict"], list(map(list, rows))),
+            *next(iter(self.results.values())).further_tables(),
+        ]
 
     def __repr__(self) -> str:
-        lines = [table(*self.tables()[0]), ""]
+        lines = [line for one in self.tables() for line in (table(*one), "")]
         lines += [f"{name}: {result.status}" for name, result in self.results.items() if result.status != Status.OK]
         lines += [f"note: {note}" for note in self.problem.notes]
         limit = f"z limit {self.threshold:.2f}, false-alarm rate {self.false_alarm:g} over all points"

@@ -1,7 +1,7 @@
 """The simulator, one review period at a time."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,11 +14,10 @@ from ruinjax.core.kernels import compiled
 from ruinjax.core.spec import Node, instance, known_true, number, swapped
 from ruinjax.core.tracing import chosen, double_precision, plain, stacked
 from ruinjax.core.types import Lanes, Scalar, Tensor, present
-from ruinjax.covers.prices import ExpectedValue, Price
+from ruinjax.covers.prices import Price
 from ruinjax.methods.montecarlo.adjoint import walked
 from ruinjax.methods.montecarlo.driver import started
 from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, stream_of
-from ruinjax.methods.montecarlo.dynamics.contracts import ByAction
 from ruinjax.methods.montecarlo.dynamics.path import FAULT, Move, Path
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.estimators.crude import Crude, Walk
@@ -26,6 +25,7 @@ from ruinjax.methods.montecarlo.scores.ruin import Ruin
 from ruinjax.models.levy import Model
 from ruinjax.numerics.random import Source, checked_key, path_states, seed_of
 from ruinjax.problems.ruin import RuinProbability
+from ruinjax.strategies.menu import Choice, Menu
 from ruinjax.strategies.rule import FAULTS, Action, Rule
 from ruinjax.strategies.treaties import Between
 
@@ -42,18 +42,19 @@ def _no_action(t: Scalar, surplus: Scalar, parameters: None) -> Action:
     return Action()
 
 
-class _Commanded(ByAction):
-    """Takes the action that it was handed."""
+def _first_option(t: Scalar, surplus: Scalar, parameters: None) -> Choice:
+    return Choice(0)
 
-    action: Action
-    review: Scalar
 
-    @property
-    def period(self) -> Scalar:
-        return self.review
+class _Commanded(Node):
+    """Stands in for a rule, and takes the action that it was handed."""
 
-    def acted(self, time: Lanes, surplus: Lanes) -> Action:
-        return Action(*(part + jnp.zeros_like(time) for part in self.action))
+    given: Action | Choice
+    period: Scalar
+    timing: ClassVar[None] = None
+
+    def action(self, time: Lanes, surplus: Lanes) -> Action | Choice:
+        return type(self.given)(*(part + jnp.zeros_like(time) for part in self.given))
 
 
 class _Period(Crude):
@@ -74,10 +75,10 @@ class Environment(Node):
 
     `reset(key)` gives `(observation, state)`, and `step(key, state, action)` gives `(observation, state, reward, done,
     info)`. Both are pure, so `jit`, `vmap` and `scan` do the batching. The observation is `[t, surplus]`. An `Action`
-    holds until the next review, and its cover is bought at `price`. The reward is the dividend, less `ruin_cost` at
-    ruin, both discounted to time 0. A finished state ignores its action and earns nothing. `info["ruined"]` says how
-    it ended. An action that is not admissible raises; under a trace it ends the episode with a reward of NaN, and
-    `info["inadmissible"]` is true.
+    holds until the next review, and its cover is bought at `price`; with a `menu` the action is a `Choice`. The
+    reward is the dividend, less `ruin_cost` at ruin, both discounted to time 0. A finished state ignores its action
+    and earns nothing. `info["ruined"]` says how it ended. An action that is not admissible raises; under a trace it
+    ends the episode with a reward of NaN, and `info["inadmissible"]` is true.
 
     >>> import jax
     >>> env = rj.Environment(rj.CramerLundberg(2, rj.Exponential(1), 3), 50, review=1, horizon=2)
@@ -90,7 +91,7 @@ class Environment(Node):
     dynamics: Dynamics
     discount: Scalar
     ruin_cost: Scalar
-    has_price: bool = eqx.field(static=True)
+    options: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -100,13 +101,19 @@ class Environment(Node):
         review: Scalar,
         horizon: Scalar,
         price: Price | None = None,
+        menu: Menu | None = None,
         checked_every: float = 0.0,
         discount: Scalar = 0.0,
         ruin_cost: Scalar = 0.0,
     ) -> None:
         self.discount, self.ruin_cost = number("discount", discount, least=0), number("ruin_cost", ruin_cost, least=0)
-        self.has_price, review = price is not None, number("review", review, above=0)
-        idle = Rule(_no_action, cast(float, review), ExpectedValue(0) if price is None else price)
+        idle = Rule(
+            _no_action if menu is None else _first_option,
+            cast(float, number("review", review, above=0)),
+            price,
+            menu=menu,
+        )
+        self.options = None if menu is None else len(menu.names)
         self.dynamics = _dynamics(
             RuinProbability(model, number("u", u, least=0), horizon, idle, checked_every=checked_every)
         )
@@ -117,11 +124,12 @@ class Environment(Node):
 
     @double_precision
     def step(
-        self, key: Array, state: State, action: Action
+        self, key: Array, state: State, action: Action | Choice
     ) -> tuple[Tensor, State, Tensor, Tensor, Mapping[str, Tensor]]:
-        if any(np.size(part) != 1 for part in instance("action", action, Action, "an Action")):
+        kind, described = (Action, "an Action") if self.options is None else (Choice, "a Choice, as there is a menu")
+        if any(np.size(part) != 1 for part in instance("action", action, (kind,), described)):
             raise wrong("action", action, "must hold single numbers; use jax.vmap for a batch")
-        action = Action(*(stacked(part)[0] for part in action))
+        action = kind(*(stacked(part)[0] for part in action))
         found = _step(
             self,
             seed_of(present(checked_key(key, 0))),
@@ -130,7 +138,7 @@ class Environment(Node):
         )
         if known_true(found[4]["inadmissible"] & ~state.done):
             fault = round(FAULT - float(found[1].path.stop[0]))
-            raise wrong("action", action, (*FAULTS, "cedes claims, which needs a price")[fault])
+            raise wrong("action", action, FAULTS[fault])
         return found
 
     def to_gymnasium(
@@ -139,21 +147,23 @@ class Environment(Node):
         """The same as a Gymnasium environment, which needs the `gymnasium` extra.
 
         An action has an entry from -1 to 1 for each term that is given bounds, in this order. A dividend is cut
-        to the surplus.
+        to the surplus. With a menu it is a position in that, or if the dividend has bounds a pair of the two.
         """
         try:
             from ruinjax.verbs.gymnasium_adapter import Adapter
         except ImportError:
             raise InputError("to_gymnasium needs Gymnasium; install the gymnasium extra") from None
-        return Adapter(self.reset, self.step, {"share": share, "retention": retention, "dividend": dividend})
+        return Adapter(
+            self.reset, self.step, {"share": share, "retention": retention, "dividend": dividend}, self.options
+        )
 
 
 @double_precision
 def _dynamics(problem: RuinProbability) -> Dynamics:
     problem = problem.with_finite_mean()
-    stream, rule = stream_of(problem, True), cast(Rule, problem.reinsurance)
-    contract = _Commanded(rule.price, *ByAction.market(stream), Action(), present(rule.period))
-    return swapped(dynamics_of(problem, stream, plain(problem.u)), contract=contract, times_ruin=True)
+    dynamics, rule = dynamics_of(problem, stream_of(problem, True), plain(problem.u)), cast(Rule, problem.reinsurance)
+    idle = _Commanded(Action() if rule.menu is None else Choice(0.0), present(rule.period))
+    return swapped(dynamics, contract=swapped(dynamics.contract, rule=idle), times_ruin=True)
 
 
 def _seen(path: Path) -> Array:
@@ -170,19 +180,17 @@ def _reset(dynamics: Dynamics, seed: Scalar) -> tuple[Array, State]:
 
 @compiled()
 def _step(
-    env: Environment, seed: Scalar, state: State, action: Action
+    env: Environment, seed: Scalar, state: State, action: Action | Choice
 ) -> tuple[Array, State, Array, Array, dict[str, Array]]:
     dynamics, before = env.dynamics, state.path
     review = present(dynamics.contract.period)
     end = review * (jnp.round(before.time[0] / review) + 1)
     end = jnp.where(end < dynamics.horizon - 1e-9 * review, end, dynamics.horizon)
-    cedes = (not env.has_price) & ((action.share != 1) | (action.retention < jnp.inf))
-    own = swapped(
-        dynamics, horizon=jnp.where(state.done | cedes, 0, end), contract=swapped(dynamics.contract, action=action)
-    )
+    contract = swapped(dynamics.contract, rule=_Commanded(action, review))
+    own = swapped(dynamics, horizon=jnp.where(state.done, 0, end), contract=contract)
     walker = _Period(own, Ruin(), before, steps_at_once=4)
     path, dividend, _ = walked(walker, *started(walker, jnp.asarray(seed), jnp.zeros(1), True))
-    path = chosen(state.done, before, path._replace(stop=jnp.where(cedes, FAULT - len(FAULTS), path.stop)))
+    path = chosen(state.done, before, path)
     is_ruined, has_failed = path.is_ruined[0], path.stop[0] <= FAULT
     paid, lost = (jnp.exp(-env.discount * at.time[0]) for at in (before, path))
     reward = jnp.where(has_failed, jnp.nan, paid * dividend[0] - lost * env.ruin_cost * is_ruined)

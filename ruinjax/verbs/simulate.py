@@ -24,7 +24,7 @@ from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, stream_of
 from ruinjax.methods.montecarlo.dynamics.flows import Stepping
 from ruinjax.methods.montecarlo.dynamics.path import FAULT
 from ruinjax.methods.montecarlo.estimators.crude import Crude, Walk
-from ruinjax.methods.montecarlo.plans.by_start import MAX_STEPS
+from ruinjax.methods.montecarlo.run import MAX_STEPS
 from ruinjax.methods.montecarlo.scores.snapshots import Snapshots
 from ruinjax.models.levy import Model
 from ruinjax.numerics.random import checked_key, seed_of

@@ -80,6 +80,9 @@ ROUND = {
 @pytest.mark.parametrize("layered", [False, True])
 @pytest.mark.parametrize("question", ROUND)
 @pytest.mark.slow
+@pytest.mark.filterwarnings(
+    "ignore::ruinjax.AccuracyWarning"
+)  # atoms leave errors near 1e-6, far below the differences
 def test_fixed_benefits_under_round_terms(question, layered, x64):
     def answer(p):
         model = rj.CramerLundberg(1, rj.Discrete([1, p[0]], [0.7, 0.3]), p[1])

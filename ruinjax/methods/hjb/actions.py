@@ -18,13 +18,13 @@ from ruinjax.problems.control import MaximalDividends, MinimalRuin
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.strategies.rule import Rule
 from ruinjax.strategies.surplus_policy import SurplusPolicy
-from ruinjax.strategies.treaties import Between, Menu, Treaties
+from ruinjax.strategies.treaties import Admissible, Between, Treaties
 
 _MAX_CLAIM_SIZES = 3000
 _NOT_STATIONARY = "on an endless horizon it needs a rule that ignores the time and pays no dividends"
 
 
-def grid_menu(model: Model, treaties: Treaties, step: Scalar, size: int, offset: float, thin: int = 1) -> Menu:
+def grid_menu(model: Model, treaties: Treaties, step: Scalar, size: int, offset: float, thin: int = 1) -> Admissible:
     """Ranges get more values as the grid is refined, so the error estimate sees them.
 
     Retentions lie on (k + offset) * step, every one of them at first, since the best is often the surplus itself.
@@ -41,10 +41,10 @@ def grid_menu(model: Model, treaties: Treaties, step: Scalar, size: int, offset:
     return treaties.menu_of(model, stacked(shares), stacked(retentions))
 
 
-def policy_menu(model: Model, policy: SurplusPolicy | Rule, surplus: Vector) -> Menu:
+def policy_menu(model: Model, policy: SurplusPolicy | Rule, surplus: Vector) -> Admissible:
     """What `policy` does at each surplus."""
     shares, retentions = policy.terms_at(model, surplus)
-    return Menu(shares, retentions, net_processes(model, shares, retentions, policy.price), None)
+    return Admissible(shares, retentions, net_processes(model, shares, retentions, policy.price), None)
 
 
 def not_by_surplus(method: object, problem: RuinProbability) -> str | None:
@@ -111,7 +111,7 @@ def ruin_extent(escape_within: Callable[[Scalar], Escape], u: Tensor, scale: Sca
 
 
 def policy_from(
-    problem: MinimalRuin | MaximalDividends, menu: Menu, choice: Vector, step: Scalar, bands: Matrix | None = None
+    problem: MinimalRuin | MaximalDividends, menu: Admissible, choice: Vector, step: Scalar, bands: Matrix | None = None
 ) -> SurplusPolicy:
     # The last entry serves every larger surplus, so its repeats can go.
     choice = choice if has_tracers(choice) else choice[: np.flatnonzero(choice != choice[-1]).max(initial=-1) + 2]

@@ -23,7 +23,7 @@ from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.control import MaximalDividends
 from ruinjax.strategies.payouts import LumpSum, Threshold
 from ruinjax.strategies.surplus_policy import SurplusPolicy
-from ruinjax.strategies.treaties import Menu
+from ruinjax.strategies.treaties import Admissible
 
 
 def most_dividends(name: str, problem: MaximalDividends, tolerance: float, sizes: Sequence[int]) -> Result:
@@ -93,7 +93,9 @@ def _top(problem: MaximalDividends, treaties: int, choice: Tensor, step: Scalar)
     return step * jnp.max(jnp.where(choice >= 0, jnp.arange(len(choice)) + 1, 0))
 
 
-def _policy(problem: MaximalDividends, menu: Menu, value: np.ndarray, choice: np.ndarray, step: float) -> SurplusPolicy:
+def _policy(
+    problem: MaximalDividends, menu: Admissible, value: np.ndarray, choice: np.ndarray, step: float
+) -> SurplusPolicy:
     pays, count = choice < 0, len(menu.shares)
     lows, highs = np.flatnonzero(pays & ~np.append(False, pays[:-1])), np.flatnonzero(pays & ~np.append(pays[1:], True))
     filled = choice[np.maximum.accumulate(np.where(pays, 0, np.arange(len(choice))))]

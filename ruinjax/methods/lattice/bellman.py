@@ -7,7 +7,7 @@ from typing import ClassVar, cast
 import equinox as eqx
 import numpy as np
 
-from ruinjax.core.features import BY_YEAR, FIXED_COVER, LEVY, Has
+from ruinjax.core.features import BY_YEAR, FIXED_COVER, LEVY, TRENDS, Has
 from ruinjax.core.results import Result
 from ruinjax.core.spec import choice, known_true, number, swapped, whole
 from ruinjax.core.tracing import has_tracers
@@ -16,24 +16,29 @@ from ruinjax.methods.error_control import status_code
 from ruinjax.methods.game.schemes import max_min, solve_game
 from ruinjax.methods.hjb.actions import not_by_surplus
 from ruinjax.methods.hjb.each_claim import solve_each_claim
+from ruinjax.methods.lattice.by_period import beyond_periods, by_period
 from ruinjax.methods.lattice.dates import capital_by_periods, ruin_by_periods, traced_by_years
+from ruinjax.methods.lattice.endless import ruin_for_ever
 from ruinjax.methods.lattice.periods import MAX_STEPS, least_ruin, ruin_at_dates, ruin_under_policy, uneven_dates
 from ruinjax.methods.lattice.reflected import ruin_under_barrier
 from ruinjax.methods.lattice.renewal import beyond_ticks, finite_renewal, ultimate_renewal
 from ruinjax.methods.lattice.rules import beyond_the_lattice, under_rule
-from ruinjax.methods.lattice.seasons import beyond_seasons, repeats_between_checks, ruin_in_seasons
+from ruinjax.methods.lattice.seasons import beyond_seasons, is_whole_cycles, ruin_in_seasons
 from ruinjax.methods.method import Method, Route
 from ruinjax.methods.yearly.period import lattice_obstacle
 from ruinjax.models.book import Book
 from ruinjax.models.seasonal import Seasonal
-from ruinjax.problems.control import MinimalRuin
+from ruinjax.problems.control import MaximalDividends, MinimalRuin
 from ruinjax.problems.dates import TimedProblem, without_stairs
 from ruinjax.problems.dividends import DividendValue
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
+from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.problems.worst_case import WorstCase
 
 _FINITE, _REVIEWED = frozenset({Has.FINITE_HORIZON}), frozenset({Has.FINITE_HORIZON, Has.PERIODIC_REVIEW})
+_DATES = frozenset({Has.CHECK_DATES})
+_BY_PERIOD, _OPTIONS, _STEADY = _DATES | {Has.PERIODIC_REVIEW}, LEVY | BY_YEAR | {Has.MENU}, LEVY | BY_YEAR - TRENDS
 
 
 def _each_claim(method: "Bellman", problem: MinimalRuin | RuinProbability) -> Result:
@@ -57,7 +62,7 @@ def _at_dates(method: "Bellman", problem: RuinProbability) -> Result:
 
 
 def _in_seasons(method: "Bellman", problem: RuinProbability) -> Result:
-    if problem.features & BY_YEAR or repeats_between_checks(problem):
+    if problem.features & BY_YEAR or is_whole_cycles(problem):
         return _at_dates(method, swapped(problem, model=cast(Seasonal, problem.model).model))
     return ruin_in_seasons(method, without_stairs(problem))
 
@@ -97,6 +102,22 @@ def _not_by_year(method: "Bellman", problem: RuinProbability) -> str | None:
     return lattice_obstacle(Book.of(problem.model, problem.treaty))
 
 
+def _not_from_a_list(method: "Bellman", problem: SurplusProblem) -> str | None:
+    if not problem.features & {Has.MENU, Has.RULE}:
+        return "it needs a menu or a rule here"
+    return beyond_periods(method, problem)
+
+
+def _not_steady(method: "Bellman", problem: RuinProbability) -> str | None:
+    if Has.SEASONS in problem.features and not is_whole_cycles(problem):
+        return "on an endless horizon it needs whole cycles of the seasons between two checks"
+    return _not_by_year(method, problem) if problem.features & BY_YEAR else _approximated(method, problem)
+
+
+def _for_ever_in_seasons(method: "Bellman", problem: RuinProbability) -> Result:
+    return ruin_for_ever(method.name, swapped(problem, model=cast(Seasonal, problem.model).model), method.tolerance)
+
+
 def _not_from_claim_to_claim(method: "Bellman", problem: Problem) -> str | None:
     return (
         "it cannot work with a stock and diffusion together"
@@ -110,7 +131,8 @@ def _approximated(method: "Bellman", problem: Problem) -> str | None:
 
 
 class Bellman(Method):
-    """Dickson and Waters' (2006) recursion over review periods. It also gives ruin at check dates or under a policy.
+    """Dickson and Waters' (2006) recursion over review periods. It also gives ruin at check dates or under a policy,
+    and for a book or a `Menu` the best cover and dividend at each review.
 
     For review at each claim it is Howard's policy iteration on Schael's (2003) model, and for `WorstCase` a max-min
     recursion in which nature picks the claim times.
@@ -148,8 +170,8 @@ class Bellman(Method):
         Route(
             DividendValue,
             under_rule,
-            frozenset({Has.RULE, Has.PERIODIC_REVIEW, Has.DISCOUNT}),
-            FIXED_COVER | {Has.TRACED},
+            frozenset({Has.RULE, Has.PERIODIC_REVIEW}),
+            LEVY | _FINITE | {Has.DISCOUNT, Has.CHECK_DATES},
             beyond_the_lattice,
         ),
         Route(RuinProbability, _each_claim, frozenset({Has.RULE, Has.CLAIM_REVIEW}), LEVY, not_by_surplus),
@@ -165,6 +187,12 @@ class Bellman(Method):
         ),
         Route(RuinProbability, _in_seasons, _FINITE | {Has.SEASONS}, LEVY | {Has.CHECK_DATES}, beyond_seasons),
         Route(RuinProbability, _in_seasons, _FINITE | {Has.SEASONS, Has.CHECK_DATES}, LEVY | BY_YEAR, _not_by_year),
+        Route(MinimalRuin, by_period, _BY_PERIOD | _FINITE, _OPTIONS, beyond_periods),
+        Route(MaximalDividends, by_period, _BY_PERIOD, _OPTIONS | _FINITE, beyond_periods),
+        Route(RuinProbability, by_period, _BY_PERIOD | _FINITE, _OPTIONS | {Has.RULE}, _not_from_a_list),
+        Route(DividendValue, by_period, _BY_PERIOD, _OPTIONS | _FINITE | {Has.RULE, Has.DISCOUNT}, _not_from_a_list),
+        Route(RuinProbability, _named(ruin_for_ever), _DATES, _STEADY | {Has.BARRIER}, _not_steady),
+        Route(RuinProbability, _for_ever_in_seasons, _DATES | {Has.SEASONS}, _STEADY, _not_steady),
         Route(WorstCase, _game),
     )
     tolerance: float
@@ -188,6 +216,7 @@ class Bellman(Method):
         return is_default and Has.TRACED not in problem.features and problem.check_period is not None
 
     def capital(self, problem: RequiredCapital) -> Result:
-        if self.follows_the_loss(problem) and not problem.has_policy and Has.SEASONS not in problem.features:
+        is_plain = problem.finite_horizon is not None and not problem.has_policy and Has.SEASONS not in problem.features
+        if self.follows_the_loss(problem) and is_plain:
             return capital_by_periods(self.name, problem, self.tolerance)
         return super().capital(problem)

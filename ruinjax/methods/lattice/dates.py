@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.devices import in_threads
-from ruinjax.core.features import BY_YEAR, Has
+from ruinjax.core.features import BY_YEAR, TRENDS, Has
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import swapped
@@ -29,7 +29,7 @@ from ruinjax.methods.lattice.period import jump_at
 from ruinjax.methods.yearly.loss import Loss
 from ruinjax.methods.yearly.period import BookPeriod, Lattice
 from ruinjax.methods.yearly.points import Workspace
-from ruinjax.methods.yearly.pricing import net_premium, yearly_terms
+from ruinjax.methods.yearly.pricing import net_premium, yearly_prices
 from ruinjax.methods.yearly.tower import Measure
 from ruinjax.models.book import Book
 from ruinjax.models.net import checked_net_process
@@ -69,11 +69,11 @@ class Found(NamedTuple):
 Curve: TypeAlias = Callable[[np.ndarray], Found]
 
 
-def _option(problem: RuinProbability | RequiredCapital, cover: Cover | None, number: Real, work: Workspace) -> Option:
+def option_of(problem: RuinProbability | RequiredCapital, cover: Cover | None, number: Real, work: Workspace) -> Option:
     book, length, measure = Book.of(problem.model, cover), problem.checked_every, Measure()
     if problem.features & BY_YEAR:
-        terms = yearly_terms(book, number, work)
-        income, measure = net_premium(book, terms), Measure(prices={key: one.price for key, one in terms.items()})
+        prices = yearly_prices(book, number, work)
+        income, measure = net_premium(book, prices, number), Measure(prices=prices)
     else:
         income = checked_net_process(problem.model, cover).premium if book.covers else book.premium
     return Option(BookPeriod(book, number, length, measure, work), income * length)
@@ -93,9 +93,9 @@ def schedule_of(problem: RuinProbability | RequiredCapital) -> Schedule:
             row = -1 if cover.rolling else min(periods - k, len(table)) - 1
             return table[row, np.clip(np.round(x / cover.step), 0, table.shape[1] - 1).astype(int)]
 
-        return Schedule([_option(problem, treaty, 0, work) for treaty in treaties], periods, pick, True)
-    changes = Has.INFLATION in problem.features
-    options = [_option(problem, problem.treaty, number, work) for number in range(periods if changes else 1)]
+        return Schedule([option_of(problem, treaty, 0, work) for treaty in treaties], periods, pick, True)
+    changes = bool(problem.features & TRENDS)
+    options = [option_of(problem, problem.treaty, number, work) for number in range(periods if changes else 1)]
     return Schedule(options, periods, lambda k, x: np.full(np.shape(x), k * changes))
 
 
@@ -287,9 +287,9 @@ def traced_by_years(name: str, problem: RuinProbability, tolerance: Scalar, step
 def _on_fixed_lattice(
     problem: RuinProbability, tolerance: Scalar, name: str, periods: int, steps: int | None
 ) -> Result:
-    u, changes = jnp.ravel(problem.u), Has.INFLATION in problem.features
+    u, changes = jnp.ravel(problem.u), bool(problem.features & TRENDS)
     years, work = jnp.arange(periods if changes else 1.0), Workspace(True)
-    ends = [_option(problem, problem.treaty, year, work) for year in dict.fromkeys([0, (periods - 1) * changes])]
+    ends = [option_of(problem, problem.treaty, year, work) for year in dict.fromkeys([0, (periods - 1) * changes])]
     gain = jnp.maximum(stacked(*(one.income - one.period.lowest for one in ends)).max(), 0)
     extent, entries = without_slope(u.max() + (periods - 1) * gain), ends[0].period.entries()
     size = steps or min(max(_TRACED_ENTRIES >> entries.bit_length(), 512), _TRACED_SIZE)
@@ -297,7 +297,7 @@ def _on_fixed_lattice(
 
     def level(lattice: Lattice) -> tuple[Array, Array]:
         def year_of(number: Array) -> tuple[Vector, Scalar, Scalar]:
-            option = _option(problem, problem.treaty, number, work) if changes else ends[0]
+            option = option_of(problem, problem.treaty, number, work) if changes else ends[0]
             loss = option.period.on(lattice)
             return loss.all_masses(), loss.first - option.income / lattice.step, loss.rounding
 

@@ -202,15 +202,17 @@ def _review_period(problem: RuinProbability | MinimalRuin) -> Scalar:
 
 def schedule(problem: RuinProbability | MinimalRuin) -> tuple[int, int]:
     """The number of review periods, and of checks in each; 0 checks means continuously."""
-    review = _review_period(problem)
-    periods = whole_periods("review", review, problem.horizon)
+    return whole_periods("review", _review_period(problem), problem.horizon), checks_in_a_period(problem)
+
+
+def checks_in_a_period(problem: RuinProbability | MinimalRuin) -> int:
     if problem.check_period is None:
-        return periods, 0
-    review, between = float(seen(review)), float(seen(problem.check_period))
+        return 0
+    review, between = float(seen(_review_period(problem))), float(seen(problem.check_period))
     checks = round(review / between)
     if checks < 1 or not math.isclose(checks * between, review):
         raise wrong("checked_every", problem.check_period, f"must divide the review period of {review:g}")
-    return periods, checks
+    return checks
 
 
 def _solver(

@@ -42,11 +42,20 @@ def _correlated(weights: Vector, values: Vector, count: int) -> Array:
 
 @compiled("size")
 def _walk_ruin(net: NetProcess, waits: Law, step: Scalar, size: int) -> tuple[Array, Array]:
-    """P(highest loss > k steps), by iterating Wiener and Hopf's equations for the two ladder heights, and its doubt."""
-    circle, tick = Circle(size), step / net.premium
-    wait_tails = _cell_tails(waits.stop_loss, tick, size)
-    income, excess = -jnp.diff(wait_tails, prepend=1), net.stop_loss(step * jnp.arange(3 * size + 1)) / step
-    tails = -jnp.diff(excess)
+    tick = step / net.premium
+    income = -jnp.diff(_cell_tails(waits.stop_loss, tick, size), prepend=1)
+    excess = net.stop_loss(step * jnp.arange(3 * size + 1)) / step
+    return highest_loss(income, excess, waits.stop_loss(tick * size) / waits.mean)
+
+
+@compiled()
+def highest_loss(income: Vector, excess: Vector, missed: Scalar) -> tuple[Array, Array]:
+    """P(highest loss > k steps), by iterating Wiener and Hopf's equations for the two ladder heights, and its doubt.
+
+    Each step of the walk earns j nodes with the chance `income[j]`, and has a loss with the stop-loss premiums `excess`.
+    """
+    size = len(income)
+    circle, tails = Circle(size), -jnp.diff(excess)
     above, summed = _correlated(income, tails, 2 * size), _correlated(income, excess, size)
     falls, one = _correlated(-jnp.diff(tails[:size], prepend=1), income, size), 1.0 * (jnp.arange(size) == 0)
 
@@ -67,12 +76,12 @@ def _walk_ruin(net: NetProcess, waits: Law, step: Scalar, size: int) -> tuple[Ar
         return lax.cond(any_in_batch(state[1] >= 1e-12), improved, lambda *same: same, *state), None
 
     rises, change, left_out = lax.scan(round_, (jnp.zeros(size), jnp.ones(()), jnp.zeros(())), length=_MOST_ROUNDS)[0]  # type: ignore[arg-type]
-    left_out += waits.stop_loss(tick * size) / waits.mean
+    left_out += missed
     doubt = (30 * change + left_out) / jnp.maximum(1 - rises[0], 1e-12) + 4 * _ROUNDING
     return circle.masses(circle.transform(rises) * renewals(rises)), lax.stop_gradient(doubt)
 
 
-def _refined(
+def refined(
     name: str,
     problem: RuinProbability,
     net: NetProcess,
@@ -93,7 +102,7 @@ def _refined(
     return refine(on, sizes, sizes[0])
 
 
-def _with_jump(values: Vector, position: Vector) -> tuple[Tensor, Tensor]:
+def with_jump(values: Vector, position: Vector) -> tuple[Tensor, Tensor]:
     around = read_off(values, position[:, None] + np.array([0, 3, 6, 9]))
     return around[:, 0], 2 * abs(around @ np.array([1, -3, 3, -1]))
 
@@ -131,10 +140,10 @@ def ultimate_renewal(name: str, problem: RuinProbability, tolerance: float) -> R
 
     def level(size: int) -> tuple[Tensor, Tensor, Scalar]:
         ruin, doubt = on_host(_walk_ruin(net, waits, extent / size, size))
-        value, jump = _with_jump(ruin, u * size / extent - 0.5)
+        value, jump = with_jump(ruin, u * size / extent - 0.5)
         return library.where(is_open, value, net.risky), library.where(is_open, doubt + jump, 0), extent / size
 
-    return _refined(name, problem, net, tolerance, level, (2**13, 2**15, 2**17))
+    return refined(name, problem, net, tolerance, level, (2**13, 2**15, 2**17))
 
 
 def beyond_ticks(method: object, problem: RuinProbability) -> str | None:
@@ -195,7 +204,7 @@ def finite_renewal(name: str, problem: RuinProbability, tolerance: float) -> Res
         ticks = max(int(coarsest * min(1, 12 / (reach + 1e-100))) // periods, 1) * periods * size // coarsest
         step, count = net.premium * horizon / ticks + 1e-100, ticks + int(reach * ticks) + 16
         ruin = on_host(_by_ticks(net, waits, horizon, ticks, count + -count % (size // 2)))
-        value, jump = _with_jump(ruin, u / step)
+        value, jump = with_jump(ruin, u / step)
         return value, jump + _ROUNDING + (u / step > len(ruin) - 12), step
 
-    return _refined(name, problem, net, tolerance, level, (512, 2048) if periods <= 128 else (512,))
+    return refined(name, problem, net, tolerance, level, (512, 2048) if periods <= 128 else (512,))

@@ -30,7 +30,7 @@ from ruinjax.methods.atom_errors import chance_of_a_tie
 from ruinjax.methods.error_control import Grid, rare_tolerance, refine, with_status
 from ruinjax.methods.lattice.extrapolation import richardson
 from ruinjax.methods.lattice.period import period_of, survive
-from ruinjax.methods.lattice.periods import Settings, schedule
+from ruinjax.methods.lattice.periods import Settings, checks_in_a_period, schedule
 from ruinjax.models.net import NetProcess, net_process, net_processes
 from ruinjax.numerics.compound import interpolate
 from ruinjax.problems.dates import without_stairs
@@ -151,7 +151,7 @@ def periods_of(problem: SurplusProblem) -> tuple[int, int]:
         return schedule(cast(RuinProbability, problem))
     if (fading := peek(problem.discount * present(cast(Rule, problem.reinsurance).period))) is None:
         raise InputError("discount and review fix the number of periods, so keep them out of the traced arguments")
-    return math.ceil(_FORGOTTEN / fading), 0
+    return math.ceil(_FORGOTTEN / fading), checks_in_a_period(cast(RuinProbability, problem))
 
 
 def beyond_the_lattice(method: Settings, problem: SurplusProblem) -> str | None:
@@ -165,7 +165,7 @@ def beyond_the_lattice(method: Settings, problem: SurplusProblem) -> str | None:
         return str(error)
 
 
-def _without_jumps(problem: SurplusProblem) -> SurplusProblem:
+def without_jumps(problem: SurplusProblem) -> SurplusProblem:
     rule = cast(Rule, problem.reinsurance)
     if not (
         has_tracers(rule) and rule.traced.jumps_in((False, False, jax.tree.map(lambda _: True, rule.numbers)), True)
@@ -179,7 +179,7 @@ def _without_jumps(problem: SurplusProblem) -> SurplusProblem:
 
 def under_rule(method: Settings, problem: SurplusProblem) -> Result:
     (periods, checks), shape, is_traced = periods_of(problem), np.shape(problem.u), Has.TRACED in problem.features
-    problem = _without_jumps(without_stairs(problem))
+    problem = without_jumps(without_stairs(problem))
     net, library = net_process(problem.model, None), jnp if is_traced else np
     reviews = _Reviews(problem, net, PricingTable.of(net.law), periods, checks)
     extent, reach = on_host(_extent(reviews))
@@ -206,7 +206,8 @@ def under_rule(method: Settings, problem: SurplusProblem) -> Result:
             value = library.clip(1 - value, 0, 1)
             error, allowed = error + library.minimum(4 * value, 1) * ties, rare_tolerance(method.tolerance, value)
         else:
-            error = error + math.exp(-_FORGOTTEN) * (extent + net.premium / problem.discount)
+            if problem.finite_horizon is None:
+                error = error + math.exp(-_FORGOTTEN) * (extent + net.premium / problem.discount)
             allowed = method.tolerance * library.maximum(value, net.scale)
         is_sound = (
             lax.cond(faults[:, 0].any(), lambda: run(size // 4, True)[0].max() < 1e-6, lambda: True)

@@ -36,13 +36,10 @@ def beyond_seasons(method: Settings, problem: RuinProbability) -> str | None:
     return None if method.approximation == "exact" else "the approximations are for review periods"
 
 
-def repeats_between_checks(problem: RuinProbability) -> bool:
+def is_whole_cycles(problem: RuinProbability) -> bool:
     """Whether each check comes after whole cycles, so that the seasons do not matter."""
-    phases = _counts(problem)[1]
-    return (
-        phases is not None
-        and abs((problem.checked_every / float(cast(Seasonal, problem.model).period) + 0.5) % 1 - 0.5) < 1e-9
-    )
+    cycles = peek(problem.checked_every / cast(Seasonal, problem.model).period)
+    return problem.check_period is not None and cycles is not None and bool(abs((cycles + 0.5) % 1 - 0.5) < 1e-9)
 
 
 def ruin_in_seasons(method: Settings, problem: RuinProbability) -> Result:

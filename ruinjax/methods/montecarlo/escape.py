@@ -8,7 +8,7 @@ import numpy as np
 
 from ruinjax.core.arrays import xp
 from ruinjax.core.errors import NotApplicableError, wrong
-from ruinjax.core.features import REVIEWS_OF_ANY_KIND, Has
+from ruinjax.core.features import BY_YEAR, REVIEWS_OF_ANY_KIND, Has
 from ruinjax.core.kernels import set_up
 from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import chosen, hidden_as, library_for, on_host, plain, stacked, without_slope
@@ -67,10 +67,23 @@ def _level_with_returns(net: NetProcess, base: Scalar, negligible: Scalar, sprea
     return xp.where(net.risky, levels[first], base), xp.minimum(left[first], 1.0) * net.risky
 
 
+def spread_of(problem: SurplusProblem) -> Scalar:
+    """At most about how many times the Poisson variance the claims have."""
+    lines, shock = problem.model.underwriting.lines_of_business()
+    if Has.MIXING not in problem.features or lines is None:
+        return 1.0 if problem.model.is_levy else BURSTS
+    own = stacked(*(line.rate * line.dispersion**2 for line in lines.values())).max()
+    return without_slope(
+        BURSTS + 2 * own + 2 * sum(line.rate for line in lines.values()) * (0.0 if shock is None else shock**2)
+    )
+
+
 def far_process(problem: SurplusProblem) -> NetProcess:
     """The net process that is in force when the surplus is large."""
     cover = problem.treaty
     far = 100 * (problem.u.max() + on_host(problem.model.parts()[3].unit))
+    if Has.MENU in problem.features or (problem.has_policy and problem.features & BY_YEAR):
+        raise wrong("horizon", math.inf, "must be finite under a menu or a rule on a book, unless there is a discount")
     if Has.RULE in problem.features:
         rule = cast(Rule, problem.reinsurance)
         share, retention, dividend = on_host(rule.action(0.0, far))
@@ -101,6 +114,6 @@ def escape_for(problem: SurplusProblem, dynamics: Dynamics, negligible: float) -
     )
     base = library.where(tops < math.inf, tops, 0).max() + 10 * net.scale * (Has.RULE in problem.features)
     find = escape_level if net.interest is None else _level_with_returns
-    level, beyond = on_host(find(*without_slope((net, base)), negligible, 1.0 if problem.model.is_levy else BURSTS))
+    level, beyond = on_host(find(*without_slope((net, base)), negligible, spread_of(problem)))
     level = library.where(net.profitable, library.maximum(level, 1.5 * without_slope(dynamics.start)), math.inf)
     return plain(level), plain(beyond * net.profitable)

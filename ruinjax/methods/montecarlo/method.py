@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ruinjax.core.devices import core_count
-from ruinjax.core.features import NONE, Has
+from ruinjax.core.features import NONE, TRENDS, Has
 from ruinjax.core.progress import announce
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import choice, number, whole
@@ -20,11 +20,10 @@ from ruinjax.methods.method import Method, Route
 from ruinjax.methods.montecarlo.capital import simulated_capital, traced_capital
 from ruinjax.methods.montecarlo.driver import simulate_until
 from ruinjax.methods.montecarlo.estimate import estimate
-from ruinjax.methods.montecarlo.plans.by_start import MAX_STEPS
 from ruinjax.methods.montecarlo.plans.keyed import is_on_ladder, keyed_plan
 from ruinjax.methods.montecarlo.plans.table import PLANNERS
 from ruinjax.methods.montecarlo.pure import Settings, simulated
-from ruinjax.methods.montecarlo.run import LEAST_HITS, Plan, Request, Run
+from ruinjax.methods.montecarlo.run import LEAST_HITS, MAX_STEPS, Plan, Request, Run
 from ruinjax.methods.montecarlo.tally import Tally
 from ruinjax.methods.montecarlo.walker import Walker
 from ruinjax.numerics.random import MAX_PATHS, checked_key, child_seed, seed_of
@@ -107,7 +106,7 @@ def _carried_out(method: "MonteCarlo", problem: Problem, plan: Plan) -> Result:
 
 def _under_a_trace(method: "MonteCarlo", problem: SurplusProblem) -> Result:
     seed = np.uint64(method.seed) if method.key is None else seed_of(method.key)
-    dates = dates_of(problem) if Has.INFLATION in problem.features else ()
+    dates = dates_of(problem) if problem.features & TRENDS else ()
     (value, error, code), tally = simulated(problem, seed, method.settings, dates)
     if method.rtol is not None:
         code = jnp.maximum(code, status_code(error, method.rtol * jnp.abs(value)))
@@ -199,9 +198,10 @@ class MonteCarlo(Method):
         return simulated_capital(problem, self, self.paths or DEFAULT_PATHS)
 
     def request(self) -> Request:
-        def pilot(walker: Walker) -> Tally:
+        def pilot(walker: Walker, levels: np.ndarray | None = None) -> Tally:
             paths, seed = min(self.paths or DEFAULT_PATHS, _PILOT_PATHS), child_seed(self.origin, 2**40)
-            return simulate_until(walker, np.zeros(1), paths, None, seed, self.max_steps, self.precision == "double")
+            points = np.zeros(1) if levels is None else levels
+            return simulate_until(walker, points, paths, None, seed, self.max_steps, self.precision == "double")
 
         return Request(self.estimator, self.paths or DEFAULT_PATHS, self.settings.negligible, pilot)
 

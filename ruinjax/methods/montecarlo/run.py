@@ -6,14 +6,19 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
+from ruinjax.core.errors import wrong
+from ruinjax.core.tracing import hidden_as
 from ruinjax.core.types import Real, Scalar, Tensor
+from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.tally import Tally
 from ruinjax.methods.montecarlo.walker import Walker
+from ruinjax.problems.surplus import SurplusProblem
 
 # Stopping on a variance estimated from fewer nonzero scores would favour runs that underestimate it.
 LEAST_HITS = 100
 # Below about this probability, "auto" leaves path counting for an estimator made for rare events.
 RARE = 2e-3
+MAX_STEPS = 30_000_000
 _NO_LEVELS = np.zeros(1)
 
 
@@ -24,8 +29,8 @@ class Request(NamedTuple):
     paths: int
     negligible: float
     """A probability that an endless path may leave out."""
-    pilot: Callable[[Walker], Tally]
-    """A short run on paths of its own."""
+    pilot: Callable[..., Tally]
+    """A short run of a walker, at any levels, on paths of its own."""
 
 
 class Run(NamedTuple):
@@ -61,6 +66,12 @@ class Plan(NamedTuple):
     known: np.ndarray
     """The answers that need no paths; the runs fill in the others."""
     runs: list[Run]
+
+
+def within_limit(problem: SurplusProblem, stream: Stream) -> Stream:
+    if problem.finite_horizon is not None and (claims := hidden_as(stream.event_rate * problem.horizon, 0)) > MAX_STEPS:
+        raise wrong("horizon", problem.horizon, f"means {claims:.3g} claims on a path, past the limit of {MAX_STEPS:,}")
+    return stream
 
 
 def with_coarser(run: Run) -> Run:

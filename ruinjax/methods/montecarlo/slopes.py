@@ -9,7 +9,7 @@ import numpy as np
 
 from ruinjax.claims.empirical import Empirical
 from ruinjax.claims.law import Law
-from ruinjax.core.features import BY_YEAR, RETURNS, Has, in_words
+from ruinjax.core.features import BY_YEAR, RETURNS, TRENDS, Has, in_words
 from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import without_slope
 from ruinjax.core.types import Scalar, Truth
@@ -62,7 +62,8 @@ def _without_boundaries(problem: SurplusProblem) -> str | None:
     waits = getattr(problem.model.underwriting, "waits", None)
     has_dates, payouts = problem.check_period is not None or is_fixed, {Has.THRESHOLD, Has.LUMP_SUMS}
     is_noisy, has_payout = bool(features & {Has.DIFFUSION, Has.RISKY_RETURNS}), problem.all_payouts is not None
-    against = {Has.CONTINUOUS_REVIEW, Has.WORST_CASE_POLICY, Has.INFLATION, Has.NO_PREMIUM}
+    against = {Has.CONTINUOUS_REVIEW, Has.WORST_CASE_POLICY, Has.NO_PREMIUM, Has.MENU, *TRENDS}
+    against |= BY_YEAR if problem.has_policy else set()
     if has_dates:
         against |= RETURNS | BY_YEAR | payouts | {Has.MODULATED, Has.CLAIM_REVIEW}
         against |= {Has.BARRIER} if not (is_fixed or (problem.model.is_levy and problem.is_probability)) else set()

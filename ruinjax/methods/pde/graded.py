@@ -48,7 +48,7 @@ def _on_blocks(
             later = lax.fori_loop(0, 2**halvings, lambda i, y: lax.cond(i < repeats, lambda: step @ y, lambda: y), now)
             return later, system.reading @ later[:-1]
 
-        return jnp.pad(lax.scan(advance, np.eye(len(step))[-1], length=times)[1], ((1, 0), (0, 0)))
+        return jnp.pad(lax.scan(advance, np.eye(len(step))[-1], length=times)[1], ((1, 0), (0, 0))) + system.offset
 
     value, error = judged(problem, net, lax.map(level, jnp.arange(levels)))
     # Each time step spreads rounding from where ruin is likely to every surplus, alike on all levels.

@@ -15,6 +15,7 @@ from ruinjax.methods.method import Method, Route
 from ruinjax.methods.pde.differences import solve_on
 from ruinjax.methods.pde.graded import evolve_graded
 from ruinjax.models.net import checked_net_process
+from ruinjax.problems.dividends import DividendValue
 from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
@@ -25,7 +26,7 @@ _SIZES = (256, 640, 1536)
 
 
 class PDE(Method):
-    """The integro-differential equation in time and surplus, for ruin on a finite horizon.
+    """The integro-differential equation in time and surplus, for ruin, penalties and dividends on a finite horizon.
 
     Quintic differences on a stretched grid and a fifth-order implicit rule in time. The grid is refined until the
     absolute error is at most `tolerance` and 1% of a value down to 1e-9, unless `steps` fixes it. The diagnostics
@@ -75,6 +76,13 @@ class PDE(Method):
     routes: ClassVar[tuple[Route, ...]] = (
         Route(RuinProbability, _ruin, frozenset({Has.FINITE_HORIZON}), LEVY | {Has.BARRIER}),
         Route(RuinProbability, _on_graded_blocks, frozenset({Has.FINITE_HORIZON}), FEATURES, beyond_blocks),
+        Route(
+            DividendValue,
+            _on_graded_blocks,
+            frozenset({Has.FINITE_HORIZON}),
+            FEATURES | {Has.INJECTIONS},
+            beyond_blocks,
+        ),
         Route(RuinPenalty, _on_graded_blocks, frozenset({Has.FINITE_HORIZON}), FEATURES | PENALTIES, beyond_blocks),
     )
 

@@ -7,7 +7,6 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +16,7 @@ from ruinjax.core.types import Matrix, Real, Scalar, Untyped, Vector, present
 from ruinjax.covers.cover import Single
 from ruinjax.methods.yearly.atoms import loss_with_atoms
 from ruinjax.methods.yearly.loss import LineExponents, Loss, after, loss_of, mixed, spectra_of
-from ruinjax.methods.yearly.points import Points, Workspace, padded
+from ruinjax.methods.yearly.points import Points, Workspace, padded, terms_key
 from ruinjax.methods.yearly.tower import (
     MOST_AXES,
     Axis,
@@ -39,6 +38,7 @@ from ruinjax.numerics.compound import (
     gamma_nodes,
     gamma_range,
     gauss_gamma_nodes,
+    unit_of_most,
 )
 
 _SPREADS = 8.5
@@ -118,13 +118,15 @@ class BookPeriod:
         """Computed once for all the years and variants of the book in which this group is the same."""
 
         def key() -> Untyped:
-            covers = [one for source in group.sources for stage in source.stages for one in stage]
-            covers += [*group.tower, *(one for stage in group.on_total for one in stage)]
-            prices = (float(self.measure.weights(one)[1]) for one in group.tower if one.cover.is_charged)
+            stages = (
+                [covers_of(source.stages) for source in group.sources],
+                covers_of([group.tower]),
+                covers_of(group.on_total),
+            )
+            prices = [self.measure.weights(one)[1] for one in group.tower if one.cover.is_charged]
             year = self.number if any(source.inflation is not None for source in group.sources) else None
-            terms = (*self.measure[:2], *prices, *map(float, jax.tree.leaves([one.cover for one in covers])))
-            names = (source.name for source in group.sources), (one.number for one in covers)
-            return what, *map(tuple, names), terms, year, self.seen_by and self.seen_by.number
+            terms = terms_key(stages, self.measure[:2], prices, self.seen_by and self.seen_by.cover)
+            return what, tuple(source.name for source in group.sources), terms, year
 
         return self.work.remembered(key, compute)
 
@@ -210,10 +212,12 @@ class BookPeriod:
             (library.maximum(top - self.lowest, 1e-3 * absolute(top)) + sum(recovered)) / kept * 1.01 + 1e-100
         )
 
-    def aligned(self, step: Scalar) -> Scalar:
-        """A step of at least this, and below twice, that puts the heaviest atoms on nodes; if none, a power of 2."""
-        amounts = [] if self.work.is_traced else [float(x) for one in self.totals for x in one.span if x < math.inf]
-        for group in [] if self.work.is_traced else self.groups:
+    def round_amounts(self) -> list[float]:
+        """Those of which the loss's atoms are made, the most telling first."""
+        if self.work.is_traced or self.book.sigma is not None:
+            return []
+        amounts = [float(x) for one in self.totals for x in one.span if x < math.inf]
+        for group in self.groups:
             amounts += [float(self._remainders(one)[-1]) for one in _curved(group.tower)]
             amounts += [float(one.cover.placed * whole_loss(one.cover)) for one in _curved(group.tower)]
             for source in group.sources if len(self.book.sources) < 9 else ():
@@ -221,10 +225,11 @@ class BookPeriod:
                 sizes, counts = np.unique(added, return_counts=True)
                 heaviest = added[points.is_atom][np.argsort(-points.rates[points.is_atom])[:6]]
                 amounts += [*sizes[counts > 4], *heaviest]
-        unit: Scalar = 1.0
-        if self.book.sigma is None:
-            for count in range(1, len(amounts) + 1):
-                unit = common_unit(np.array(amounts[:count]), float(step)) or unit
+        return amounts
+
+    def aligned(self, step: Scalar) -> Scalar:
+        """A step of at least this, and below twice, that puts the heaviest atoms on nodes; if none, a power of 2."""
+        unit = 1.0 if self.work.is_traced else unit_of_most(self.round_amounts(), float(step))
         return unit * 2.0 ** self.library.ceil(self.library.log2(step / unit))
 
     def exact_lattice(self, top: Scalar) -> Lattice | None:
@@ -295,8 +300,7 @@ class BookPeriod:
 
     def shocks(self, lattice: Lattice, always: bool = False) -> tuple[Vector, Vector]:
         """Nodes for the common factor, closer than the spread of the loss given that factor."""
-        shock, fineness = self.book.shock, max(lattice.fineness, lattice.size >> 11) / lattice.coarser
-        if shock is None or (self._has_closed_shock and not always):
+        if (shock := self.book.shock) is None or (self._has_closed_shock and not always):
             return np.ones(1), np.ones(1)
         if self.work.is_traced:
             return gamma_nodes(shock, _TRACED_SHOCKS - 8 * lattice.coarser.bit_length() + 8)
@@ -307,7 +311,8 @@ class BookPeriod:
                 added = np.minimum(added, 30 * self._unit(source))
                 mean += (own := added @ points.rates)
                 variance += added**2 @ points.rates + ((source.dispersion or 0.0) * own) ** 2
-        narrowness, fineness = shock * mean / math.sqrt(variance + 1e-300), min(fineness, 16 / lattice.coarser)
+        narrowness = shock * mean / math.sqrt(variance + 1e-300)
+        fineness = min(max(lattice.fineness, lattice.size >> 11), 16) / lattice.coarser
         if narrowness < 1.5:
             return gauss_gamma_nodes(shock, math.ceil((3 + 4 * narrowness + 6 * narrowness**2) * (1 + fineness / 4)))  # type: ignore[arg-type]
         return gamma_nodes(shock, min(int((3 + 5 * narrowness) * (3 + fineness / 2)) + 12, 2000))
@@ -318,7 +323,9 @@ class BookPeriod:
 
     def _claims_on(self, lattice: Lattice, group: Group, source: Business) -> Claims:
         # One line among many shapes the sum less, and so needs fewer points.
-        count = int(np.clip(lattice.size // lattice.coarser, 2048, 32768)) // (4 if len(self.book.sources) > 8 else 1)
+        count = int(np.clip(lattice.size // hidden_as(lattice.coarser, 1), 2048, 32768)) // (
+            4 if len(self.book.sources) > 8 else 1
+        )
         return self.claims(group, source, count, lattice.step * lattice.size / lattice.coarser)
 
     def _lines(self, group: Group, lattice: Lattice, axes: list[Axis]) -> LineExponents:

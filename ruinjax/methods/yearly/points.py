@@ -132,3 +132,9 @@ def _cells(law: Law, stages: Sequence[Sequence[Single]], reach: Scalar, count: i
     masses = (masses - without_slope(xp.where(is_used, 0, masses))) / 2
     sizes = xp.concatenate([breaks, pairs.ravel()])
     return Points(sizes, xp.concatenate([atoms, masses, masses]), xp.arange(len(sizes)) < len(breaks))
+
+
+def terms_key(*parts: object) -> Hashable:
+    """Equal for covers with the same terms, wherever they stand."""
+    leaves, structure = jax.tree.flatten(parts)
+    return structure, *map(float, leaves)

@@ -23,7 +23,7 @@ from ruinjax.covers.cover import Cover, Single
 from ruinjax.covers.prices import Recoveries
 from ruinjax.methods.yearly.loss import Loss
 from ruinjax.methods.yearly.period import BookPeriod, Lattice, lattice_obstacle
-from ruinjax.methods.yearly.points import Workspace
+from ruinjax.methods.yearly.points import Workspace, terms_key
 from ruinjax.methods.yearly.tower import end_of
 from ruinjax.models.book import Book, Placed, covers_of
 from ruinjax.models.levy import Model
@@ -269,7 +269,8 @@ def priced_covers(book: Book, year: Real = 0, work: Workspace | None = None, coa
 
         def key(one: Placed = one) -> Hashable:
             seen = book.seen_by(one)
-            return "price", one.number, *(k.number for k in seen.covers), year if seen.has_inflation else None, coarser  # type: ignore[return-value]
+            terms = terms_key([covers_of(owner.stages) for owner in (*seen.sources, seen)], one.cover)  # type: ignore[attr-defined]
+            return "price", one.line, terms, year if seen.has_inflation else None, coarser
 
         found[one.number] = work.remembered(
             key,
@@ -282,6 +283,13 @@ def yearly_terms(book: Book, year: Real = 0, work: Workspace | None = None, coar
     return {number: one.terms for number, one in priced_covers(book, year, work, coarser).items()}
 
 
+def yearly_prices(book: Book, year: Real = 0, work: Workspace | None = None) -> dict[int, Scalar]:
+    """Quotes need no lattice."""
+    if any(one.cover.price.follows_terms for one in book.covers):
+        return {number: one.price for number, one in yearly_terms(book, year, work).items()}
+    return {one.number: one.cover.price.premium(cast(Recoveries, None)) for one in book.covers}
+
+
 def terms_with_errors(book: Book, year: int, work: Workspace) -> dict[int, tuple[CoverTerms, CoverTerms]]:
     fine, coarse = (priced_covers(book, year, work, coarser) for coarser in (1, 4))
 
@@ -292,14 +300,14 @@ def terms_with_errors(book: Book, year: int, work: Workspace) -> dict[int, tuple
     return {k: (one.terms, CoverTerms(*map(error, one.terms, coarse[k].terms, one.doubt))) for k, one in fine.items()}
 
 
-def net_premium(book: Book, terms: Mapping[int, CoverTerms]) -> Scalar:
-    """NaN if a trace hides that the covers cost more than the premium."""
-    left = book.premium - sum(one.price for one in terms.values())
-    if not terms:
+def net_premium(book: Book, prices: Mapping[int, Scalar], year: Real = 0, name: str | None = None) -> Scalar:
+    """NaN if a trace hides that the covers, of the option with this `name`, cost more than the premium."""
+    left = book.premium_in(year) - sum(prices.values())
+    if not prices:
         return left
     if known_true(left < -1e-12 * book.premium):
         advice = f"leaves a negative net premium, {seen(left):.6g}; retain more or pay less"
-        raise wrong("reinsurance", f"{len(terms)} covers", advice)
+        raise wrong("reinsurance", f"{len(prices)} covers", advice) if name is None else wrong("option", name, advice)
     return library_for(left).select([left < -1e-12 * book.premium, left < 0], [np.nan, 0.0], left)[()]
 
 
@@ -316,7 +324,7 @@ def priced_net_process(model: Model, cover: Cover | None) -> NetProcess:
 def _expected_income(book: Book) -> Scalar:
     terms = yearly_terms(book)
     gains = stacked(0.0, *(one.recoveries - one.reinstatement_premiums for one in terms.values()))
-    return net_premium(book, terms) + library_for(gains).nansum(gains)
+    return net_premium(book, {number: one.price for number, one in terms.items()}) + library_for(gains).nansum(gains)
 
 
 @compiled_if_traced

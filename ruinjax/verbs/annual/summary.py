@@ -16,9 +16,10 @@ from ruinjax.core.tracing import double_precision, has_tracers, is_staged, on_ho
 from ruinjax.core.types import Scalar, Vector
 from ruinjax.covers.cover import Cover
 from ruinjax.methods.montecarlo.driver import outcomes_of
-from ruinjax.methods.montecarlo.dynamics.books import ByYear, lines_of, thresholds
+from ruinjax.methods.montecarlo.dynamics.books import lines_of, thresholds
 from ruinjax.methods.montecarlo.dynamics.flows import Flow
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
+from ruinjax.methods.montecarlo.dynamics.yearly import ByYear
 from ruinjax.methods.montecarlo.estimators.crude import Crude
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.scores.year import Claims, Totals
@@ -156,14 +157,14 @@ def _sum(added: Iterable[Figure], taken: Iterable[Figure] = ()) -> Figure:
 
 def simulated_year(book: Book, year: int, method: MonteCarlo) -> Totals:
     arrivals, contract = (
-        lines_of(book, thresholds(book, year + 1, True))[0],
-        ByYear.of(swapped(book, premium=1e90), year + 1),
+        lines_of(book, thresholds(book, year + 1))[0],
+        ByYear.of(swapped(book, premium=1e90, growth=None), year + 1),
     )
     if arrivals.log_growth is not None:
         growth = np.exp(arrivals.log_growth * year)
         small = None if arrivals.small is None else arrivals.small * growth ** np.arange(1, 4)[:, None]
         rows = arrivals.tables.rows * np.where(np.arange(5) > 0, growth[:, None, None], 1)
         arrivals = dataclasses.replace(arrivals, tables=swapped(arrivals.tables, rows=rows), small=small)
-    contract = dataclasses.replace(contract, prices=contract.prices[-1:], premiums=np.zeros(1))
+    contract = dataclasses.replace(contract, prices=contract.prices[-1:], premiums=np.zeros((1, 1)))
     walker = Crude(Dynamics(arrivals, Flow(None), contract, 0.0, 1.0, 0.0, level=None), Claims())
     return cast(Totals, outcomes_of(walker, method.paths or _PATHS, method.origin, method.max_steps).scored)

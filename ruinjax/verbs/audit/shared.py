@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ruinjax.claims.law import Law
-from ruinjax.core.features import BY_YEAR, NONE, Has
+from ruinjax.core.features import BY_YEAR, Has
 from ruinjax.core.kernels import in_pieces
 from ruinjax.core.tracing import absolute, double_precision
 from ruinjax.core.types import Real, Untyped
@@ -28,16 +28,17 @@ from ruinjax.covers.prices import (
 )
 from ruinjax.covers.treaty import Treaty
 from ruinjax.methods.method import posed
-from ruinjax.methods.yearly.pricing import net_premium, yearly_terms
-from ruinjax.models.book import Book, Business, Placed, covers_of
+from ruinjax.methods.yearly.pricing import net_premium, yearly_prices
+from ruinjax.models.book import Book, Business, Option, Placed, covers_of
 from ruinjax.models.levy import Model
 from ruinjax.models.net import net_process
 from ruinjax.problems.problem import Problem
+from ruinjax.strategies.menu import covers_in
 from ruinjax.strategies.rule import Rule
 from ruinjax.verbs.audit.integrals import Checked, Tail, largest_with, lost, through
 
 _RELATIVE = 2e-6
-_NODES = 2**14
+_NODES, _MOST_OPTIONS = 2**14, 12
 
 
 class _Line(NamedTuple):
@@ -156,12 +157,15 @@ class _Recoveries:
 
     def price(self) -> float:
         whole, rate = _principle(self.cover.price, self), getattr(self.cover, "reinstatement_premium", 0.0)
-        if not rate or not self.cover.price.follows_terms:
+        if not np.any(rate) or not self.cover.price.follows_terms:
             return whole
         layer = cast(Layer, self.cover)
-        most = layer.reinstatements * layer.limit * layer.placed
-        used = self.mean() if most == math.inf else self.of_total(lambda total: np.minimum(self.paid(total), most))
-        return whole / (1 + rate * used / layer.limit / layer.placed)  # type: ignore[return-value]
+        limit = float(layer.limit * layer.placed)
+        if layer.reinstatements == math.inf:
+            return whole / (1 + rate * self.mean() / limit)
+        used = np.arange(np.size(rate) + 1) if np.ndim(rate) else np.array([0, layer.reinstatements])
+        due = np.append(0, np.cumsum(np.diff(used) * rate))
+        return whole / (1 + self.of_total(lambda total: np.interp(self.paid(total) / limit, used, due)))
 
 
 def _principle(price: Price, of: _Recoveries) -> float:
@@ -189,10 +193,11 @@ def _prices(book: Book, lines: list[_Line]) -> Iterator[tuple[Placed, Checked]]:
         yield one, Checked((low + high) / 2, abs(high - low) * (2 if one.cover.has_yearly_limits else 0.5) + rough)
 
 
-def _figures(model: Model, cover: Cover | None, last_year: int) -> Iterator[tuple[str, Real, Checked]]:
+def _figures(model: Model, cover: Option, last_year: int, is_option: bool) -> Iterator[tuple[str, Real, Checked]]:
     """A name, what the methods use, and what it should be."""
-    book, is_by_year = Book.of(model, cover), (model.features | (cover.features if cover else NONE)) & BY_YEAR
-    for year in dict.fromkeys([0, last_year * book.has_inflation]):
+    book, is_by_year = Book.of(model, cover), is_option or model.features & BY_YEAR
+    is_by_year = is_by_year or any(Has.YEARLY_TERMS in one.features for one in covers_in(cover))
+    for year in dict.fromkeys([0, last_year * book.has_trends]):
         lines = [_line(book, source, year) for source in book.sources]
         prices, when = (
             {one.number: (one, found) for one, found in _prices(book, lines)},
@@ -202,17 +207,17 @@ def _figures(model: Model, cover: Cover | None, last_year: int) -> Iterator[tupl
         if (loading := getattr(getattr(model.underwriting, "model", model.underwriting), "loading", None)) is not None:
             means = (np.array(line.tail.expected(lambda x: x, np.ones_like)) * line.source.rate for line in lines)
             gross = Checked(*(1 + loading) * sum(means, np.zeros(2)))
+        if book.growth is not None and (pace := math.log1p(book.growth)):
+            gross = Checked(*np.array(gross) * math.exp(pace * year) * math.expm1(pace) / pace)
         costs = np.sum([(0.0, 0.0), *(found for _, found in prices.values())], axis=0)
         premium = Checked(gross.value - costs[0], gross.error + costs[1] + _RELATIVE * abs(costs[0]))
         if is_by_year:
-            terms = yearly_terms(book, year)
-            yield from (
-                (f"the price of {book.label(one)}{when}", terms[k].price, found) for k, (one, found) in prices.items()
-            )
-            yield f"the net premium{when}", net_premium(book, terms), premium
+            used = yearly_prices(book, year)
+            yield from ((f"the price of {book.label(one)}{when}", used[k], found) for k, (one, found) in prices.items())
+            yield f"the net premium{when}", net_premium(book, used, year), premium
             continue
         net, listed = (
-            net_process(model, cover),
+            net_process(model, cast(Cover | None, cover)),
             ", ".join(f"{book.label(one)} at {x.value:.7g}" for one, x in prices.values()),
         )
         yield "the net premium" + f" after the price of {listed}" * bool(prices), net.premium, premium
@@ -230,15 +235,22 @@ def _figures(model: Model, cover: Cover | None, last_year: int) -> Iterator[tupl
             )
 
 
-def _covers_in_use(problem: Problem) -> list[Cover | None]:
+def _covers_in_use(problem: Problem) -> list[Option]:
     """For a choice of treaties, the one in the middle stands for all."""
     treaties, strategy = getattr(problem, "treaties", None), getattr(problem, "reinsurance", None)
+    if Has.MENU in problem.features:
+        options = (treaties or strategy.menu).members  # type: ignore[union-attr]
+        return list(options[:: -(-len(options) // _MOST_OPTIONS)])
+    if treaties is not None and problem.features & BY_YEAR:
+        shares, retentions = treaties.axes(float(problem.model.mean_claim))
+        return [None, Treaty(shares[-1], retentions[-(len(retentions) // 4) - 1], price=treaties.price)]
     if treaties is not None:
         menu = treaties.menu(problem.model)
         return [None, Treaty(*(part[len(part) // 2] for part in menu[:2]), price=treaties.price)]
     if Has.RULE in problem.features:
         share, retention, _ = cast(Rule, strategy).action(0.0, np.max(problem.points))
-        return [None, Treaty(float(share), float(retention), price=cast(Rule, strategy).price)]
+        cedes = share < 1 or retention < math.inf
+        return [None, *[Treaty(float(share), float(retention), price=cast(Rule, strategy).price)] * bool(cedes)]
     return [problem.treaty]
 
 
@@ -252,7 +264,8 @@ def audit(problem: Problem) -> list[str]:
     allowed = _RELATIVE + 10 * sum(float(law.table_error) for law in laws if isinstance(law, Law))
     last_year = math.ceil(min(getattr(problem, "horizon", 1), 200)) - 1
     with np.errstate(all="ignore"):
-        figures = [one for cover in _covers_in_use(problem) for one in _figures(problem.model, cover, last_year)]
+        is_option = Has.MENU in problem.features
+        figures = [x for cover in _covers_in_use(problem) for x in _figures(problem.model, cover, last_year, is_option)]
     return [
         f"{name} is {float(used):.7g}, but the gross claims' tail gives {right.value:.7g}"
         for name, used, right in figures

@@ -28,7 +28,7 @@ from ruinjax.models.net import net_processes
 from ruinjax.numerics.random import child_seed
 from ruinjax.problems.control import MinimalRuin
 from ruinjax.strategies.surplus_policy import SurplusPolicy
-from ruinjax.strategies.treaties import Between, Menu
+from ruinjax.strategies.treaties import Admissible, Between
 from ruinjax.verbs.solve import answer, labelled
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ def _critic(problem: MinimalRuin, policy: SurplusPolicy, extent: float, method: 
 
 def _actor(
     problem: MinimalRuin,
-    menu: Menu,
+    menu: Admissible,
     log_ruin: PyTree,
     extent: float,
     logits: Matrix,

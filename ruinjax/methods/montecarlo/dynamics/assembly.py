@@ -7,20 +7,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ruinjax.claims.sampling import Fixed
 from ruinjax.core.features import BY_YEAR, OTHER_ARRIVALS, RETURNS, REVIEWS_OF_ANY_KIND, Has
 from ruinjax.core.spec import known_true
 from ruinjax.core.tracing import absolute, library_for, on_host, plain, without_slope
 from ruinjax.core.types import Scalar, present
 from ruinjax.methods.montecarlo.dynamics import seasons  # noqa: F401  (registers its arrivals)
-from ruinjax.methods.montecarlo.dynamics.arrivals import Arrivals, arrivals_of
-from ruinjax.methods.montecarlo.dynamics.books import ByYear, lines_of, thresholds
+from ruinjax.methods.montecarlo.dynamics.arrivals import Arrivals, Poisson, arrivals_of
+from ruinjax.methods.montecarlo.dynamics.books import lines_of, thresholds
 from ruinjax.methods.montecarlo.dynamics.contracts import Contract, FixedTerms, Terms, contract_of
 from ruinjax.methods.montecarlo.dynamics.flows import Compounding, Flow, Stepping
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
+from ruinjax.methods.montecarlo.dynamics.yearly import ByCession, ByChoice, ByYear
 from ruinjax.methods.yearly.pricing import priced_net_process
 from ruinjax.models.book import Book
 from ruinjax.models.net import NetProcess
+from ruinjax.problems.dividends import DividendValue
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.problems.worst_case import WorstCaseRuin
 from ruinjax.strategies.payouts import Payout
@@ -28,6 +31,8 @@ from ruinjax.strategies.payouts import Payout
 # Under returns with noise, no span is longer than this many times 1 / interest, nor than this over the variance rate.
 _GROWTH_IN_A_SPAN, _VARIANCE_IN_A_SPAN = 0.02, 0.004
 _SHAKE_AT_AN_EDGE = 0.1
+# The rise of a growing premium is booked at the end of a span, too late for a payout rule or for interest.
+_SPAN_UNDER_GROWTH = 0.02
 # A surplus below zero by no more than this part of all the money that has moved is zero but for rounding.
 _ROUNDING = 3e-11
 
@@ -50,23 +55,38 @@ def has_independent_steps(problem: SurplusProblem) -> bool:
     return problem.model.is_levy and not problem.has_policy and Has.YEARLY_TERMS not in problem.features
 
 
+def books_of(problem: SurplusProblem) -> dict[str, Book]:
+    """The book under each option of a menu, or else under the problem's fixed cover."""
+    menu = getattr(problem.reinsurance, "menu", None)
+    return {name: Book.of(problem.model, one) for name, one in (menu.options if menu else {"": problem.treaty}).items()}
+
+
 def summed_below(problem: SurplusProblem, stream: Stream) -> list[float]:
     """For each line of a book, the size below which its claims are drawn as one sum a year."""
-    book, others = Book.of(problem.model, problem.treaty), OTHER_ARRIVALS | {Has.SEASONS}
-    if stream.is_keyed or not is_shiftable(problem) or problem.features & others:
-        return [0.0] * len(book.sources)
-    return thresholds(book, float(problem.horizon), problem.is_probability and problem.checked_every == 1)
+    books, others = list(books_of(problem).values()), OTHER_ARRIVALS | RETURNS | {Has.SEASONS}
+    is_by_year = (is_shiftable(problem) or Has.MENU in problem.features) and problem.all_payouts is None
+    is_by_year &= problem.model.has_separate_claims and not (stream.is_keyed or problem.features & others)
+    if not (is_by_year and (problem.is_probability or type(problem) is DividendValue) and problem.checked_every == 1):
+        return [0.0] * len(books[0].sources)
+    return np.min([thresholds(book, float(problem.horizon)) for book in books], axis=0).tolist()
 
 
 def _parts(problem: SurplusProblem, stream: Stream) -> tuple[Arrivals, Contract]:
-    model = problem.model.underwriting
-    if not problem.features & BY_YEAR:
-        return arrivals_of(model, stream), contract_of(problem.reinsurance, model, stream, problem.horizon)
+    model, strategy = problem.model.underwriting, problem.reinsurance
+    if not problem.features & (BY_YEAR | {Has.MENU}):
+        return arrivals_of(model, stream), contract_of(strategy, model, stream, problem.horizon)
     book, leasts = Book.of(model, problem.treaty), summed_below(problem, stream)
-    arrivals = (
-        lines_of(book, leasts)[0] if any(leasts) else arrivals_of(model, dataclasses.replace(stream, sums_below=leasts))
+    if any(leasts):
+        arrivals: Arrivals = lines_of(book, leasts)[0]
+    elif Has.CLAIMS in model.features:
+        arrivals = arrivals_of(model, dataclasses.replace(stream, sums_below=leasts))
+    else:
+        arrivals = Poisson(stream.event_rate, Fixed(0.0))
+    if Has.MENU in problem.features:
+        return arrivals, ByChoice.among(book, books_of(problem), strategy, problem.horizon)
+    return arrivals, ByCession.under(book, strategy, problem.horizon) if problem.has_policy else ByYear.of(
+        book, problem.horizon
     )
-    return arrivals, ByYear.of(book, problem.horizon)
 
 
 def _steppings(flow: Flow, payout: Payout | None, stream: Stream) -> Iterator[Stepping]:
@@ -93,6 +113,8 @@ def dynamics_of(problem: SurplusProblem, stream: Stream, start: Scalar) -> Dynam
     is_abrupt = payout is not None and payout.is_abrupt
     is_free = interest is None and not is_abrupt
     own = contract.stepping(scale, flow.is_noisy, is_free and (payout is None or contract.timing is None))
+    if Has.GROWTH in problem.features and (payout is not None or interest is not None):
+        own = Stepping(_SPAN_UNDER_GROWTH)
     stepping = functools.reduce(lambda so_far, more: more.joined(so_far), _steppings(flow, payout, stream), own)
     turnover = absolute(stream.premium) * (1e4 / stream.event_rate if problem.finite_horizon is None else horizon)
     return Dynamics(

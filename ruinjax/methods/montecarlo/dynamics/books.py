@@ -1,31 +1,25 @@
-"""Lines with yearly factors, and covers with yearly terms."""
+"""Lines with yearly factors."""
 
 import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
+from ruinjax.claims.law import Law
 from ruinjax.claims.light import Gamma
-from ruinjax.claims.sampling import AliasTable, Sampler, cells
-from ruinjax.core.errors import wrong
+from ruinjax.claims.sampling import AliasTable, Cells, Sampler, cells
 from ruinjax.core.kernels import in_pieces
 from ruinjax.core.spec import swapped
-from ruinjax.core.tracing import has_tracers, hidden_as, library_for, on_host, stacked
+from ruinjax.core.tracing import has_tracers, library_for, on_host, stacked
 from ruinjax.core.types import Flags, Lanes, Matrix, Real, Scalar, Vector, present
-from ruinjax.covers.cover import Single
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals, arrivals_of, exponential_wait
-from ruinjax.methods.montecarlo.dynamics.contracts import Contract, Review, Settlement, Terms
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
-from ruinjax.methods.yearly.points import Workspace
-from ruinjax.methods.yearly.pricing import net_premium, yearly_terms
-from ruinjax.models.book import Book, covers_of
+from ruinjax.models.book import Book
 from ruinjax.models.levy import Model
 from ruinjax.models.portfolio import Portfolio
 from ruinjax.numerics.random import Source
@@ -42,7 +36,7 @@ class Year(NamedTuple):
     """The next line whose sum of small claims is still to come."""
 
 
-def _line_of(pick: Lanes, rates: Matrix) -> Array:
+def line_of(pick: Lanes, rates: Matrix) -> Array:
     return sum((pick * rates[-1] > rate for rate in rates[:-1]), jnp.zeros(pick.shape, jnp.int32))
 
 
@@ -55,7 +49,7 @@ class _Unassigned(NamedTuple):
     log_chances: Matrix
 
     def assigned(self, rates: Matrix) -> Arrival:
-        line, shares = _line_of(self.pick, rates), jnp.diff(rates, axis=0, prepend=0) / rates[-1]
+        line, shares = line_of(self.pick, rates), jnp.diff(rates, axis=0, prepend=0) / rates[-1]
         size, chance = (
             jnp.take_along_axis(x, line[None], 0)[0] for x in (self.sizes, self.log_chances + jnp.log(shares + 1e-100))
         )
@@ -80,25 +74,30 @@ class Lines(Arrivals):
         return self.renewed(None, jnp.zeros(len(source.states)), source)
 
     def renewed(self, clock: Year | None, time: Lanes, source: Source) -> Year:
-        *own, shock = (
-            jnp.ones_like(time) if one is None else one.draw(source)[0].astype(float) for one in self.factors
-        )
-        factors = jnp.stack(own) * shock
-        rates = jnp.cumsum(factors * self.rates[:, None], axis=0)
-        if self.small is None:
+        factors, normal = self.variates(source)
+        return self.year_of(factors[:-1] * factors[-1], self.rates[:, None], normal)
+
+    def variates(self, source: Source) -> tuple[Matrix, Matrix | None]:
+        """A year's factors, and a normal variate for each sum of small claims."""
+        one = jnp.ones(len(source.states))
+        factors = jnp.stack([one if own is None else own.draw(source)[0].astype(float) for own in self.factors])
+        return factors, None if self.small is None else jnp.concatenate([source.far_normal() for _ in self.rates])
+
+    def year_of(self, factors: Matrix, rates: Matrix, normal: Matrix | None) -> Year:
+        rates = jnp.cumsum(factors * rates, axis=0)
+        if self.small is None or normal is None:
             return Year(rates, None, None)
         mean, variance, third = self.small[..., None] * factors
-        normal = jnp.concatenate([source.far_normal() for _ in own])
         # Cornish and Fisher's term for the skewness.
         bend = third / (6 * variance + 1e-300)
         bulks = mean + jnp.sqrt(jnp.maximum(variance - 2 * bend**2, 0)) * normal + bend * (normal**2 - 1)
-        return Year(rates, jnp.maximum(bulks, 0), jnp.zeros_like(time))
+        return Year(rates, jnp.maximum(bulks, 0), jnp.zeros_like(rates[0]))
 
     def draw(self, source: Source, clock: Year | None = None) -> Arrival | _Unassigned:
         """The rates change only on dates, so they hold for a whole stride; but not for paths that share their draws."""
         wait, pick = exponential_wait(source, 1.0), source.fine()
         if not source.tracks_chances:
-            line = _line_of(pick, present(clock).rates)
+            line = line_of(pick, present(clock).rates)
             return Arrival(wait / present(clock).rates[-1], self.tables.draw_with_chance(source, line)[0], line)
         each = [self.tables.draw_with_chance(source.twin(), jnp.asarray(k)) for k in range(1, len(self.rates))]
         sizes, chances = zip(self.tables.draw_with_chance(source, jnp.asarray(0)), *each, strict=True)
@@ -125,19 +124,21 @@ class Lines(Arrivals):
         return clock if clock.pending is None else clock._replace(pending=clock.pending + 1)
 
 
-def thresholds(book: Book, horizon: float, is_yearly_check: bool) -> list[float]:
+def thresholds(book: Book, horizon: float) -> list[float]:
     """For each line, the size below which claims are summed. No cover can tell such claims apart."""
     found = []
     for source in book.sources:
+        if source.rate <= _MANY:
+            found.append(0.0)
+            continue
         sizes = float(source.law.unit) * np.geomspace(1e-2, 1e9, 1000)
         least = float(sizes[np.argmax(source.rate * in_pieces(source.law.tail, sizes) <= _KEPT)])
         seen = min(
             (float(one.cover.smallest_seen) for stage in source.stages + book.stages for one in stage), default=math.inf
         )
         is_lattice = source.law.atoms()[1].sum() > 0.5 and source.rate < 30 * _MANY
-        is_summed = is_yearly_check and source.rate > _MANY and not is_lattice
         found.append(
-            min(least, seen / max(1 + (source.inflation or 0), 1) ** horizon * (1 - 1e-9)) if is_summed else 0.0
+            min(least, seen / max(1 + (source.inflation or 0), 1) ** horizon * (1 - 1e-9)) if not is_lattice else 0.0
         )
     return found  # type: ignore[return-value]
 
@@ -155,12 +156,16 @@ def _factor(deviation: Scalar | None) -> Sampler | None:
     return Gamma(jnp.maximum(deviation, 1e-3) ** -2, jnp.maximum(deviation, 1e-3) ** 2).sampler()
 
 
+def cells_of(law: Law, least: float) -> Cells:
+    return cells(law.tail, on_host(law.unit), on_host(law.breaks()), least or None)
+
+
 def lines_of(book: Book, leasts: Sequence[float]) -> tuple[Lines, float]:
     """The arrivals, and the excess kurtosis of a year's loss that the sums of small claims miss."""
     rates, tables, small = [], [], np.zeros((4, len(leasts)))
     for index, (source, least) in enumerate(zip(book.sources, leasts, strict=True)):
         law, kept = source.law, float(in_pieces(source.law.tail, least)) if least else 1.0
-        tables.append(cells(law.tail, on_host(law.unit), on_host(law.breaks()), least or None))
+        tables.append(cells_of(law, least))
         rates.append(source.rate * kept + 1e-100)
         for order in range(1, 5) if least else ():
             small[order - 1, index] = (
@@ -182,73 +187,3 @@ def _portfolio(model: Portfolio, stream: Stream) -> Arrivals:
     if stream.sums_below is None:
         return arrivals_of.dispatch(Model)(model, stream)
     return lines_of(Book.of(model, None), stream.sums_below)[0]
-
-
-class Used(NamedTuple):
-    premium: Lanes
-    totals: Matrix
-    """The losses so far this year of each cover with yearly terms."""
-
-
-class ByYear(Contract):
-    """Covers in stages. Row k of `prices` and of `premiums` is for year k, and the last for all later ones."""
-
-    stages: tuple[tuple[Single, ...], ...]
-    lines: tuple[int | None, ...] = eqx.field(static=True)
-    count: int = eqx.field(static=True)
-    is_yearly: tuple[bool, ...] = eqx.field(static=True)
-    prices: Matrix
-    premiums: Vector
-
-    @classmethod
-    def of(cls, book: Book, horizon: Scalar) -> "ByYear":
-        if book.has_inflation and not hidden_as(horizon, math.inf) <= 200:
-            raise wrong("horizon", horizon, "must be at most 200 years with inflation, and not traced")
-        work, years = Workspace(has_tracers(book)), np.arange(math.ceil(horizon) if book.has_inflation else 1)
-
-        def priced(year: Real) -> tuple[Vector, Scalar]:
-            terms = yearly_terms(book, year, work)
-            return stacked(0.0, *(terms[one.number].price for one in book.covers if one.is_yearly))[1:], net_premium(
-                book, terms
-            )
-
-        prices, premiums = (
-            lax.map(priced, years) if work.is_traced else map(np.array, zip(*map(priced, years), strict=True))  # type: ignore[arg-type]
-        )
-        placed = [stage for owner in (*book.sources, book) for stage in owner.stages]  # type: ignore[attr-defined]
-        lines, is_yearly = tuple(stage[0].line for stage in placed), tuple(one.is_yearly for one in book.covers)
-        return cls(tuple(map(tuple, covers_of(placed))), lines, len(book.sources), is_yearly, prices, premiums)
-
-    @property
-    def period(self) -> Scalar:
-        return 1.0
-
-    def _year(self, time: Lanes) -> Array:
-        return jnp.clip(time + 1e-9, 0, len(self.premiums) - 1).astype(int)
-
-    def reviewed(self, terms: Used | None, time: Lanes, surplus: Lanes) -> Review:
-        return Review(Used(jnp.asarray(self.premiums)[self._year(time)], jnp.zeros((self.prices.shape[1], len(time)))))
-
-    def in_force(self, terms: Used, surplus: Lanes) -> Terms:
-        return Terms(terms.premium, 1.0, math.inf)
-
-    def settled(
-        self, terms: Used, time: Lanes, span: Lanes, before: Lanes, claim: Arrival, drawn: PyTree
-    ) -> Settlement:
-        size, code = claim.size.astype(float), 0 if claim.line is None else claim.line
-        totals: list[Lanes] = []
-        charge, year = jnp.zeros_like(size), self._year(time - span)
-        is_yearly = iter(self.is_yearly)
-        for stage, line in zip(self.stages, self.lines, strict=True):
-            seen = size if line is None else jnp.where(code % self.count == line, size, 0)
-            for cover in stage:
-                loss = cover.loss(seen, code >= self.count)
-                if not next(is_yearly):
-                    size -= cover.placed * loss
-                    continue
-                old = terms.totals[len(totals)]
-                new = old + loss
-                size -= cover.placed * (cover.paid(new) - cover.paid(old))
-                charge += jnp.asarray(self.prices)[year, len(totals)] * (cover.reinstated(new) - cover.reinstated(old))
-                totals.append(new)
-        return Settlement(size, terms._replace(totals=jnp.stack(totals)) if totals else terms, charge)

@@ -25,7 +25,7 @@ from ruinjax.models.levy import Model
 from ruinjax.models.stock import Stock
 from ruinjax.numerics.random import Source
 from ruinjax.strategies.policy import Policy, ReviewPolicy
-from ruinjax.strategies.rule import Action, Rule, judged
+from ruinjax.strategies.rule import Rule, judged
 from ruinjax.strategies.surplus_policy import SurplusPolicy
 from ruinjax.strategies.worst_case import WorstCasePolicy
 
@@ -194,36 +194,15 @@ class ByClaim(Contract):
         return None if is_exact else Stepping(low=-math.inf, high=math.inf, glide=4 * _GLIDE * scale)
 
 
-class ByAction(Contract):
-    """Each review takes an `Action`, whose treaty is priced on the `gross` claims."""
+class ByRule(Contract):
+    """Each review takes the rule's `Action`, whose treaty is priced on the `gross` claims."""
 
     price: Price
     gross: Ceded
     premium: Scalar
     small_jumps: Scalar
-    can_fail: ClassVar[bool] = True
-
-    @staticmethod
-    def market(stream: Stream) -> tuple[Ceded, Scalar, Scalar]:
-        net = stream.net
-        return Ceded(net.rate, PricingTable.of(net.law), 1.0, math.inf), net.premium, stream.drift
-
-    @abc.abstractmethod
-    def acted(self, time: Lanes, surplus: Lanes) -> Action: ...
-
-    def reviewed(self, terms: Terms | None, time: Lanes, surplus: Lanes) -> Review:
-        action = self.acted(time, surplus)
-        premium, fault = judged(action, self.price, surplus, self.gross, self.premium)
-        share = action.share * (self.gross.rate > 0)
-        found = Terms(premium - self.small_jumps * share * (action.retention > 0), share, action.retention)
-        return Review(found, jnp.asarray(action.dividend), fault)
-
-    def in_force(self, terms: Terms, surplus: Lanes) -> Terms:
-        return terms
-
-
-class ByRule(ByAction):
     rule: Rule
+    can_fail: ClassVar[bool] = True
 
     @property
     def period(self) -> Scalar | None:
@@ -233,8 +212,15 @@ class ByRule(ByAction):
     def timing(self) -> str | None:
         return self.rule.timing
 
-    def acted(self, time: Lanes, surplus: Lanes) -> Action:
-        return self.rule.action(time, surplus)
+    def reviewed(self, terms: Terms | None, time: Lanes, surplus: Lanes) -> Review:
+        action = self.rule.action(time, surplus)
+        premium, fault = judged(action, self.price, surplus, self.gross, self.premium)
+        share = action.share * (self.gross.rate > 0)
+        found = Terms(premium - self.small_jumps * share * (action.retention > 0), share, action.retention)
+        return Review(found, jnp.asarray(action.dividend), fault)
+
+    def in_force(self, terms: Terms, surplus: Lanes) -> Terms:
+        return terms
 
     def settled(
         self, terms: Terms, time: Lanes, span: Lanes, before: Lanes, claim: Arrival, drawn: PyTree
@@ -324,7 +310,8 @@ def _surplus_policy(policy: SurplusPolicy, model: Model, stream: Stream, horizon
 
 @contract_of.register
 def _rule(rule: Rule, model: Model, stream: Stream, horizon: Scalar) -> Contract:
-    return ByRule(rule.price, *ByAction.market(stream), rule)
+    gross = Ceded(stream.net.rate, PricingTable.of(stream.net.law), 1.0, math.inf)
+    return ByRule(rule.price, gross, stream.net.premium, stream.drift, rule)
 
 
 @contract_of.register

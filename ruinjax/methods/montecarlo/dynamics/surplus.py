@@ -196,7 +196,7 @@ class Dynamics(eqx.Module):
                 path = path._replace(stop=jnp.where(watched < self.level - self.slack, RUINED, path.stop))
         if self.arrivals.period is not None and source is not None:
             renewed = self.arrivals.renewed(path.clock, path.time, source)
-            path = path._replace(clock=chosen(is_date_of(self.arrivals.period), renewed, path.clock))
+            path = path._replace(clock=chosen(is_date_of(self.arrivals.period) & (path.stop >= 0), renewed, path.clock))
         if self.contract.period is not None:
             path, dividend = self._reviewed(path, is_date_of(self.contract.period) & self._is_before_horizon(path))
         return Move(origin, path, Stretch(0 * path.time, origin.surplus, path.surplus), watched, dividend)

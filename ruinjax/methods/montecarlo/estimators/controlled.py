@@ -22,6 +22,7 @@ from ruinjax.problems.dividends import DividendValue
 # With fewer paths than this, the pilots cost more than they save.
 _LEAST_PATHS = 20_000
 _SUITED = FIXED_COVER | {Has.DISCOUNT, Has.INTEREST, Has.BARRIER, Has.THRESHOLD, Has.LUMP_SUMS, Has.INJECTIONS}
+_SUITED |= {Has.FINITE_HORIZON}
 
 
 class ControlledDividends(Dividends):

@@ -93,7 +93,7 @@ class Mixed(Crude):
         for row, scenario in zip(factors[1:], scenarios, strict=True):
             row[: len(gross.cells.mass)] = np.exp(np.minimum(scenario.theta * scenario.kept.cells.centre, 600))
             if scenario.large is not None:
-                row[: len(gross.cells.mass)] += _allowance(gross, *scenario.large) / (gross.rate * scenario.duration)
+                row[: len(gross.cells.mass)] += allowance(gross, *scenario.large) / (gross.rate * scenario.duration)
         slots = np.concatenate([np.stack(aliases(mass * row), axis=1) for row in factors])
         pushes = -gross.variance * np.array([0.0, *(scenario.theta for scenario in scenarios)])
         rates = (gross.rate or 1 / onset.soon) * (factors @ mass)
@@ -147,7 +147,7 @@ class Mixed(Crude):
         )
 
 
-def _allowance(gross: Exponents, least: float, ruinous: float) -> np.ndarray:
+def allowance(gross: Exponents, least: float, ruinous: float) -> np.ndarray:
     """Extra weight for each cell, of mean `_LARGE_CLAIMS`.
 
     Half is spread evenly over the orders of magnitude of the tail from `least` to `ruinous`, and half lies beyond.

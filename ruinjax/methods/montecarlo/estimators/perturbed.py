@@ -159,6 +159,7 @@ class Perturbed(Walker):
             walk, arrivals.next(walk.path.clock, walk.path.time, draws.arrival), getattr(draws.noise, "fall", None)
         )
         for pick, new in starts:
+            new = new._replace(fall=side.fall) if new.fall is None else new
             side, is_new = chosen(pick, new, side), is_new | pick
         noise = None if draws.noise is None else draws.noise._replace(fall=present(side.fall))
         after, move = self._moved(side.walk, draws._replace(noise=noise), side.arrival)

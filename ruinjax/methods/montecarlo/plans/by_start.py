@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ruinjax.core.errors import NotApplicableError, wrong
+from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.features import Has
 from ruinjax.core.spec import known_true, swapped
 from ruinjax.core.tracing import hidden_as, without_slope
@@ -22,19 +22,19 @@ from ruinjax.methods.montecarlo.escape import escape_for
 from ruinjax.methods.montecarlo.estimators.crude import Crude, stride_for
 from ruinjax.methods.montecarlo.estimators.exponents import Exponents
 from ruinjax.methods.montecarlo.estimators.mixed import Mixed, Onset, scenarios_for
+from ruinjax.methods.montecarlo.plans.books import Sums, is_tiltable, tilted_book
 from ruinjax.methods.montecarlo.run import RARE, Request, Run, with_coarser
 from ruinjax.methods.montecarlo.scores.dividends import Dividends
 from ruinjax.methods.montecarlo.scores.payoff import Payoff
 from ruinjax.methods.montecarlo.scores.ruin import Penalty, Ruin, RuinTime
 from ruinjax.methods.montecarlo.scores.score import Score
-from ruinjax.methods.montecarlo.tally import Tally
+from ruinjax.methods.montecarlo.walker import Walker
 from ruinjax.problems.dividends import DividendValue, ExpectedRuinTime
 from ruinjax.problems.endings import Expected, RuinPenalty
 from ruinjax.problems.surplus import SurplusProblem
 
 # An endless discounted path ends where the discount factor is exp(-FORGOTTEN).
 FORGOTTEN = 18.0
-MAX_STEPS = 30_000_000
 
 
 @functools.singledispatch
@@ -46,12 +46,6 @@ score_of.register(DividendValue, lambda problem: Dividends(problem.discount, pro
 score_of.register(ExpectedRuinTime, lambda problem: RuinTime())
 score_of.register(RuinPenalty, lambda problem: Penalty(problem.form, problem.discount))
 score_of.register(Expected, lambda problem: Payoff(problem.traced, problem.discount_rate))
-
-
-def within_limit(problem: SurplusProblem, stream: Stream) -> Stream:
-    if problem.finite_horizon is not None and (claims := hidden_as(stream.event_rate * problem.horizon, 0)) > MAX_STEPS:
-        raise wrong("horizon", problem.horizon, f"means {claims:.3g} claims on a path, past the limit of {MAX_STEPS:,}")
-    return stream
 
 
 def crude_run(problem: SurplusProblem, stream: Stream, dynamics: Dynamics, score: Score, negligible: float) -> Run:
@@ -72,21 +66,27 @@ def crude_run(problem: SurplusProblem, stream: Stream, dynamics: Dynamics, score
 def from_each_start(problem: SurplusProblem, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
     """The same seed serves each start, so they see the same claims."""
     u, score = np.ravel(problem.u), score_of(problem)
-    is_plain = problem.model.is_levy and not problem.features & {Has.YEARLY_TERMS, Has.WORST_CASE_POLICY}
-    can_mix = score.is_of_ruin and is_plain and request.estimator != "crude"
-    if request.estimator == "conditional" or (request.estimator == "tilted" and not can_mix):
+    is_plain = problem.model.is_levy and not problem.features & {Has.YEARLY_TERMS, Has.WORST_CASE_POLICY, Has.MENU}
+    can_mix, can_tilt = score.is_of_ruin and is_plain and request.estimator != "crude", is_tiltable(problem, request)
+    if request.estimator == "conditional" or (request.estimator == "tilted" and not (can_mix or can_tilt)):
         raise NotApplicableError(f"estimator = {request.estimator!r} does not suit this problem; use 'auto'")
-    dynamics, runs = dynamics_of(problem, within_limit(problem, stream), float(u.max())), []
+    sums = Sums.of(problem, stream)
+    dynamics, runs = dynamics_of(problem, stream, float(u.max())), []
     for point in points:
         run = crude_run(problem, stream, swapped(dynamics, start=float(u[point])), score, request.negligible)
-        if can_mix and (request.estimator == "tilted" or _is_rare(request.pilot(run.walker))):
-            run = mixed_run(problem, stream, run, cast(Crude, run.walker), request)
-        runs.append(with_coarser(run._replace(points=np.array([point]))))
+        if (can_mix or can_tilt) and are_rare(request, run.walker, np.zeros(1))[0]:
+            crude = cast(Crude, run.walker)
+            run = mixed_run(problem, stream, run, crude, request) if can_mix else tilted_book(problem, stream, point)
+        runs.append(sums.counted_in(with_coarser(run._replace(points=np.array([point])))))
     return runs
 
 
-def _is_rare(pilot: Tally) -> bool:
-    return bool(pilot.hits.max() < max(RARE * pilot.paths, 4) and not pilot.unfinished)
+def are_rare(request: Request, walker: Walker, levels: np.ndarray) -> np.ndarray:
+    """For each level, whether counting paths would see too little."""
+    if request.estimator == "tilted":
+        return np.ones(len(levels), bool)
+    pilot = request.pilot(walker, levels)
+    return (pilot.hits < max(RARE * pilot.paths, 4)) & (not pilot.unfinished)
 
 
 def mixed_run(problem: SurplusProblem, stream: Stream, run: Run, crude: Crude, request: Request) -> Run:

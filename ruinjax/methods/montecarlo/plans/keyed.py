@@ -9,18 +9,18 @@ from ruinjax.core.types import Flags, Scalar, Tensor
 from ruinjax.methods.montecarlo.dynamics.assembly import dynamics_of, has_independent_steps, is_shiftable, stream_of
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.estimators.ladder import Descending
-from ruinjax.methods.montecarlo.plans.by_start import crude_run, score_of, within_limit
+from ruinjax.methods.montecarlo.plans.by_start import crude_run, score_of
 from ruinjax.methods.montecarlo.plans.maximal_loss import counted
 from ruinjax.methods.montecarlo.plans.ruin import certain_ruin
-from ruinjax.methods.montecarlo.run import Plan, Request, Run, with_coarser
+from ruinjax.methods.montecarlo.run import Plan, Request, Run, with_coarser, within_limit
 from ruinjax.methods.montecarlo.scores.score import Score
-from ruinjax.problems.dividends import BarrierProblem
+from ruinjax.problems.dividends import BarrierProblem, DividendValue
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 
 
 def is_on_ladder(problem: SurplusProblem) -> bool:
-    is_endless = problem.is_probability and problem.finite_horizon is None
+    is_endless = problem.is_probability and problem.finite_horizon is None and problem.check_period is None
     return is_endless and has_independent_steps(problem) and is_shiftable(problem)
 
 
@@ -34,8 +34,8 @@ def known_answers(problem: SurplusProblem, stream: Stream) -> tuple[Flags, Tenso
     u = problem.u.ravel()
     if problem.is_probability:
         return certain_ruin(cast(RuinProbability, problem), stream), 1 + 0 * u
-    is_instant = stream.sigma is not None and isinstance(problem, BarrierProblem)
-    return (u >= 0) & (problem.level == 0) & is_instant, u * (problem.discount_rate is not None)
+    is_instant = stream.sigma is not None and problem.check_period is None and isinstance(problem, BarrierProblem)
+    return (u >= 0) & (problem.level == 0) & is_instant, u * isinstance(problem, DividendValue)
 
 
 def walk_from(

@@ -19,7 +19,7 @@ from ruinjax.methods.montecarlo.dynamics.contracts import FixedTerms, Terms
 from ruinjax.methods.montecarlo.dynamics.gamma import GammaPieces
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
-from ruinjax.methods.montecarlo.escape import BURSTS, escape_level
+from ruinjax.methods.montecarlo.escape import escape_level, spread_of
 from ruinjax.methods.montecarlo.estimators.conditional import LargestClaim, LargestHeight, TailTable
 from ruinjax.methods.montecarlo.estimators.crude import Crude, stride_for
 from ruinjax.methods.montecarlo.estimators.exponents import Exponents
@@ -227,23 +227,27 @@ def _tilted_runs(dynamics: Dynamics, tilt: Tilt, u: np.ndarray, points: np.ndarr
 
 
 def with_memory(problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request) -> list[Run]:
-    """For arrivals or a cover whose past matters."""
+    """For arrivals or a cover whose past matters, or for check dates without end."""
     u, model, base = np.ravel(problem.u)[points], problem.model.underwriting, dynamics_of(problem, stream, 0.0)
     can_tilt = (
         problem.finite_horizon is None
         and bool(stream.net.is_light)
         and problem.features.isdisjoint(BY_YEAR | {Has.SEASONS})
+        and not {Has.RENEWAL, Has.CHECK_DATES} <= problem.features
     )
     if request.estimator not in ("auto", "tilted" if can_tilt else "crude"):
         raise NotApplicableError(f"estimator = {request.estimator!r} does not suit this problem; use 'auto'")
     if problem.finite_horizon is not None:
         return [counted(base, stream, u, points)]
+    if can_tilt and model.is_levy:
+        theta = (exponents := Exponents.of(stream)).best(0.0, math.inf)
+        return _tilted_runs(*tilted_poisson(base, exponents, theta), u, points, -theta * u)
     if can_tilt:
         if (found := tilted_arrivals(model, stream)) is None:
             return []
         tilted = dataclasses.replace(base, arrivals=found[0], contract=FixedTerms(Terms(stream.premium, 1.0, math.inf)))
         return _tilted_runs(tilted, found[1], u, points, -found[1].theta * u)
-    level, beyond = escape_level(stream.net, float(u.min()), request.negligible, BURSTS)
+    level, beyond = escape_level(stream.net, float(u.min()), request.negligible, spread_of(problem))
     run = counted(dataclasses.replace(base, escape=level - u.min()), stream, u, points)
     return [run._replace(estimator="escape", beyond=beyond)]
 

@@ -1,22 +1,20 @@
 """The probability of ruin: what is known without paths, and which family of estimators takes the rest."""
 
-import dataclasses
 import functools
 import math
 
 import numpy as np
 
-from ruinjax.core.features import BY_YEAR, REVIEWS_OF_ANY_KIND, Has
+from ruinjax.core.features import REVIEWS_OF_ANY_KIND, Has
 from ruinjax.core.tracing import on_host
 from ruinjax.core.types import Flags, present
-from ruinjax.methods.montecarlo.dynamics.assembly import has_independent_steps, is_shiftable, stream_of, summed_below
-from ruinjax.methods.montecarlo.dynamics.books import lines_of
+from ruinjax.methods.montecarlo.dynamics.assembly import has_independent_steps, is_shiftable, stream_of
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.escape import far_process
 from ruinjax.methods.montecarlo.plans import maximal_loss
-from ruinjax.methods.montecarlo.plans.by_start import MAX_STEPS, from_each_start, within_limit
-from ruinjax.methods.montecarlo.run import Plan, Request, Run
-from ruinjax.models.book import Book
+from ruinjax.methods.montecarlo.plans.books import Sums, is_tiltable, tilted_book
+from ruinjax.methods.montecarlo.plans.by_start import are_rare, from_each_start
+from ruinjax.methods.montecarlo.run import MAX_STEPS, Plan, Request, Run, within_limit
 from ruinjax.problems.ruin import RuinProbability
 
 # A book with more claims on a path than this has its small ones stood in for.
@@ -32,7 +30,7 @@ def certain_ruin(problem: RuinProbability, stream: Stream) -> Flags:
     return (
         is_certain
         if problem.finite_horizon is not None
-        else is_certain | on_host(far_process(problem).doomed(u, bound))
+        else is_certain | on_host(far_process(problem).doomed(u + (problem.check_period is not None), bound))
     )
 
 
@@ -49,27 +47,19 @@ def _runs(problem: RuinProbability, stream: Stream, points: np.ndarray, request:
         if has_independent_steps(problem) and _is_large_book(problem, stream, request):
             stream = Stream.thinned(stream.net, float(problem.horizon))
         return _with_bias(from_each_start(problem, stream, points, request), problem, stream)
-    if has_independent_steps(problem):
+    if has_independent_steps(problem) and (problem.finite_horizon is not None or problem.check_period is None):
         return _plain_runs(problem, stream, points, request)
-    if problem.features & BY_YEAR and any(leasts := summed_below(problem, stream)):
-        return _with_sums(problem, stream, points, request, leasts)
-    return maximal_loss.with_memory(problem, within_limit(problem, stream), points, request)
-
-
-def _with_sums(
-    problem: RuinProbability, stream: Stream, points: np.ndarray, request: Request, leasts: list[float]
-) -> list[Run]:
-    """The missed fourth cumulant enters the error as in Edgeworth's series."""
-    lines, kurtosis = lines_of(Book.of(problem.model, problem.treaty), leasts)
-    events = within_limit(problem, dataclasses.replace(stream, rate=float(lines.rates.sum()))).rate * problem.horizon
-
-    def bias(ruin: np.ndarray) -> np.ndarray:
-        return ruin * kurtosis * (1 - np.log(np.clip(ruin, 1e-300, 1))) ** 2 / 6
-
-    return [
-        run._replace(bias=bias, events=float(events))
-        for run in maximal_loss.with_memory(problem, stream, points, request)
-    ]
+    sums = Sums.of(problem, stream)
+    can_tilt = is_tiltable(problem, request)
+    runs = maximal_loss.with_memory(
+        problem, stream, points, request._replace(estimator="auto") if can_tilt else request
+    )
+    if can_tilt:
+        (run,), u = runs, np.ravel(problem.u)[points]
+        is_rare = are_rare(request, run.walker, u)[: len(u)]
+        runs = [run._replace(points=points[~is_rare], levels=u[~is_rare])] * bool((~is_rare).any())
+        runs += [tilted_book(problem, stream, int(point)) for point in points[is_rare]]
+    return list(map(sums.counted_in, runs))
 
 
 def _is_large_book(problem: RuinProbability, stream: Stream, request: Request) -> bool:

@@ -30,7 +30,7 @@ from ruinjax.problems.worst_case import WorstCaseRuin
 
 def plan_dividends(problem: DividendValue, request: Request) -> Plan:
     u, stream = np.ravel(problem.u), stream_of(problem)
-    if stream.sigma is not None and problem.level == 0:
+    if stream.sigma is not None and problem.level == 0 and problem.check_period is None:
         if problem.injection_cost is not None:
             raise wrong("barrier", 0.0, "needs endless injections under diffusion; raise it above 0")
         return Plan(u, [])

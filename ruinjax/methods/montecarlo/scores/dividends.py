@@ -33,10 +33,10 @@ class Dividends(Score):
 
     @property
     def period(self) -> Scalar:
-        return _STEP / self.discount
+        return _STEP / (self.discount + 1e-100)
 
     def start(self, first: Move, source: Source) -> Account:
-        mark = -jnp.log1p(source.fine()[0].astype(float) * math.expm1(-_STEP)) / self.discount
+        mark = -jnp.log1p(source.fine()[0].astype(float) * math.expm1(-_STEP)) * self.period / _STEP
         return Account(jnp.zeros_like(mark) + first.dividend, jnp.ones_like(mark), mark)
 
     def until(self, notes: Account) -> Lanes:
