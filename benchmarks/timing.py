@@ -1,6 +1,8 @@
 """Timing shared by the benchmarks."""
 
 import platform
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -27,3 +29,9 @@ def processor():
         (line.partition(": ")[2] for line in facts.splitlines() if line.startswith("model name")), platform.processor()
     )
     return f"{name}, {'AVX-512' if 'avx512f' in facts else 'AVX2' if 'avx2' in facts else 'other vector units'}"
+
+
+def startup():
+    """J: the time of a process that imports JAX and runs one tiny jitted function."""
+    tiny = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
+    return timed(lambda: subprocess.run([sys.executable, "-c", tiny], check=True), 2)[1]

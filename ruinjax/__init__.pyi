@@ -48,6 +48,7 @@ from .data.claims import read_claims as read_claims
 from .data.events import read_events as read_events
 from .data.fitting import Fits as Fits
 from .data.fitting import fit as fit
+from .methods.bounds.method import Bounds as Bounds
 from .methods.exact.method import Exact as Exact
 from .methods.hjb.howard import evaluate_policy as evaluate_policy
 from .methods.hjb.howard import improve_policy as improve_policy
@@ -99,6 +100,8 @@ from .strategies.treaties import Between as Between
 from .strategies.treaties import Treaties as Treaties
 from .strategies.worst_case import WorstCasePolicy as WorstCasePolicy
 from .study.folder import read_sweep as read_sweep
+from .study.reference import ReferenceProblem as ReferenceProblem
+from .study.reference import reference_problems as reference_problems
 from .study.sweep import sweep as sweep
 from .verbs.annual.figures import AnnualLoss as AnnualLoss
 from .verbs.annual.summary import annual_loss as annual_loss

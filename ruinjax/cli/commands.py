@@ -269,6 +269,12 @@ def fit(path: Path, **options: Untyped) -> Outcome:
     return fitting.fit(path, **options)
 
 
+def judge(path: Path, **options: Untyped) -> Outcome:
+    from ruinjax.cli import schemes
+
+    return schemes.judge(path, **options)
+
+
 def selfcheck(_: None) -> Outcome:
     from ruinjax.verbs.selfcheck import check_device
 

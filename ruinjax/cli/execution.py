@@ -52,7 +52,7 @@ def execute(command: str, path: Path | None, delivery: Delivery, **options: obje
 
         with _data_warnings() as doubts, use_device(delivery.device) if delivery.device else contextlib.nullcontext():
             use_disk_cache()
-            study = None if path is None or command == "fit" else read_study(path)
+            study = None if path is None or command in ("fit", "judge") else read_study(path)
             _check_outputs(
                 delivery,
                 [path, *(one for one in options.values() if isinstance(one, Path)), *(study.sources if study else ())],

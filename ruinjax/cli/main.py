@@ -171,6 +171,29 @@ def fit(
 
 
 @app.command()
+def problems(
+    file: Annotated[Path, typer.Argument(metavar="[FILE]", help="The CSV file to write.")] = Path("problems.csv"),
+) -> None:
+    """Write the reference problems as a table, for you to fill in with your own scheme's values."""
+    from ruinjax.cli.schemes import export
+
+    with reported_faults(None):
+        say(export(file), sys.stdout)
+
+
+@app.command()
+def judge(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="That table, filled in.", show_default=False)],
+    digits: Annotated[float, typer.Option(help="The correct significant digits that pass.")] = 4.0,
+    decimal: DecimalMark = None,
+    as_json: AsJson = False,
+    output: Annotated[Path | None, _option("--output", "-o", metavar="FILE", help="Write .csv, .tex or JSON.")] = None,
+) -> None:
+    """Judge your values on the reference problems: digits, orders and weaknesses. Exits 1 if one fails."""
+    execute("judge", file, Delivery(as_json, output, None, None), digits=digits, decimal=decimal)
+
+
+@app.command()
 def devices(as_json: AsJson = False, device: Device = None) -> None:
     """Show the devices that would be used."""
     execute("devices", None, Delivery(as_json, None, None, device))

@@ -105,7 +105,9 @@ class Result(Node, Presentable):
         if self.points is None or has_tracers(self) or np.ndim(self.code):
             return repr(self)
         rows = "\n\n".join(table(*one) for one in self.tables())
-        kind = "one standard error" if self.statistical else "estimated error"
+        kind = (
+            "one standard error" if self.statistical else getattr(self.diagnostics, "kind_of_error", "estimated error")
+        )
         note = " (where no path was ruined or scored, the error is a 95% upper bound)" * (
             self.status == Status.NO_RUIN_SEEN
         )

@@ -144,7 +144,7 @@ def _replaced(name: str, owner: object, changes: dict[str, object]) -> object:
     return remake(parts.values())
 
 
-class Bounds(TypedDict, total=False):
+class Range(TypedDict, total=False):
     above: float
     least: float
     most: float
@@ -190,10 +190,10 @@ def array(
 
 
 @overload
-def number(field: str, value: float, **bounds: Unpack[Bounds]) -> float: ...
+def number(field: str, value: float, **bounds: Unpack[Range]) -> float: ...
 @overload
-def number(field: str, value: object, **bounds: Unpack[Bounds]) -> Scalar: ...
-def number(field: str, value: object, **bounds: Unpack[Bounds]) -> Scalar:
+def number(field: str, value: object, **bounds: Unpack[Range]) -> Scalar: ...
+def number(field: str, value: object, **bounds: Unpack[Range]) -> Scalar:
     """One number, checked as `array` does: a float, or under a trace a tracer."""
     result = array(field, value, **bounds)
     if result.ndim:

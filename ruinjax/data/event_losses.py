@@ -87,6 +87,7 @@ class _Betas:
     def tabulated(self) -> Tabulated:
         """Cubics, halved where they miss the tail by the most against the stop-loss premium from there on."""
         mean, top = self.chances @ self.means, self.tops.max()
+        floor = 1e-4 * self.chances[self.means.argmax()] * self.means.max() + 1e-8 * mean
         first = min(1e-5 * mean, top / 4)
         knots = self.at(np.r_[0, np.geomspace(first, top, 2 + int(np.log2(top / first)))])
         misses = -np.diff(knots[1]) * np.diff(knots[0])
@@ -94,7 +95,7 @@ class _Betas:
             (x, tail, _), density = knots, _monotone(knots)
             widths = np.diff(x)
             areas = widths * ((tail[:-1] + tail[1:]) / 2 + widths * np.diff(density) / 12)
-            above = np.cumsum(areas[::-1])[::-1] + 1e-7 * mean
+            above = np.cumsum(areas[::-1])[::-1] + floor
             error = float(np.max(np.cumsum(misses[::-1])[::-1] / above))
             if error < _AIM or len(x) > _MOST_KNOTS or sum(self.work) > _MOST_WORK:
                 break

@@ -10,7 +10,7 @@ import numpy as np
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import OTHER_ARRIVALS, Features, Has, when
-from ruinjax.core.spec import Bounds, Spec, array
+from ruinjax.core.spec import Range, Spec, array
 from ruinjax.core.tracing import has_tracers, is_staged
 from ruinjax.core.types import Real, Tensor, Truth
 from ruinjax.covers.cover import Cover
@@ -93,7 +93,7 @@ class ControlProblem(Problem):
         """The problem of what a given policy achieves."""
 
 
-def checked_points(field: str, value: Real, **bounds: Unpack[Bounds]) -> Tensor:
+def checked_points(field: str, value: Real, **bounds: Unpack[Range]) -> Tensor:
     points = array(field, value, **bounds)
     if np.size(points) > MAX_POINTS:
         raise wrong(field, value, f"has more than the limit of {MAX_POINTS:,} points; split the problem")

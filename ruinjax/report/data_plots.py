@@ -83,6 +83,13 @@ def _distribution(law: RuinDistribution, canvas: Canvas) -> None:
 @draw.register
 def _annual(loss: AnnualLoss, canvas: Canvas) -> None:
     names = ("gross", "ceded", "net") if loss.covers else ("gross",)
+    if np.ndim(loss.level):
+        for name in names:
+            periods, figure = 1 / (1 - np.asarray(loss.level)), getattr(loss, name).quantile
+            curve(canvas.ax, periods, *figure, name, linestyle="-")
+        canvas.ax.set(xlabel=f"return period ({canvas.units.time})", ylabel=in_money("the year's claims", canvas.units))
+        canvas.ax.set(xscale="log", yscale="linear")
+        return
     for index, name in enumerate(names):
         values, errors = np.nan_to_num(np.transpose(getattr(loss, name)), posinf=0)
         canvas.ax.bar(np.arange(3) + 0.27 * (index - (len(names) - 1) / 2), values, 0.25, yerr=errors, label=name)

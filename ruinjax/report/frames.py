@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ruinjax.core.results import Result
 from ruinjax.data.bootstrap import Uncertainty
 from ruinjax.data.fitting import Fits
+from ruinjax.strategies.menu_policy import MenuPolicy
 from ruinjax.strategies.policy import Policy
 from ruinjax.strategies.worst_case import WorstCasePolicy
 from ruinjax.verbs.annual.figures import AnnualLoss
@@ -99,11 +100,24 @@ def _policy(policy: Policy) -> pd.DataFrame:
 
 
 @frame.register
+def _menu_policy(policy: MenuPolicy) -> pd.DataFrame:
+    return pd.DataFrame(policy.ranges(), columns=["year", "surplus_from", "surplus_below", "option", "pay_down_to"])
+
+
+@frame.register
 def _annual(loss: AnnualLoss) -> pd.DataFrame:
     rows = [(name, *pair) for name in ("gross", "ceded", "net") for pair in getattr(loss, name)._asdict().items()]
     rows += [(name, "share_of_tail", share) for name, share in loss.shares.items()]
     rows += [(cover.name, *pair) for cover in loss.covers for pair in list(cover._asdict().items())[1:]]
-    return pd.DataFrame([(of, name, *figure) for of, name, figure in rows], columns=["of", "figure", "value", "error"])
+    if not np.ndim(loss.level):
+        return pd.DataFrame(
+            [(of, name, *figure) for of, name, figure in rows], columns=["of", "figure", "value", "error"]
+        )
+    parts = (
+        _columns(of=of, figure=name, level=loss.level if np.ndim(x.value) else np.nan, **x._asdict())
+        for of, name, x in rows
+    )
+    return pd.concat(parts, ignore_index=True)
 
 
 @frame.register

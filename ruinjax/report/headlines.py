@@ -13,6 +13,7 @@ from ruinjax.data.bootstrap import Uncertainty
 from ruinjax.data.fitting import Fits
 from ruinjax.problems.problem import Problem
 from ruinjax.report.words import amount, field_label, question, term, unit_of, with_error
+from ruinjax.strategies.menu_policy import MenuPolicy
 from ruinjax.verbs.annual.figures import AnnualLoss
 from ruinjax.verbs.compare import Comparison
 from ruinjax.verbs.optimize.optimum import Frontier, Optimum
@@ -63,6 +64,13 @@ def _answer(result: Result, problem: Problem | None, units: Units) -> str:
         if problem is None
         else question(problem, point, units)
     )
+    if isinstance(result.policy, MenuPolicy):
+        name, paid = result.policy.option(point), result.policy.dividend(point)
+        start, dividend = (f"{amount(float(f'{x:.4g}'))} {units.money}".rstrip() for x in (point, paid))
+        pay = (f"pay a dividend of {dividend} and " if paid else "pay no dividend and ") * result.policy.pays
+        buy = "buy no further cover" if result.policy.cover(point) is None else f"buy “{name}”"
+        worth = with_error(value, error, result.quantity, units)
+        return f"At a surplus of {start}, {pay}{buy}: {asked.partition(' from an initial')[0]} is then {worth}."
     others = f" The table gives {len(rows) - 1:,} more {'value' if len(rows) == 2 else 'values'}." * (len(rows) > 1)
     return (
         f"{asked[0].upper()}{asked[1:]}{f' ({part})' * bool(part)} is "
@@ -157,11 +165,11 @@ def _uncertainty(found: Uncertainty, problem: Problem | None, units: Units) -> H
 @headline.register
 def _annual(loss: AnnualLoss, problem: Problem | None, units: Units) -> Headline:
     gross, net = (
-        with_error(float(part.quantile.value), float(part.quantile.error), "capital", units)
+        with_error(*map(float, part.quantile.at(int(np.argmax(loss.level)))), "capital", units)
         for part in (loss.gross, loss.net)
     )
     return Headline(
-        f"With probability {100 * loss.level:g}%, the year's claims stay below {gross}"
+        f"With probability {100 * np.max(loss.level):g}%, the year's claims stay below {gross}"
         + f" gross and {net} net" * bool(loss.covers)
         + ".",
         UNCHECKED,

@@ -28,6 +28,7 @@ from ruinjax.report.headlines import UNCHECKED, Headline, headline, title_of
 from ruinjax.report.plots import picture
 from ruinjax.report.tables import TextTable, shortened, tables_of
 from ruinjax.report.words import amount, assumptions, field_label
+from ruinjax.strategies.menu_policy import MenuPolicy
 from ruinjax.strategies.strategy import Strategy
 from ruinjax.verbs.compare import Comparison, cross_validate
 from ruinjax.verbs.optimize.optimum import Optimum
@@ -42,7 +43,7 @@ _TITLES = {
     "Result": "The answer", "Comparison": "The cross-check", "Optimum": "The optimum", "Frontier": "The frontier",
     "Fits": "The fits", "AnnualLoss": "The year's loss", "Programmes": "The programmes", "DataFrame": "The sweep",
     "Uncertainty": "Uncertainty from the data", "ReviewPolicy": "The policy", "SurplusPolicy": "The policy",
-    "WorstCasePolicy": "The policy",
+    "WorstCasePolicy": "The policy", "MenuPolicy": "What to buy and pay",
 }  # fmt: skip
 
 
@@ -107,10 +108,8 @@ def _note(thing: object) -> str:
             f"Right methods pass {thing.threshold:.2f} anywhere with a probability of at most {thing.false_alarm:g}."
         )
     if isinstance(thing, Result):
-        return (
-            "After ± stands "
-            f"{'one standard error' if thing.statistical else 'an estimate meant to exceed the true error'}."
-        )
+        kind = getattr(thing.diagnostics, "kind_of_error", "an estimate meant to exceed the true error")
+        return f"After ± stands {'one standard error' if thing.statistical else kind}."
     if isinstance(thing, Uncertainty):
         return f"The interval is for the law as chosen: {thing.source}."
     return str(thing.data) if isinstance(thing, Fits) else ""
@@ -150,6 +149,9 @@ def _contents(things: Sequence[object], units: Units, problem: Problem | None, w
     if (doubt := next((thing for thing in things[1:] if isinstance(thing, Uncertainty)), None)) is not None:
         things = [doubt, *(thing for thing in things if thing is not doubt)]
         opening = opening._replace(answer=headline(doubt, problem, units).answer)
+    answered = next(iter(first.results.values())) if isinstance(first, Comparison) else first
+    if is_decision := isinstance(policy := getattr(answered, "policy", None), MenuPolicy):
+        things = [policy, *(thing for thing in things if not isinstance(thing, MenuPolicy))]
     for thing in things:
         title = _TITLES.get(type(thing).__name__, "The result")
         is_drawn = not isinstance(thing, Result) or (
@@ -164,7 +166,7 @@ def _contents(things: Sequence[object], units: Units, problem: Problem | None, w
         else []
     )
     rivals = {name: one.problem for name, one in getattr(first, "comparisons", {}).items()}
-    is_answer = isinstance(things[0], Result | Uncertainty)
+    is_answer = 2 if is_decision else isinstance(things[0], Result | Uncertainty)
     return {
         "headline": opening,
         "before": sections[:is_answer],

@@ -7,6 +7,7 @@ from ruinjax.core.types import present
 from ruinjax.report.axes import Canvas, draw
 from ruinjax.report.curves import Fan, fan_of
 from ruinjax.report.words import field_label, in_money
+from ruinjax.strategies.menu_policy import MenuPolicy
 from ruinjax.strategies.policy import ReviewPolicy
 from ruinjax.strategies.surplus_policy import SurplusPolicy
 from ruinjax.strategies.worst_case import WorstCasePolicy
@@ -53,6 +54,36 @@ def _review_policy(policy: ReviewPolicy, canvas: Canvas) -> None:
     image = ax.pcolormesh(policy.surplus[:shown], np.arange(1, policy.terms + 1), terms[:, :shown], rasterized=True)
     ax.figure.colorbar(image, ax=ax, label=name + " (white: none)" * bool(np.ma.is_masked(terms)))
     ax.set(xlabel=in_money("surplus", units), ylabel="periods left")
+
+
+@draw.register
+def _menu_policy(policy: MenuPolicy, canvas: Canvas) -> None:
+    """A column for each review. Hatching shows where a dividend is paid."""
+    from matplotlib import colormaps
+    from matplotlib.ticker import MaxNLocator
+
+    (ax, units), ranges, names = canvas, policy.ranges(), policy.menu.names
+    top, labelled = 1.25 * np.median(np.where(np.isfinite(policy.starts), policy.starts, 0).max(1)) or 1.0, set[str]()
+    colours = colormaps["Set3" if len(names) <= 12 else "viridis"].resampled(max(len(names), 12))
+    for year, low, high, name, kept in (one for one in ranges if one[1] < top):
+        is_listed = name not in labelled and names.index(name) % -(-len(names) // 12) == 0
+        bar = year, min(high, top) - low, 1.0, low
+        ax.bar(*bar, color=colours(names.index(name)), label=name.replace("_", " ", 1) if is_listed else None)
+        if kept < np.inf:
+            ax.bar(
+                *bar,
+                fill=False,
+                hatch="//",
+                linewidth=0,
+                edgecolor="0.4",
+                label=None if "" in labelled else "pay a dividend",
+            )
+        labelled |= {name} | ({""} if kept < np.inf else set())
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    every = " and after" * policy.rolling
+    ax.set(
+        xlabel=("year" if policy.review == 1 else "review") + every, ylabel=in_money("surplus", units), ylim=(0, top)
+    )
 
 
 @draw.register

@@ -120,6 +120,8 @@ def _kind(spec: Spec) -> str:
 
 
 def _in_words(value: object) -> str:
+    if value is None or isinstance(value, Mapping):
+        return "; ".join(f"{name}: {_in_words(part)}" for name, part in value.items()) if value else "no cover"
     if isinstance(value, Strategy):
         return repr(value)
     if isinstance(value, Spec):
@@ -196,9 +198,16 @@ def assumptions(
             [str(one), _in_words(one.price), ", ".join(map(" ".join, rows(one, "", terms))) or "none"] for one in covers
         ]
         found.append((title, (["cover", "price", "other terms"], cells)))
+    if options := getattr(getattr(problem, "treaties", None), "options", None):
+        found.append(("The options", (["option", "cover"], [[name, _in_words(one)] for name, one in options.items()])))
     asked = rows(
         problem,
         "",
-        ["model", *["reinsurance"] * (problem.treaty is not None), *["invested"] * (Has.STOCK not in problem.features)],
+        [
+            "model",
+            *["treaties"] * bool(options),
+            *["reinsurance"] * (problem.treaty is not None),
+            *["invested"] * (Has.STOCK not in problem.features),
+        ],
     )
     return [*found, ("The question", (["assumption", "value"], [["asked for", problem.quantity], *asked]))]

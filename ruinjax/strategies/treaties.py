@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ruinjax.core.errors import wrong
-from ruinjax.core.spec import Bounds, Spec, array, instance, known_true, number, swapped
+from ruinjax.core.spec import Range, Spec, array, instance, known_true, number, swapped
 from ruinjax.core.tracing import library_for, on_host, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.prices import Price
@@ -145,7 +145,7 @@ class Treaties(Spec):
         return Admissible(shares, retentions, nets, rough)
 
 
-def checked_term(field: str, value: object, **bounds: Unpack[Bounds]) -> Term:
+def checked_term(field: str, value: object, **bounds: Unpack[Range]) -> Term:
     if isinstance(value, Between):
         array(field, [value.low, value.high], **bounds)
         return value

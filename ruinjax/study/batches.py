@@ -1,6 +1,9 @@
 """Answering a chunk of a sweep's points, as rows of its table."""
 
+import contextlib
 import dataclasses
+import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -13,20 +16,25 @@ import ruinjax
 from ruinjax.core.devices import in_threads
 from ruinjax.core.features import RETURNS, Has
 from ruinjax.core.kernels import compiled
-from ruinjax.core.results import Result
+from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import Spec
 from ruinjax.core.types import Document, Untyped
 from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.batch import simulate_together
 from ruinjax.methods.montecarlo.method import MonteCarlo
+from ruinjax.methods.montecarlo.pooled import can_pool, pooled
 from ruinjax.numerics.random import child_seed
 from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.problem import ControlProblem, Problem
+from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.verbs.compare import cross_validate
 from ruinjax.verbs.optimize.search import optimize
 from ruinjax.verbs.solve import answer, applicable, labelled
 
 Row = Document
+_VERSIONS = {"ruinjax": ruinjax.__version__, "jax": jax.__version__}
+_STATUSES = [str(status) for status in Status]
+_POOLED_CHUNKS = 128
 _DENSE = RETURNS | {Has.THRESHOLD, Has.LUMP_SUMS, Has.INJECTIONS}
 
 
@@ -54,6 +62,10 @@ class Job:
         if method.statistical and not self.common_random_numbers and "seed" not in settings:
             settings |= {"seed": child_seed(cast(MonteCarlo, method).origin, number), "key": None}
         return problem, method.replace(settings) if settings else method
+
+    def seed_at(self, number: int) -> int:
+        origin = cast(MonteCarlo, self.method).origin
+        return origin if self.common_random_numbers else child_seed(origin, number)
 
 
 @compiled()
@@ -129,13 +141,70 @@ def _answer_rows(job: Job, problem: Problem, method: Method, is_default: bool) -
 
 
 def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return float(value)
     if isinstance(value, Spec | Mapping) or callable(value) or np.asarray(value).ndim:
         return repr(value)
     return value.item() if hasattr(value, "item") else value
 
 
 @jax.enable_x64(True)
-def run_chunk(job: Job, points: dict[int, Document]) -> list[Row]:
+def _pooled_rows(job: Job, points: dict[int, Document]) -> dict[int, list[Row]]:
+    """Those of the small simulations that differ in numbers only. Any other point is left to be answered alone."""
+    method, groups, answers = cast(MonteCarlo, job.method), defaultdict(list), {}
+    for number, changes in points.items():
+        if all(isinstance(x, float | int | np.number) and x == x and type(x) is not bool for x in changes.values()):
+            # These values can switch a feature off, so they are stated and not traced.
+            fixed = tuple((name, x) for name, x in changes.items() if x in (0, math.inf) and name != "u")
+            groups[tuple(changes), fixed].append(number)
+    for (names, fixed), numbers in groups.items():
+        fields = tuple(name for name in names if name not in dict(fixed))
+        seeds = [job.seed_at(number) for number in numbers]
+        # A point that is at fault fails again alone, and is recorded then.
+        with contextlib.suppress(ValueError, TypeError, MemoryError, jax.errors.JaxRuntimeError):
+            problem = cast(SurplusProblem, job.problem.replace(dict(fixed)))
+            if not (fields and can_pool(problem, method)) or not {"horizon", "checked_every"}.isdisjoint(
+                fields if problem.checked_every else ()
+            ):
+                continue
+            rows = np.array([[points[number][name] for name in fields] for number in numbers], float)
+            problem = problem.replace({"u": 0.0}) if "u" in fields else problem
+            for group, found in pooled(problem, fields, rows, np.array(seeds, np.uint64), method):
+                starts = (
+                    rows[group, fields.index("u"), None]
+                    if "u" in fields
+                    else np.tile(np.ravel(problem.u), (len(group), 1))
+                )
+                columns = group, starts, found.value, found.error, found.code.max(1)
+                for k, *cells, code in zip(*(column.tolist() for column in columns), strict=True):
+                    common = {"method": method.name, "status": _STATUSES[code], "seed": seeds[k]}
+                    answers[numbers[k]] = [
+                        {"u": u, "value": v, "error": e, **common} for u, v, e in zip(*cells, strict=True)
+                    ]
+    return answers
+
+
+def run_chunks(job: Job, chunks: Iterator[tuple[int, dict[int, Document]]]) -> Iterator[tuple[int, list[Row]]]:
+    """Small simulations share lanes across chunks. Each point's answer is what it would be alone."""
+    is_poolable = job.verb == "solve" and isinstance(job.method, MonteCarlo) and job.method.key is None
+    while bundle := dict(itertools.islice(chunks, _POOLED_CHUNKS if is_poolable else 1)):
+        points = {number: changes for part in bundle.values() for number, changes in part.items()}
+        ready = _pooled_rows(job, points) if is_poolable else {}
+        for chunk, part in bundle.items():
+            left = {number: changes for number, changes in part.items() if number not in ready}
+            answers = _answers(job, left) if left else {}
+            yield (
+                chunk,
+                [
+                    {"point": number, **{name: _cell(value) for name, value in changes.items()}, **row, **_VERSIONS}
+                    for number, changes in part.items()
+                    for row in ready.get(number) or answers[number]
+                ],
+            )
+
+
+@jax.enable_x64(True)
+def _answers(job: Job, points: dict[int, Document]) -> dict[int, list[Row]]:
     stated = {}
     answers: dict[int, list[Row]] = {}
     for number, changes in points.items():
@@ -159,9 +228,4 @@ def run_chunk(job: Job, points: dict[int, Document]) -> list[Row]:
             answers[number] = [{**row, "seed": getattr(method, "origin", None)} for row in rows]
         except Exception as error:
             answers[number] = [{"status": "failed", "message": f"{type(error).__name__}: {error}"}]
-    versions = {"ruinjax": ruinjax.__version__, "jax": jax.__version__}
-    return [
-        {"point": number, **{name: _cell(value) for name, value in changes.items()}, **row, **versions}
-        for number, changes in points.items()
-        for row in answers[number]
-    ]
+    return answers

@@ -21,7 +21,7 @@ from ruinjax.core.types import Document
 from ruinjax.covers.cover import refuse_quoted
 from ruinjax.methods.method import Method
 from ruinjax.problems.problem import Problem
-from ruinjax.study.batches import Job, Row, run_chunk
+from ruinjax.study.batches import Job, Row, run_chunks
 from ruinjax.study.folder import Folder, tidy
 from ruinjax.study.plain import to_plain
 
@@ -61,8 +61,11 @@ class _Points:
     def __getitem__(self, number: int) -> Document:
         if isinstance(self.grid, list):
             return dict(self.grid[number])
-        place = np.unravel_index(number, [len(values) for values in self.grid.values()])
-        return {name: values[int(i)] for (name, values), i in zip(self.grid.items(), place, strict=True)}
+        point, rest = {}, self.count
+        for name, values in self.grid.items():
+            rest //= len(values)
+            point[name] = values[number // rest % len(values)]
+        return point
 
 
 def _check_fields(problem: Problem, fields: list[str]) -> None:
@@ -105,7 +108,7 @@ def _shard(shard: str | None) -> tuple[int, int]:
 
 def _remotely(packed: bytes, points: dict[int, Document], device: str | None) -> list[Row]:
     with contextlib.nullcontext() if device is None else use_device(device):
-        return run_chunk(pickle.loads(packed), points)
+        return next(run_chunks(pickle.loads(packed), iter([(0, points)])))[1]
 
 
 def _on_cluster(client: "Client", job: Job, chunks: Iterator[tuple[int, object]]) -> Iterator[tuple[int, list[Row]]]:
@@ -182,7 +185,7 @@ def sweep(
     chunks = (
         (c, {n: points[n] for n in again.get(c) or range(c * size, min((c + 1) * size, points.count))}) for c in todo
     )
-    finished = ((c, run_chunk(job, part)) for c, part in chunks) if client is None else _on_cluster(client, job, chunks)
+    finished = run_chunks(job, chunks) if client is None else _on_cluster(client, job, chunks)
     kept = {}
     with progress_bar("sweeping", len(todo)) as report:
         for done, (chunk, rows) in enumerate(finished, 1):

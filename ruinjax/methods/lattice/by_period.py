@@ -45,7 +45,7 @@ _RANGE_COUNTS, _TRACED_RANGES = (65, 13), 128
 
 
 class Held(eqx.Module):
-    """The answer with each option held throughout, and for dividends paid at their best. Its first axis is the option."""
+    """By option, the answer if it is held throughout. Dividends are still paid at their best."""
 
     steps: Scalar
     step: Scalar
@@ -100,7 +100,7 @@ def beyond_periods(method: Settings, problem: Asked) -> str | None:
     if method.approximation != "exact" or known_true(method.truncation > 0):
         return "it takes no approximation or truncation here"
     if _periods(problem) > (200 if problem.features & TRENDS else _MOST_PERIODS):
-        return f"it takes at most {_MOST_PERIODS:,} periods, or with trends 200 years, before the horizon or the discount ends it"
+        return f"it takes at most {_MOST_PERIODS:,} periods, or with trends 200, until the horizon or the discount"
     if Has.RULE in problem.features and Has.MENU not in problem.features and Has.TRACED in problem.features:
         return "under a trace, a rule on a book needs a menu"
     options = _options(problem)[0]
@@ -175,7 +175,8 @@ class _Setting:
     def judged(self, values: list[Tensor], doubt: Tensor, rounding: Scalar) -> tuple[Tensor, Tensor]:
         """The answer and its error. A decision that changes within a cell leaves errors of first order."""
         fine, middle, coarse = values
-        value, error = fine + (fine - middle) / 3, absolute(fine - middle) + absolute(middle - coarse) / 4 + doubt
+        value, before = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
+        error = absolute(value - before) + absolute(fine - middle) / 2 + absolute(middle - coarse) / 16 + doubt
         if not self.pays:
             return self.library.clip(1 - value, 0, 1), without_slope(error + self.periods * (rounding + 2e-10))
         worth = self.gain / self.library.maximum(1 - self.factor, 1 / self.periods)

@@ -24,7 +24,7 @@ _QUADRATIC = np.linalg.inv(np.vander(np.arange(3.0)))
 class Outcomes(NamedTuple):
     """By year and option: a period takes `first` + k cells from the surplus with the chance `masses[..., k]`.
 
-    Where there are atoms the masses have three rows: with the atoms moved against the insurer, split, and in its favour.
+    With atoms the masses have three rows, in which those are moved against the insurer, split, and in its favour.
     """
 
     masses: Tensor
@@ -34,7 +34,7 @@ class Outcomes(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Cell i runs from i steps on, and its value is that at i + `centre` steps. Only those up to `extent` are solved."""
+    """Cell i runs from i steps on, and has the value at i + `centre` steps. Those up to `extent` are solved."""
 
     step: Scalar
     centre: Scalar

@@ -42,12 +42,11 @@ def ruin_for_ever(name: str, problem: RuinProbability, tolerance: float) -> Resu
     (period, income), library = option_of(problem, problem.treaty, 0, Workspace(is_traced)), library_for(net, problem)
     drift = library.where(is_open, net.drift, 1) * problem.checked_every
     extent = without_slope(stacked(1.2 * u.max(), _GAINS * (income - period.lowest), 1e-3 * net.scale).max())
-    if exact := period.exact_lattice(period.lowest + 6 * extent):
-        if unit := common_unit(np.array([exact.step, income]), float(extent) / _SIZES[-1]):
-            size = 1 << int(extent / unit + 16).bit_length()
-            ruin, doubt = _walked(period.on(exact), income, drift, unit, size)
-            value, error = ruin[np.floor(problem.u / unit + 1e-9).astype(int)], doubt + 0 * problem.u
-            return Result(value, error, status_code(error, rare_tolerance(tolerance, value)), name)
+    exact = period.exact_lattice(period.lowest + 6 * extent)
+    if exact and (unit := common_unit(np.array([exact.step, income]), float(extent) / _SIZES[-1])):
+        ruin, doubt = _walked(period.on(exact), income, drift, unit, 1 << int(extent / unit + 16).bit_length())
+        value, error = ruin[np.floor(problem.u / unit + 1e-9).astype(int)], doubt + 0 * problem.u
+        return Result(value, error, status_code(error, rare_tolerance(tolerance, value)), name)
     sizes = [size for size in _SIZES if 4 * size * period.entries() <= _MOST_ENTRIES]
     sizes, span = (
         sizes or [max(_MOST_ENTRIES >> 2 + period.entries().bit_length(), 256)],

@@ -54,7 +54,9 @@ class Market:
         if not self.work.is_traced:
             tasks = [functools.partial(own, *pair) for pair in np.ndindex(self.years, len(self.books))]
             found = on_host([tasks[0](), *in_threads(tasks[1:])])
-            return jax.tree.map(lambda *parts: np.reshape(parts, (self.years, -1, *np.shape(parts[0]))), *found)
+            return jax.tree.map(
+                lambda *parts: np.reshape(parts, (self.years, len(self.books), *np.shape(parts[0]))), *found
+            )
         forms: dict[object, list[int]] = {}
         for option, book in enumerate(self.books):
             forms.setdefault((jax.tree.structure(book), *map(np.shape, jax.tree.leaves(book))), []).append(option)

@@ -52,7 +52,7 @@ def _walk_ruin(net: NetProcess, waits: Law, step: Scalar, size: int) -> tuple[Ar
 def highest_loss(income: Vector, excess: Vector, missed: Scalar) -> tuple[Array, Array]:
     """P(highest loss > k steps), by iterating Wiener and Hopf's equations for the two ladder heights, and its doubt.
 
-    Each step of the walk earns j nodes with the chance `income[j]`, and has a loss with the stop-loss premiums `excess`.
+    Each step of the walk earns j nodes with the chance `income[j]`, and loses by the stop-loss premiums `excess`.
     """
     size = len(income)
     circle, tails = Circle(size), -jnp.diff(excess)

@@ -99,20 +99,21 @@ def walk_block(
     """
 
     def fresh(walker: Walker, seed: Array, path: Array) -> _Lanes:
-        return _Lanes(path, *started(walker, seed, first + path, double), jnp.zeros(shape.lanes, jnp.int32))
+        return _Lanes(path, *started(*walker.on_lanes(seed, first + path), double), jnp.zeros(shape.lanes, jnp.int32))
 
     def begin(walker: Walker, seed: Array) -> tuple[_Lanes, Block]:
         lanes = fresh(walker, seed, jnp.arange(shape.lanes, dtype=jnp.int32))
-        kept = jax.eval_shape(lambda: Block(walker.outcome(lanes.state), lanes.age))
+        kept = jax.eval_shape(lambda: Block(walker.on_lanes(seed, lanes.path)[0].outcome(lanes.state), lanes.age))
         return lanes, jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], shape.capacity), leaf.dtype), kept)
 
     def turn(walker: Walker, seed: Array, lanes: _Lanes, block: Block) -> tuple[_Lanes, Block]:
-        state, position = advanced(walker, lanes.state, lanes.position, double, None if shape.is_fused else count >= 0)
-        age, finished = lanes.age + _stride(walker, shape.is_fused), walker.finished(state)
+        own = walker.on_lanes(seed, first + lanes.path)[0]
+        state, position = advanced(own, lanes.state, lanes.position, double, None if shape.is_fused else count >= 0)
+        age, finished = lanes.age + _stride(own, shape.is_fused), own.finished(state)
         ended = (finished | (age >= max_steps)) & (lanes.path < count)
         place, kept = (
             jnp.where(ended, lanes.path, shape.capacity),
-            Block(walker.outcome(state), jnp.where(finished, age, -age)),
+            Block(own.outcome(state), jnp.where(finished, age, -age)),
         )
         block = jax.tree.map(lambda old, new: old.at[..., place].set(new, mode="drop"), block, kept)
         following = (
@@ -130,7 +131,7 @@ def walk_block(
 
 
 @functools.cache
-def _kernels(is_cpu: bool, is_batch: bool) -> tuple[jax.stages.Wrapped, Callable[..., Tally]]:
+def kernels(is_cpu: bool, is_batch: bool) -> tuple[jax.stages.Wrapped, Callable[..., Tally]]:
     options = cpu_options("cpu" if is_cpu else "gpu", xla_cpu_prefer_vector_width=512)
     tally = jax.vmap(tally_of, (0, 0, 0, None, 0)) if is_batch else tally_of
     return jax.jit(walk_block, static_argnames=("shape", "double"), compiler_options=options), compiled()(tally)
@@ -187,7 +188,7 @@ def _simulated(
     double: bool,
 ) -> Tally:
     devices = local_devices()
-    walk, tally = _kernels(devices[0].platform == "cpu", seed.ndim > 0)
+    walk, tally = kernels(devices[0].platform == "cpu", seed.ndim > 0)
     workers = max(core_count(), len(devices)) if devices[0].platform == "cpu" else len(devices)
     copies = [jax.device_put(jax.tree.map(np.asarray, walker), device) for device in devices]
     count = points.shape[-1]
@@ -239,7 +240,7 @@ def outcomes_of(walker: Walker, paths: int, seed: int, max_steps: int) -> PyTree
 
     def block(first: int) -> PyTree:
         count = min(shape.capacity, paths - first)
-        found = _kernels(device.platform == "cpu", False)[0](
+        found = kernels(device.platform == "cpu", False)[0](
             copy, np.uint64(seed), first, count, max_steps, shape=shape, double=False
         )
         walker.refuse_faults(found.outcomes)

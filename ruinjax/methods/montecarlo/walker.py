@@ -1,8 +1,7 @@
 """What the driver asks of an estimator."""
 
-import abc
-
 import equinox as eqx
+from jax import Array
 from jaxtyping import PyTree
 
 from ruinjax.core.types import LaneFlags, Matrix, Truth, Vector
@@ -17,26 +16,30 @@ class Walker(eqx.Module):
         """How many steps are drawn at once, between looks at dates and at which paths have ended."""
         return 16
 
-    @abc.abstractmethod
-    def start(self, source: Source) -> PyTree: ...
+    def on_lanes(self, seed: Array, numbers: Array) -> tuple["Walker", Array, Array]:
+        """What walks the paths with these numbers, from which seeds, and their numbers under those."""
+        return self, seed, numbers
 
-    @abc.abstractmethod
+    def start(self, source: Source) -> PyTree:
+        raise NotImplementedError
+
     def draw(self, state: PyTree, source: Source) -> PyTree:
         """The variates of `stride` steps."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
-    def step(self, state: PyTree, draws: PyTree) -> PyTree: ...
+    def step(self, state: PyTree, draws: PyTree) -> PyTree:
+        raise NotImplementedError
 
     def settle(self, state: PyTree, source: Source) -> PyTree:
         """Work that is too rare or too slow for every step, done once in each stride."""
         return state
 
-    @abc.abstractmethod
-    def finished(self, state: PyTree) -> LaneFlags: ...
+    def finished(self, state: PyTree) -> LaneFlags:
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def outcome(self, state: PyTree) -> PyTree:
         """The little that is kept of a finished path."""
+        raise NotImplementedError
 
     def values(self, outcome: PyTree, points: Vector) -> Matrix:
         """What finished paths add to each estimate, with a row for each."""

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.kernels import compiled
-from ruinjax.core.tracing import library_for
+from ruinjax.core.tracing import library_for, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Single
 from ruinjax.methods.yearly.tower import Axis, shifts, with_remainders
-from ruinjax.numerics.compound import DAMPING, Circle, deposited
+from ruinjax.numerics.compound import DAMPING, Circle, deposited, read_off
 
 _NONE = np.zeros(0)
 
@@ -35,6 +35,22 @@ class Loss(NamedTuple):
 
     def all_masses(self) -> Vector:
         return self.masses + deposited(self.atoms / self.step - self.first, self.atom_masses, len(self.masses))
+
+    def chance_above(self, amount: Real, counts_ties: bool, is_exact: bool) -> tuple[Real, Real]:
+        """With its doubt. An atom may lie at the amount, so the distribution is followed up to it from one side."""
+        library, side = library_for(self, amount), -1 if counts_ties else 1
+        amount = library.asarray(amount)[..., None]
+        edge, is_finite = amount * (1 + side * 1e-9), amount[..., 0] < math.inf
+        listed = (self.atoms <= edge) @ self.atom_masses
+        if is_exact:
+            below = library.append(0, library.cumsum(self.masses))[
+                library.searchsorted(self.amounts, edge[..., 0], "right")
+            ]
+            return library.clip(1 - below - listed, 0, 1), self.rounding + 0 * listed
+        place = library.minimum(amount, 1e99) / self.step - self.first - 0.5 + side * np.array([3, 5, 7])
+        near = read_off(library.cumsum(self.masses), library.maximum(place, 0))
+        chance, bend = 1 - near @ np.array([4.375, -5.25, 1.875]) - listed, abs(near @ np.array([1, -2, 1]))
+        return library.clip(chance, 0, 1) * is_finite, without_slope(6 * bend + 12 * self.rounding) * is_finite
 
     def mean_of(self, function: Callable[[Vector], Tensor]) -> Scalar:
         """For a function that is 0 above the window."""

@@ -18,7 +18,7 @@ from ruinjax.core.features import BY_YEAR, NONE
 from ruinjax.core.kernels import compiled_if_traced, set_up
 from ruinjax.core.spec import known_true, swapped
 from ruinjax.core.tracing import absolute, has_tracers, hidden_as, library_for, on_host, seen, stacked, without_slope
-from ruinjax.core.types import Real, Scalar, Tensor, Vector, present
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover, Single
 from ruinjax.covers.prices import Recoveries
 from ruinjax.methods.yearly.loss import Loss
@@ -28,7 +28,7 @@ from ruinjax.methods.yearly.tower import end_of
 from ruinjax.models.book import Book, Placed, covers_of
 from ruinjax.models.levy import Model
 from ruinjax.models.net import NetProcess, checked_net_process
-from ruinjax.numerics.compound import gamma_nodes, read_off
+from ruinjax.numerics.compound import gamma_nodes
 from ruinjax.numerics.quadrature import gauss
 
 _NODES, _TRACED_NODES = 2**15, 2**12
@@ -186,19 +186,6 @@ class _Recovered:
         library = library_for(rates, squares)
         return -library.expm1(-(library.log1p(squares * rates) / squares).sum(1)) @ weights
 
-    def chance_above(self, amount: Scalar, counts_ties: bool) -> tuple[Scalar, Scalar]:
-        """With its doubt. An atom may lie at the amount, so the distribution is followed up to it from one side."""
-        loss, side = present(self.loss), -1 if counts_ties else 1
-        library, edge = library_for(loss, amount), amount * (1 + side * 1e-9)
-        listed = loss.atom_masses @ (loss.atoms <= edge)
-        if self.is_exact:
-            return library.clip(1 - loss.masses @ (loss.amounts <= edge) - listed, 0, 1), loss.rounding
-        place = library.minimum(amount, 1e99) / loss.step - loss.first - 0.5 + side * np.array([3, 5, 7])
-        near, middle, far = read_off(library.cumsum(loss.masses), library.maximum(place, 0))
-        chance = 1 - (4.375 * near - 5.25 * middle + 1.875 * far) - listed
-        doubt = 6 * abs(near - 2 * middle + far) + 12 * loss.rounding
-        return library.clip(chance, 0, 1) * (amount < math.inf), without_slope(doubt) * (amount < math.inf)
-
     def _needs_quote(self) -> InputError:
         advice = f"cannot be worked out for {self.one.cover} in this place; use ExpectedValue or a Quote"
         return wrong("price", self.one.cover.price, advice)
@@ -244,7 +231,7 @@ def _priced(book: Book, one: Placed, found: _Recovered | None) -> Priced:
     lost: Scalar
     hit, used_up, mean, lost = (found.chance_of_any(), 0.0), (0.0, 0.0), found.mean(), 0.0
     if found.loss is not None:
-        above, used_up = found.chance_above(low, False), found.chance_above(high, True)
+        above, used_up = (found.loss.chance_above(x, ties, found.is_exact) for x, ties in ((low, False), (high, True)))
         hit = jax.tree.map(functools.partial(library_for(low, above).where, low > 0), above, hit)
         lost = without_slope(found.loss.rounding * end_of(cover))
     terms = CoverTerms(price, mean, price * due, hit[0], used_up[0])

@@ -3,30 +3,36 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from ruinjax.core.errors import InputError
 from ruinjax.core.presentable import Presentable
-from ruinjax.core.spec import known_true
+from ruinjax.core.spec import array, known_true
 from ruinjax.core.text import measured, table
 from ruinjax.core.tracing import absolute, has_tracers, plain, without_slope
-from ruinjax.core.types import Scalar
+from ruinjax.core.types import Real, Vector
 
 
 class Figure(NamedTuple):
     """The error is meant to exceed the true one; for a simulated figure it is three standard errors."""
 
-    value: Scalar
-    error: Scalar
+    value: Real
+    error: Real
 
     @classmethod
-    def of(cls, value: Scalar, error: Scalar) -> "Figure":
-        return cls(plain(value), plain(without_slope(error)))
+    def of(cls, value: Real, error: Real) -> "Figure":
+        return cls(*(part if np.ndim(part) else plain(part) for part in (value, without_slope(error))))
 
     def __str__(self) -> str:
-        return measured(float(self.value), float(self.error))
+        return ", ".join(map(measured, np.ravel(self.value), np.ravel(self.error)))
+
+    def at(self, index: int) -> "Figure":
+        """That of one level."""
+        return Figure(*(part[index] if np.ndim(part) else part for part in self))  # type: ignore[index]
 
 
 @jax.tree_util.register_static
@@ -34,11 +40,22 @@ class Name(str):
     """Text that a transformation passes through."""
 
 
-class Summary(NamedTuple):
+class _Figures(NamedTuple):
     mean: Figure
     quantile: Figure
     tail_mean: Figure
     """The mean of the worst years, those beyond the level."""
+
+
+class Summary(_Figures):
+    chances: Callable[[Vector], Figure] | None = None
+
+    def tail(self, x: Real) -> Figure:
+        """The chance that the year's loss exceeds x."""
+        if self.chances is None:
+            raise InputError("tail: call it on what annual_loss returned, inside the same jit, grad or vmap")
+        amounts = array("x", x, infinite=True)
+        return Figure.of(*(np.reshape(part, np.shape(amounts))[()] for part in self.chances(amounts.ravel())))  # type: ignore[arg-type]
 
 
 class CoverFigures(NamedTuple):
@@ -67,9 +84,9 @@ class CoverFigures(NamedTuple):
 class AnnualLoss(Presentable):
     """`net` is `gross` less `ceded`, before any premium. `shares` are each line's part of the tail mean of the claims
     that the lines' own covers leave. `simulated` names the figures that no lattice could give; under a
-    transformation those are NaN."""
+    transformation those are NaN. With several levels, what depends on the level has an entry for each."""
 
-    level: float
+    level: Real
     gross: Summary
     ceded: Summary
     net: Summary
@@ -78,14 +95,20 @@ class AnnualLoss(Presentable):
     simulated: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def tables(self) -> list[tuple[list[str], list[list[str]]]]:
-        at = f"{100 * self.level:g}%"
-        losses = [
-            [name, *map(str, getattr(self, name))]
-            for name in (("gross", "ceded", "net") if self.covers else ("gross",))
-        ]
+        parts = {name: getattr(self, name) for name in (("gross", "ceded", "net") if self.covers else ("gross",))}
+        top = int(np.argmax(self.level))
+        at = f"{100 * np.max(self.level):g}%"
+        losses = [[name, *(str(figure.at(top)) for figure in part)] for name, part in parts.items()]
         found = [(["the year's loss", "mean", f"{at} quantile", f"mean beyond {at}"], losses)]
+        if np.ndim(self.level):
+            rows = [
+                [f"{1 / (1 - level):,.6g}", f"{100 * level:g}%", *(str(part.quantile.at(k)) for part in parts.values())]
+                for k, level in enumerate(np.ravel(self.level))
+            ]
+            found.insert(0, (["return period", "level", *parts], rows))
         if len(self.shares) > 1:
-            found.append((["line", "share of the tail"], [[name, str(share)] for name, share in self.shares.items()]))
+            rows = [[name, str(share.at(top))] for name, share in self.shares.items()]
+            found.append((["line", "share of the tail" + f" beyond {at}" * np.ndim(self.level)], rows))
         if self.covers:
             names = (
                 "price",
@@ -94,10 +117,10 @@ class AnnualLoss(Presentable):
                 "chance of a hit",
                 "chance of being used up",
                 "expected cost",
-                "capital saved",
+                "capital saved" + f" at {at}" * np.ndim(self.level),
                 "saved for each unit of cost",
             )
-            columns = [[*map(str, cover[1:]), str(cover.saved_for_cost)] for cover in self.covers]
+            columns = [[str(x.at(top)) for x in (*cover[1:], cover.saved_for_cost)] for cover in self.covers]
             found.append(
                 (
                     ["cover", *(cover.name for cover in self.covers)],

@@ -87,6 +87,33 @@ def quantile_and_tail_mean(period: BookPeriod, level: Scalar, mean: Figure, most
     return Figure.of(fine, doubt), Figure.of(tail_mean, library.where(tail_mean < np.inf, spread, 0))
 
 
+def chance_above(period: BookPeriod, x: Vector, most: Scalar) -> Figure:
+    """Amounts of one order of size share their lattices."""
+    library = period.library
+
+    def on_one_lattice(x: Vector) -> Vector:
+        top = without_slope(
+            library.maximum(library.minimum(x.max(), most), period.lowest)
+        ) * 1.01 + 1e-3 * period.highest(0.5)
+        exact = period.exact_lattice(top + 1e-100)
+        lattice = exact or _lattice(period, period.width(top), 2**13 if period.work.is_traced else 2**15)
+        losses = [period.on(lattice)] * 2 if exact else [period.on(lattice.coarsened(times)) for times in (1, 2)]
+        (fine, doubt), (coarse, _) = (loss.chance_above(x, False, exact is not None) for loss in losses)
+        return library.stack([library.where(x < 0, 1, fine), (2 * absolute(fine - coarse) + doubt) * (x >= 0)]) * (
+            x < most
+        )
+
+    if period.work.is_traced:
+        return Figure.of(*on_one_lattice(x))
+    orders, found = (
+        np.log2(np.clip(x / (period.highest(0.99) + 1e-300), 0.5, 1e30)).clip(-1) // 4,
+        np.zeros((2, len(x))),
+    )
+    for order in np.unique(orders[x < most]):
+        found[:, (orders == order) & (x < most)] = on_one_lattice(x[(orders == order) & (x < most)])
+    return Figure.of(*found)
+
+
 @compiled()
 def _weighted(spectra: Matrix, starts: Vector, first: Scalar, step: Scalar) -> Array:
     """For independent lines, the law of the total and, for each, its mean on each node of the total."""

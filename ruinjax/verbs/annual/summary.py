@@ -3,17 +3,19 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import cast
 
+import jax
 import numpy as np
+from jax import lax
 
 from ruinjax.core.errors import wrong
 from ruinjax.core.features import OTHER_ARRIVALS
 from ruinjax.core.kernels import compiled
-from ruinjax.core.spec import instance, known_true, number, swapped, whole
-from ruinjax.core.tracing import double_precision, has_tracers, is_staged, on_host
-from ruinjax.core.types import Scalar, Vector
+from ruinjax.core.spec import array, instance, known_true, swapped, whole
+from ruinjax.core.tracing import double_precision, has_tracers, is_staged, on_host, plain
+from ruinjax.core.types import Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover
 from ruinjax.methods.montecarlo.driver import outcomes_of
 from ruinjax.methods.montecarlo.dynamics.books import lines_of, thresholds
@@ -32,16 +34,15 @@ from ruinjax.models.levy import Model, checked_cover, checked_model
 from ruinjax.models.portfolio import Line, Portfolio
 from ruinjax.numerics.samples import sample_mean, sample_quantile, sample_tail_mean
 from ruinjax.verbs.annual.figures import AnnualLoss, CoverFigures, Figure, Name, Summary
-from ruinjax.verbs.annual.on_lattice import quantile_and_tail_mean, tail_shares
+from ruinjax.verbs.annual.on_lattice import chance_above, quantile_and_tail_mean, tail_shares
 
-_PATHS = 400_000
+_PATHS, _MOST_LEVELS = 400_000, 200
 
 
-@double_precision
 def annual_loss(
     model: Model | Line | Mapping[str, Line],
     reinsurance: Cover | None = None,
-    level: float = 0.995,
+    level: float | Sequence[float] | Vector = 0.995,
     *,
     year: int = 0,
     method: MonteCarlo | None = None,
@@ -52,34 +53,114 @@ def annual_loss(
     from lattices, with the change between two as the error. Where the order of covers allows no lattice they are
     simulated, and so are all quantiles if `method` is a `MonteCarlo`. It composes with `jit`, `vmap` and `grad`.
 
+    A list of levels makes a table of return periods. `gross.tail(x)`, and the same for `ceded` and `net`, is the
+    chance that the year's loss exceeds x.
+
     >>> found = rj.annual_loss(rj.Line(rate=1, claims=rj.Constant(1000)), level=0.99)
     >>> found.gross.mean.value, found.gross.quantile.value
     (1000.0, 4000.0)
     """
+    found, book = _annual_loss(model, reinsurance, level, year, method)
+    for name in ("gross", "ceded", "net"):
+        getattr(found, name).chances = functools.partial(_chances, book, int(year), method, name)
+    return found
+
+
+@double_precision
+def _annual_loss(
+    model: Model | Line | Mapping[str, Line],
+    reinsurance: Cover | None,
+    level: float | Sequence[float] | Vector,
+    year: int,
+    method: MonteCarlo | None,
+) -> tuple[AnnualLoss, Book]:
     if isinstance(model, Line | Mapping):
         model = Portfolio({"all": model} if isinstance(model, Line) else model, premium=1e90)
     if checked_model(model).features & OTHER_ARRIVALS or not model.has_separate_claims:
         raise wrong("model", model, "must have Poisson claims, with or without dispersion")
     model.underwriting.check_years()
-    level, year = number("level", level, above=0, most=1 - 1e-7), whole("year", year, 0, 200)
+    levels, year = array("level", level, above=0, most=1 - 1e-7), whole("year", year, 0, 200)
+    if levels.ndim > 1 or levels.size > _MOST_LEVELS:
+        raise wrong("level", level, f"must be a number, or a flat list of at most {_MOST_LEVELS}")
     instance("method", method, (MonteCarlo, type(None)), "a MonteCarlo, or None for the lattice")
     book = swapped(Book.of(model, checked_cover(model, reinsurance)), sigma=None)
-    if has_tracers((book, level)) or is_staged():
+    if is_traced := has_tracers((book, levels)) or is_staged():
         instance("method", method, type(None), "left out under jit, grad and vmap, where the lattice gives the figures")
-        return _traced_year(book, level, year)
-    return _Year(book, level, year, method, Workspace()).figures()
+    own = _Year(book, year, method, Workspace(is_traced))
+    return _traced_year(book, levels, year) if is_traced else own.at_levels(levels), book
 
 
 @compiled("year")
-def _traced_year(book: Book, level: Scalar, year: int) -> AnnualLoss:
-    return _Year(book, level, year, None, Workspace(True)).figures()
+def _traced_year(book: Book, levels: Tensor, year: int) -> AnnualLoss:
+    return _Year(book, year, None, Workspace(True)).at_levels(levels)
+
+
+@double_precision
+def _chances(book: Book, year: int, method: MonteCarlo | None, name: str, x: Vector) -> Figure:
+    if has_tracers((book, x)) or is_staged():
+        return _traced_chances(book, year, name, x)
+    return _Year(book, year, method, Workspace()).chances(name, x)
+
+
+@compiled("year", "name")
+def _traced_chances(book: Book, year: int, name: str, x: Vector) -> Figure:
+    return _Year(book, year, None, Workspace(True)).chances(name, x)
 
 
 class _Year:
-    def __init__(self, book: Book, level: Scalar, year: int, method: MonteCarlo | None, work: Workspace) -> None:
-        self.book, self.level, self.year, self.method, self.work = book, level, year, method, work
+    def __init__(self, book: Book, year: int, method: MonteCarlo | None, work: Workspace) -> None:
+        self.book, self.year, self.method, self.work = book, year, method, work
         self.simulated: list[str] = []
         self.priced, self.totals = functools.cache(self._priced), functools.cache(self._totals)
+
+    def at_levels(self, levels: Tensor) -> AnnualLoss:
+        if not levels.ndim:
+            return self.figures(plain(levels))
+        if self.work.is_traced:
+            found = lax.map(self.figures, levels)
+        else:
+            each = [self.figures(float(level)) for level in levels]
+            # The names of lines keep their order, which a pytree's would not.
+            found = jax.tree.map(
+                lambda *parts: np.array(parts), *(swapped(one, simulated=each[-1].simulated) for one in each)
+            )
+            found = swapped(found, shares={name: found.shares[name] for name in each[0].shares})
+
+        def once(figure: Figure) -> Figure:
+            return Figure.of(*figure.at(0))
+
+        parts = {
+            name: (part := getattr(found, name))._replace(mean=once(part.mean)) for name in ("gross", "ceded", "net")
+        }
+        covers = [CoverFigures._make([one.name, *map(once, one[1:-1]), one[-1]]) for one in found.covers]
+        return swapped(found, covers=covers, **parts)
+
+    def _part(self, name: str) -> tuple[Book, Measure, Callable[[], Vector]]:
+        """The book and the measure behind the gross, the ceded or the net loss, and a sample of it."""
+        totals = functools.partial(self.totals, None)
+        if name == "ceded":
+            return self.book, Measure(0.0, 1.0), lambda: totals().gross - totals().net
+        return self.book.only(lambda one: name == "net"), Measure(), lambda: getattr(totals(), name)
+
+    def _on_lattice(self, seen: Book, measure: Measure) -> tuple[BookPeriod, Scalar] | None:
+        """The period, and the most that its loss can be."""
+        is_beyond = lattice_obstacle(seen, measure.prices is not None) is not None
+        if self.method is not None or is_beyond or (not measure.claims and _has_later_share(seen)):
+            return None
+        spans = (one.cover.placed * (one.cover.span[1] - one.cover.span[0]) for one in seen.covers)
+        return BookPeriod(seen, self.year, 1.0, measure, self.work), math.inf if measure.claims else sum(spans)
+
+    def chances(self, name: str, x: Vector) -> Figure:
+        seen, measure, sample = self._part(name)
+        if not (measure.claims or seen.covers):
+            return Figure(1.0 * (x < 0), 0 * x)
+        if found := self._on_lattice(seen, measure):
+            return chance_above(found[0], x, found[1])
+        if self.work.is_traced:
+            return Figure(math.nan * x, math.inf + 0 * x)
+        count = len(ordered := np.sort(sample()))
+        chance = 1 - np.searchsorted(ordered, x * (1 + 1e-9), side="right") / count
+        return Figure(chance, 3 * np.sqrt(chance * (1 - chance) / count) + 6 / count)
 
     def _priced(self, left_out: int | None) -> tuple[Book, dict[int, list[Figure]]]:
         kept = self.book.only(lambda one: one.number != left_out)
@@ -89,33 +170,31 @@ class _Year:
     def _totals(self, left_out: int | None) -> Totals:
         return simulated_year(self.priced(left_out)[0], self.year, self.method or MonteCarlo(_PATHS))
 
-    def summary(self, name: str, seen: Book, measure: Measure, mean: Figure, sample: Callable[[], Vector]) -> Summary:
-        is_beyond = lattice_obstacle(seen, measure.prices is not None) is not None or known_true(
-            mean.value != mean.value
-        )
-        if self.method is None and not is_beyond and (measure.claims or not _has_later_share(seen)):
-            period = BookPeriod(seen, self.year, 1.0, measure, self.work)
-            spans = (one.cover.placed * (one.cover.span[1] - one.cover.span[0]) for one in seen.covers)
-            most = math.inf if measure.claims else sum(spans)
-            return Summary(mean, *quantile_and_tail_mean(period, self.level, mean, most))
+    def summary(
+        self, name: str, level: Scalar, mean: Figure, seen: Book, measure: Measure, sample: Callable[[], Vector]
+    ) -> Summary:
+        if not known_true(mean.value != mean.value) and (on_lattice := self._on_lattice(seen, measure)):
+            return Summary(mean, *quantile_and_tail_mean(on_lattice[0], level, mean, on_lattice[1]))
         self.simulated.append(name)
         if self.work.is_traced:
             return Summary(mean, *[Figure(math.nan, math.inf)] * 2)
-        level = float(self.level)
+        level = float(level)
         found = (sample_mean(sample()), sample_quantile(sample(), level), sample_tail_mean(sample(), level))
         simulated = Summary(*(Figure(value, 3 * error) for value, error in found))
         if mean.value == math.inf:
             return simulated._replace(mean=mean, tail_mean=mean)
         return simulated if math.isnan(mean.value) else simulated._replace(mean=mean)
 
-    def capital(self, left_out: int | None) -> Figure:
+    def capital(self, level: Scalar, left_out: int | None) -> Figure:
         """But for the gross premium."""
         kept, figures = self.priced(left_out)
         measure = Measure(prices={key: own[0].value for key, own in figures.items()})
-        worst = self.summary("capital saved", kept, measure, Figure(0.0, 0.0), lambda: self.totals(left_out).outgo)
+        worst = self.summary(
+            "capital saved", level, Figure(0.0, 0.0), kept, measure, lambda: self.totals(left_out).outgo
+        )
         return _sum([worst.quantile, *(own[0] for own in figures.values())])
 
-    def figures(self) -> AnnualLoss:
+    def figures(self, level: Scalar) -> AnnualLoss:
         book, terms, infinite = self.book, self.priced(None)[1], Figure(math.inf, 0.0)
         sources, vast = with_finite_means(book).sources, endless(book)
         means = [source.rate * on_host(source.law.mean) * source.growth(self.year) for source in sources]
@@ -123,26 +202,23 @@ class _Year:
         gross, ceded = Figure.of(sum(means), (1e-13 + inexact) * sum(means)), _sum(own[1] for own in terms.values())
         net = infinite if None in vast else _sum([gross], [ceded])
         gross, ceded = infinite if vast else gross, infinite if vast - {None} else ceded
-        before = self.summary("gross", book.only(lambda one: False), Measure(), gross, lambda: self.totals(None).gross)
-        passed, kept, covers = Summary(*[Figure(0.0, 0.0)] * 3), before, []
+        before = self.summary("gross", level, gross, *self._part("gross"))
+        passed, kept, covers = Summary(*[Figure(0.0, 0.0)] * 3), Summary(*before), []
         if terms:
-            totals = functools.partial(self.totals, None)
-            passed = self.summary("ceded", book, Measure(0.0, 1.0), ceded, lambda: totals().gross - totals().net)
-            kept, needed = self.summary("net", book, Measure(), net, lambda: totals().net), self.capital(None)
+            passed = self.summary("ceded", level, ceded, *self._part("ceded"))
+            kept, needed = self.summary("net", level, net, *self._part("net")), self.capital(level, None)
         for one in book.covers:
             own = [infinite if k == 1 and one.number in vast else figure for k, figure in enumerate(terms[one.number])]
-            costs = _sum([own[0], own[2]], [own[1]]), _sum([self.capital(one.number)], [needed])
+            costs = _sum([own[0], own[2]], [own[1]]), _sum([self.capital(level, one.number)], [needed])
             covers.append(CoverFigures._make([Name(book.label(one)), *own, *costs]))
             if one.line is not None:
                 means[one.line] -= terms[one.number][1].value
         shares = [Figure(1.0, 0.0)] if len(means) == 1 else [Figure(math.nan, math.nan)] * len(means)
         lines_alone = swapped(book, stages=())
         if len(means) > 1 and None not in endless(lines_alone) and not lattice_obstacle(lines_alone, False):
-            shares = tail_shares(book, self.year, self.level, means, self.work)
+            shares = tail_shares(book, self.year, level, means, self.work)
         named = {source.name: share for source, share in zip(book.sources, shares, strict=True)}
-        return AnnualLoss(
-            cast(float, self.level), before, passed, kept, named, covers, tuple(dict.fromkeys(self.simulated))
-        )
+        return AnnualLoss(level, before, passed, kept, named, covers, tuple(dict.fromkeys(self.simulated)))
 
 
 def _has_later_share(book: Book) -> bool:

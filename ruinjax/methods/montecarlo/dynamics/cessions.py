@@ -67,7 +67,7 @@ class _Recoveries(NamedTuple):
 
 
 class Cessions(Node):
-    """`squares` is by year the rate times E (X - d)+^2, for d on a grid that is even in its logarithm from `least` on."""
+    """`squares` is by year the rate times E (X - d)+^2, for d on a geometric grid from `least` on."""
 
     book: Book
     least: Scalar

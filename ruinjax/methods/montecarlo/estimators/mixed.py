@@ -153,7 +153,7 @@ def allowance(gross: Exponents, least: float, ruinous: float) -> np.ndarray:
     Half is spread evenly over the orders of magnitude of the tail from `least` to `ruinous`, and half lies beyond.
     """
     mass, sizes = gross.cells.mass, gross.cells.centre
-    high, low = np.maximum(gross.tail(np.array([least, ruinous])), mass[np.argmax(sizes)])
+    high, low = np.maximum(gross.tail(np.array([least, ruinous])), mass[np.argmax(sizes)] + 1e-150)
     above = gross.tail(sizes) + mass
     spread, beyond = (sizes >= least) / np.maximum(above, low), 1 / np.maximum(above / low, 1) ** 2
     parts = [part / (part @ mass) for part in (spread, beyond) if part @ mass > 0]

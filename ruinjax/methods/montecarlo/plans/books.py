@@ -144,7 +144,7 @@ class _Loss:
 
 
 def tilted_book(problem: SurplusProblem, stream: Stream, point: int) -> Run:
-    """The measures follow the option with the most cover and that with the least, the latter with its covers used up."""
+    """The measures follow the option with the most cover, and that with the least once its covers are used up."""
     u, horizon, leasts = float(np.ravel(problem.u)[point]), float(problem.horizon), summed_below(problem, stream)
     books = sorted(books_of(problem).values(), key=lambda book: -sum(yearly_prices(book).values()))
     lines, years = lines_of(books[0], leasts)[0], math.ceil(horizon - 1e-9)

@@ -32,6 +32,7 @@ from ruinjax.methods.montecarlo.estimators.tilted import (
     tilted_arrivals,
     tilted_poisson,
 )
+from ruinjax.methods.montecarlo.plans.ordinary import tilt_pays, tilted_up_to_a_cap
 from ruinjax.methods.montecarlo.run import RARE, Request, Run, with_coarser
 from ruinjax.methods.montecarlo.scores.ruin import Lowest, Penalty, Ruin, SumOfFalls
 from ruinjax.methods.montecarlo.walker import Walker
@@ -43,6 +44,8 @@ from ruinjax.problems.surplus import SurplusProblem
 _MOST_CLAIMS = 1500
 # Up to this many surpluses are each given a tilt of their own.
 _FEW = 3
+# Fewer paths than this are counted sooner than a tilt is planned.
+_LEAST_PATHS = 10_000
 
 
 def counted(dynamics: Dynamics, stream: Stream, u: Tensor, points: np.ndarray, kind: type[Lowest] = Lowest) -> Run:
@@ -166,10 +169,18 @@ def _heavy_runs(
     single, unusual = (np.exp(np.interp(u, np.sort(probes), column)) for column in found.T)
     is_common = np.maximum(single, unusual) > RARE
     is_left = is_common & may_count & (request.estimator == "auto")
+    runs = []
+    if is_left.any() and request.paths >= _LEAST_PATHS and is_left.sum() <= _FEW:
+        tilted = [tilted_up_to_a_cap(dynamics, exponents, float(u[k]), points[k]) for k in np.flatnonzero(is_left)]
+        runs = [run for run in tilted if run] if all(tilted) else []
+    if is_left.any() and request.paths >= _LEAST_PATHS and largest is not None and not runs:
+        lowest = float(u.min())
+        small = exponents.capped(lowest / 2 + exponents.scale)
+        by_many = small.log_bound(small.best(lowest, *dates, 1e-2), lowest, *dates)
+        is_left &= not by_many < math.log(single.max()) < math.log(0.15)
     is_single = (
         ((unusual < 0.1 * single) | is_common | (request.estimator == "conditional")) & (largest is not None) & ~is_left
     )
-    runs = []
     if largest is not None and is_single.any():
         unseen = np.where(unusual < 10 / request.paths, unusual, 0)[is_single] * (request.estimator == "conditional")
         runs.append(Run("conditional", largest, points[is_single], u[is_single], unseen=unseen))
@@ -194,10 +205,14 @@ def _light_runs(
 ) -> tuple[list[Run], np.ndarray]:
     """Runs from the largest u down, each shared by the points whose Chernoff bound it nearly attains."""
     runs, left, dates = [], np.ones(len(u), bool), (float(base.horizon), base.check_period)
+    # If the likeliest ruin is counted, the same paths serve all others that are not rare.
+    is_counted = request.estimator == "auto" and not (
+        request.paths >= _LEAST_PATHS and tilt_pays(exponents, u.min(), *dates)
+    )
     while left.any():
         top = u[left].max()
         theta = exponents.best(top, *dates, 1e-6)
-        if request.estimator == "auto" and exponents.log_bound(theta, top, *dates) > math.log(10 * RARE):
+        if is_counted and exponents.log_bound(theta, top, *dates) > math.log(10 * RARE):
             break
         is_served = left & (u == top)
         if left.sum() > _FEW:

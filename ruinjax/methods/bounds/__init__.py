@@ -1,0 +1,1 @@
+"""Brackets that hold by construction. They share no numerics with any other method."""

@@ -1,0 +1,147 @@
+"""A surplus with its claims rounded to a lattice: down for a lower bound on ruin, and up for an upper one."""
+
+from collections.abc import Callable
+from fractions import Fraction
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ruinjax.claims.law import Law
+from ruinjax.core.features import Has
+from ruinjax.core.kernels import in_pieces
+from ruinjax.core.spec import swapped
+from ruinjax.core.tracing import has_tracers, is_staged, seen
+from ruinjax.core.types import Real, Scalar, Tensor
+from ruinjax.covers.programme import Programme
+from ruinjax.methods.bounds import walks
+from ruinjax.methods.yearly.points import Workspace
+from ruinjax.methods.yearly.pricing import net_premium, priced_net_process, yearly_prices
+from ruinjax.models.book import Book
+from ruinjax.problems.dates import whole_periods
+from ruinjax.problems.ruin import RuinProbability
+
+# Amounts that differ by less than this part are the same, so that three times 0.1 is a tie with 0.3.
+TIE = 1e-12
+MOST_NODES = 2**22
+_MOST_WORK = 2**28
+
+
+def whole_steps(amount: Real, step: Scalar, is_upper: bool) -> Array:
+    """Money in the insurer's favour, rounded against it for the upper bound."""
+    ratio = jnp.asarray(amount / step)
+    return (jnp.floor(ratio * (1 + TIE)) if is_upper else jnp.ceil(ratio * (1 - TIE))).astype(int)
+
+
+def _rounded_tail(tail: Callable[[Real], Real], step: Scalar, nodes: int, is_upper: bool, tie: float = TIE) -> Real:
+    sizes = np.arange(nodes) * (1 + tie) if is_upper else np.arange(1, nodes + 1) * (1 - tie)
+    return tail(sizes * step) if has_tracers(step) or is_staged() else in_pieces(tail, sizes * step)
+
+
+class _Claims(NamedTuple):
+    """Claims at `rate`, whose count a year has a gamma factor with this `variance`."""
+
+    tail: Callable[[Real], Real]
+    rate: Scalar
+    variance: Scalar
+
+
+def _tail_of_parts(parts: list[_Claims]) -> Callable[[Real], Real]:
+    return lambda x: sum(part.rate * part.tail(x) for part in parts) / sum(part.rate for part in parts)
+
+
+class Rounded:
+    """The problem, ready to be put on any lattice."""
+
+    def __init__(self, problem: RuinProbability) -> None:
+        self.problem, self.net = problem, priced_net_process(problem.model, problem.treaty)
+        self.is_traced = Has.TRACED in problem.features
+        self.claims = [_Claims(self.net.tail, self.net.rate, 0.0)]
+        self.breaks = np.zeros(0) if self.is_traced else seen(self.net.breaks())
+        if Has.MIXING in problem.features:
+            self._by_line()
+
+    def _by_line(self) -> None:
+        lines, shock = self.problem.model.lines_of_business()
+        book = Book.of(self.problem.model, self.problem.treaty)
+        self.net = swapped(self.net, premium=net_premium(book, yearly_prices(book, 0, Workspace(self.is_traced))))
+        self.claims, self.breaks = [], np.zeros(0)
+        for line in (lines or {}).values():
+            law: Law = line.claims
+            for cover in filter(None, (line.reinsurance, self.problem.treaty)):
+                law = Programme([cover]).retained(line.rate, law).law
+            self.claims.append(_Claims(law.tail, line.rate, line.dispersion**2))
+            self.breaks = self.breaks if self.is_traced else np.append(self.breaks, seen(law.breaks()))
+        if shock is not None:
+            self.claims = [_Claims(_tail_of_parts(self.claims), self.net.rate, shock**2)]
+
+    @property
+    def income(self) -> Scalar:
+        """What the lattice must hold beyond the initial surplus."""
+        return 0.0 if self.problem.finite_horizon is None else jnp.maximum(self.net.premium, 0) * self.problem.horizon
+
+    @property
+    def most_claims(self) -> Array:
+        """More than these come before the horizon with a chance below 1e-16, by Bernstein's inequality."""
+        mean = self.net.rate * self.problem.horizon
+        return jnp.ceil(mean + 13 + jnp.sqrt(74 * mean + 169)).astype(int)
+
+    @property
+    def most_nodes(self) -> int:
+        """As memory allows, or else time."""
+        if self.problem.finite_horizon is None:
+            return MOST_NODES
+        transforms = self._periods() + 2 * len(self.claims) if self.problem.checked_every else 3 * int(self.most_claims)
+        return min(MOST_NODES, 1 << max((_MOST_WORK // transforms).bit_length() - 1, 0))
+
+    def _periods(self) -> int:
+        return whole_periods("checked_every", self.problem.checked_every, self.problem.horizon)
+
+    def unit(self, u: np.ndarray, least: float) -> float | None:
+        """An amount that divides the atoms of the claims, and if it can the premium and `u`, so that ties are exact."""
+        sizes = np.unique(self.breaks[(self.breaks > 0) & (self.breaks <= u.max() + float(self.income))])
+        if self.problem.finite_horizon is None or not len(sizes):
+            return None
+        masses = sum(part.rate * (part.tail(sizes * (1 - TIE)) - part.tail(sizes * (1 + TIE))) for part in self.claims)
+        masses = np.asarray(masses) / float(self.net.rate)
+        atoms = sizes[np.argsort(-masses)][: min(np.sum(masses > 1e-9), 1000)]
+        earned = float(self.net.premium) * (self.problem.checked_every or self.problem.horizon)
+        unit = None
+        for amount in map(float, (*atoms, earned, *u[:1000])) if len(atoms) else ():
+            ratio = Fraction(amount / (unit or amount)).limit_denominator(10**5)
+            finer = (unit or amount) / ratio.denominator
+            if finer >= least and abs(finer * ratio.numerator - amount) <= TIE / 8 * amount:
+                unit = finer
+        return unit
+
+    def curve(self, step: Scalar, nodes: int, is_upper: bool) -> Array:
+        """A bound on ruin from each node, good for the nodes that leave room for the `income`."""
+        problem = self.problem
+        kind = self._ultimate if problem.finite_horizon is None else self._by_horizon
+        ruin, slack = (self._at_dates if problem.checked_every else kind)(step, nodes, is_upper)
+        return jnp.clip(ruin + slack if is_upper else ruin - slack, 0, 1)
+
+    def _ultimate(self, step: Scalar, nodes: int, is_upper: bool) -> tuple[Tensor, Tensor]:
+        net = self.net
+        chance = jnp.where(net.profitable & (net.outflow > 0), net.outflow / jnp.maximum(net.premium, 1e-300), 0)
+        heights = _rounded_tail(net.stop_loss, step, nodes, is_upper, 0) * net.rate / jnp.maximum(net.outflow, 1e-300)
+        dips = None
+        if net.sigma is not None:
+            decay = 2 * jnp.maximum(net.premium, 0) / jnp.maximum(net.sigma**2, 1e-200)
+            dips = jnp.exp(-decay * step * (jnp.arange(nodes) + (not is_upper)))
+        ruin, slack = walks.ultimate(chance, heights, dips)
+        return jnp.where(net.profitable, ruin, 1), jnp.where(net.profitable, slack, 0)
+
+    def _by_horizon(self, step: Scalar, nodes: int, is_upper: bool) -> tuple[Tensor, Tensor]:
+        """Time is counted in steps of premium, so the premium is rounded and the number of claims is kept."""
+        steps, expected = whole_steps(self.income, step, is_upper), self.net.rate * self.problem.horizon
+        tail = _rounded_tail(self.net.tail, step, nodes, is_upper)
+        return walks.by_horizon(tail, expected, steps, self.most_claims)
+
+    def _at_dates(self, step: Scalar, nodes: int, is_upper: bool) -> tuple[Tensor, Tensor]:
+        period, periods = self.problem.checked_every, self._periods()
+        tails = jnp.stack([_rounded_tail(part.tail, step, nodes, is_upper) for part in self.claims])
+        counts, variances = (jnp.array([part[field] for part in self.claims], float) for field in (1, 2))
+        earned = whole_steps(jnp.maximum(self.net.premium, 0) * period * np.arange(periods + 1), step, is_upper)
+        return walks.at_dates(tails, counts * period, variances, periods, earned)

@@ -1,0 +1,163 @@
+"""Many small experiments on shared lanes. They are checked and planned once, as arrays, and none leaves a lane idle."""
+
+import functools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from ruinjax.core.devices import in_threads, local_devices
+from ruinjax.core.features import FIXED_COVER, Has
+from ruinjax.core.kernels import compiled
+from ruinjax.core.types import Matrix, Tensor, Vector
+from ruinjax.methods.montecarlo.driver import CPU, Block, kernels, shape_for
+from ruinjax.methods.montecarlo.dynamics.assembly import stream_of
+from ruinjax.methods.montecarlo.estimate import Estimate, estimate
+from ruinjax.methods.montecarlo.method import MonteCarlo
+from ruinjax.methods.montecarlo.plans.keyed import known_answers, shares_one_path, walk_from, walk_from_all
+from ruinjax.methods.montecarlo.run import Run
+from ruinjax.methods.montecarlo.tally import Tally
+from ruinjax.methods.montecarlo.walker import Walker
+from ruinjax.problems.dividends import DividendValue
+from ruinjax.problems.problem import Problem
+from ruinjax.problems.ruin import RuinProbability
+from ruinjax.problems.surplus import SurplusProblem
+
+# Under these, every number of a walker acts on each lane by itself, so it may differ from lane to lane.
+_LANEWISE = FIXED_COVER - {Has.NO_MEAN} | {
+    Has.FINITE_HORIZON,
+    Has.DIFFUSION,
+    Has.CHECK_DATES,
+    Has.BARRIER,
+    Has.DISCOUNT,
+}
+_OUTSIDE_TABLES = re.compile(r"u|horizon|barrier|discount|model\.(premium|loading|sigma|rate)|reinsurance\.price\.\w+")
+_MOST_PATHS, _PLANNED_AT_ONCE = CPU.capacity // 4, 256
+
+
+class Pool(Walker):
+    """Experiment k has the paths from k * `paths` on. `own` holds a vector for each number in which they differ."""
+
+    shared: Walker
+    own: Walker
+    seeds: Vector
+    paths: int
+
+    def experiment(self, index: Array) -> Walker:
+        return cast(
+            Walker, eqx.combine(jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), self.own), self.shared)
+        )
+
+    def on_lanes(self, seed: Array, numbers: Array) -> tuple[Walker, Array, Array]:
+        index = ((numbers + 0.5) * (1 / self.paths)).astype(jnp.int32)
+        return self.experiment(index), jnp.asarray(self.seeds).at[index].get(mode="clip"), numbers - index * self.paths
+
+
+def can_pool(problem: Problem, method: MonteCarlo) -> bool:
+    """Whether a plan follows from the problem's structure, with no estimator that is tuned to its numbers."""
+    if method.paths is None or method.paths > _MOST_PATHS or method.rtol is not None or not problem.is_plain_data:
+        return False
+    if type(problem) is RuinProbability:
+        is_plain = method.estimator == "crude" and problem.finite_horizon is not None
+        is_plain &= shares_one_path(problem) or not np.ndim(problem.u)
+    else:
+        is_plain = type(problem) is DividendValue and method.estimator in ("auto", "crude") and not np.ndim(problem.u)
+    return is_plain and problem.features <= _LANEWISE and not problem.model.parts()[3].has_infinite_mass
+
+
+class _Planned(NamedTuple):
+    numbers: list[Tensor]
+    """The walker's leaves that are single numbers."""
+    levels: Tensor
+    events: Tensor
+    needs_paths: Tensor
+
+
+@compiled("fields")
+def _planned(problem: SurplusProblem, fields: tuple[str, ...], rows: Matrix) -> _Planned:
+    def one(row: Vector) -> _Planned:
+        stated = problem.replace(dict(zip(fields, row, strict=True)))
+        stream = stream_of(stated, True)
+        run = walk_from_all(stated, stream) if shares_one_path(stated) else walk_from(stated, stream, stated.u, 0.0)
+        is_open = stated.is_sound & stream.net.admissible & stream.net.risky & ~known_answers(stated, stream)[0].any()
+        numbers = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(run.walker) if not np.ndim(leaf)]
+        span = jnp.minimum(
+            stated.checked_every if stated.check_period is not None else np.inf, run.walker.dynamics.horizon
+        )  # type: ignore[attr-defined]
+        return _Planned(numbers, run.levels, stream.event_rate * span, is_open)
+
+    return jax.vmap(one)(rows)
+
+
+@compiled("paths")
+def _tallies(pool: Pool, block: Block, levels: Matrix, paths: int) -> Tally:
+    def one(index: Array, own: PyTree, levels: Vector) -> Tally:
+        values = jnp.where(own.ages > 0, pool.experiment(index).values(own.outcomes, levels), 0)
+        mean, counts = values.mean(1), jnp.array([paths, (own.ages < 0).sum(), jnp.abs(own.ages).sum()])[:, None]
+        rows = mean, ((values - mean[:, None]) ** 2).sum(1), (values != 0).sum(1), jnp.abs(values).max(1)
+        return Tally._make([*counts, *rows])
+
+    count = len(levels)
+    split = jax.tree.map(lambda leaf: leaf[..., : count * paths].reshape(*leaf.shape[:-1], count, paths), block)
+    return jax.vmap(one, (0, jax.tree.map(lambda leaf: leaf.ndim - 2, split), 0))(jnp.arange(count), split, levels)
+
+
+def _walked(run: Run, planned: _Planned, seeds: Vector, method: MonteCarlo) -> Tally:
+    """On the paths that each experiment would have alone."""
+    devices, paths = local_devices(), cast(int, method.paths)
+    shape = shape_for(devices[0], 1)
+    size, walk = min(shape.capacity // paths, 4096), kernels(devices[0].platform == "cpu", False)[0]
+    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, run.walker))
+    columns = iter(planned.numbers)
+    varying = [None if leaf.ndim or np.all((column := next(columns)) == column[0]) else column for leaf in leaves]
+    shared = structure.unflatten([leaf if own is None else None for leaf, own in zip(leaves, varying, strict=True)])
+
+    def block(first: int) -> Tally:
+        at, count = np.minimum(np.arange(first, first + size), len(seeds) - 1), min(size, len(seeds) - first)
+        own = structure.unflatten([None if column is None else column[at] for column in varying])
+        with jax.default_device(devices[first // size % len(devices)]):
+            pool, double = Pool(shared, own, seeds[at], paths), method.precision == "double"
+            found = walk(pool, np.uint64(0), 0, count * paths, method.max_steps, shape=shape, double=double)
+            return Tally(*(np.asarray(part)[:count] for part in _tallies(pool, found, planned.levels[at], paths)))
+
+    # The first compiles the kernels before the threads race to.
+    blocks = [block(0), *in_threads([functools.partial(block, first) for first in range(size, len(seeds), size)])]
+    return Tally(*map(np.concatenate, zip(*blocks, strict=True)))
+
+
+def pooled(
+    problem: SurplusProblem, fields: tuple[str, ...], rows: Matrix, seeds: Vector, method: MonteCarlo
+) -> Iterator[tuple[np.ndarray, Estimate]]:
+    """Groups of the rows of values for `fields`, with their estimates. A row that needs its own plan is left out."""
+    padded = np.resize(rows, (-(-len(rows) // _PLANNED_AT_ONCE), _PLANNED_AT_ONCE, len(fields)))
+    parts = [_planned(problem, fields, part) for part in padded]
+    planned = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *parts)
+
+    @functools.cache
+    def alone(index: int) -> Run | None:
+        """The plan of a plain call, if the arrays agree with it."""
+        runs = method.planned(problem.replace(dict(zip(fields, rows[index].tolist(), strict=True)))).runs
+        numbers = [leaf for run in runs for leaf in jax.tree.leaves(run.walker) if not np.ndim(leaf)]
+        is_same = len(runs) == 1 and len(numbers) == len(planned.numbers) and runs[0].coarser is None
+        is_same = is_same and np.allclose(numbers, [part[index] for part in planned.numbers], 1e-12, 0)
+        return runs[0] if is_same else None
+
+    # The stride goes with the number of events, so sorted rows whose ends share it all do.
+    groups = [np.flatnonzero(planned.needs_paths)[np.argsort(planned.events[planned.needs_paths], kind="stable")]]
+    while groups:
+        if not len(group := groups.pop()) or not ((first := alone(group[0])) and (last := alone(group[-1]))):
+            continue
+        has_tables = any(np.ndim(leaf) for leaf in jax.tree.leaves(first.walker))
+        if has_tables and not all(map(_OUTSIDE_TABLES.fullmatch, fields)):
+            return
+        if first.walker.stride != last.walker.stride:
+            groups += np.array_split(group, 2)
+            continue
+        own = jax.tree.map(lambda part, group=group: part[group], planned)
+        yield group, estimate(first, _walked(first, own, seeds[group], method), None, problem)

@@ -1,0 +1,39 @@
+"""Problems with known answers, for the authors of numerical schemes."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import cast
+
+from ruinjax.problems.problem import Problem
+from ruinjax.study.vocabulary import from_plain
+
+STORED = Path(__file__).with_suffix(".json")
+
+
+@dataclasses.dataclass(frozen=True)
+class ReferenceProblem:
+    """The answer to `problem` is within `error` of `value`.
+
+    `tests` is the weakness of a scheme that it brings out, and `source` names the methods behind the value.
+    """
+
+    name: str
+    problem: Problem
+    value: float
+    error: float
+    tests: str
+    source: str
+
+
+def reference_problems() -> list[ReferenceProblem]:
+    """Problems on which schemes tend to fail, each with one value from a closed form, a bracket or two methods.
+
+    >>> first = rj.reference_problems()[0]
+    >>> bool(abs(rj.solve(first.problem).value - first.value) <= first.error)
+    True
+    """
+    rows = json.loads(STORED.read_text())
+    return [
+        ReferenceProblem(**row | {"problem": cast(Problem, from_plain(row["problem"], row["name"]))}) for row in rows
+    ]
