@@ -62,7 +62,9 @@ bench: .venv/installed
 	$(BIN)/pip install -q -e ".[bench]"
 	$(BIN)/python benchmarks/cold.py
 	$(BIN)/python benchmarks/simulator.py
+	$(BIN)/python benchmarks/studies.py
 	$(BIN)/python benchmarks/books.py
+	$(BIN)/python benchmarks/by_year.py
 	$(BIN)/python benchmarks/packages.py $(PEER_PYTHON)
 	$(BIN)/python benchmarks/solvers.py
 	$(BIN)/python benchmarks/table_7_1.py

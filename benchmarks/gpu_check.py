@@ -10,12 +10,15 @@ import sys
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import topologies
 
 import ruinjax as rj
-from ruinjax.methods.montecarlo.driver import GPU, walk_block
+from ruinjax.methods.lattice.tabled_rule import TabledRule
+from ruinjax.methods.montecarlo.driver import GPU, kernels
+from ruinjax.methods.montecarlo.pooled import Pool
 from ruinjax.methods.montecarlo.tally import tally_of
 
 FACTS = dict(
@@ -37,16 +40,20 @@ LIGHT = MODEL.replace({"claims": rj.Exponential(1)})
 PATHS = {
     "crude": (rj.RuinProbability(MODEL, 49, 10), 8),
     "crude, 10,000 values of u": (rj.RuinProbability(MODEL, np.linspace(0, 49, 10_000), 10), 8),
+    "pooled for a sweep": (rj.RuinProbability(MODEL, 49, 10), 16),
     "tilted": (rj.RuinProbability(LIGHT, 125, 10), 16),
     "dividends": (rj.DividendValue(MODEL, 49, 60, 0.1), 16),
 }
 FIVE_YEARS = rj.RuinProbability(MODEL, 49, 5)
+PRICE = rj.ExpectedValue(0.2)
+TREATIES = rj.Treaties(retention=[2, 4, 8], price=PRICE)
 ULTIMATE = rj.RuinProbability(MODEL, 49)
 # With the copies in a batch, as a sweep makes them, and the most launches allowed for the whole call.
 SOLVERS = {
     "BlockByBlock": (ULTIMATE, rj.BlockByBlock(steps=8192), 1, 1000),
     "a sweep's batch of 16": (ULTIMATE, rj.BlockByBlock(steps=1024), 16, 1000),
     "PDE": (FIVE_YEARS, rj.PDE(steps=640), 1, 2000),
+    "Bellman": (rj.MinimalRuin(MODEL, 49, TREATIES, 1, 5, 1), rj.Bellman(steps=2048), 1, 10_000),
     "Seal": (FIVE_YEARS, rj.Seal(steps=4096), 1, 2000),
 }
 
@@ -54,12 +61,13 @@ jax.config.update("jax_enable_x64", True)
 device = topologies.get_topology_desc("a100", "cuda", target_config=TARGET, topology="1x1x1").devices[0]
 
 
-def compile_for_device(function, *arguments):
+def compile_for_device(function, *arguments, **static):
+    """A kernel keeps its own options. Anything else gets the `jit` that a user would give it."""
     place = jax.sharding.SingleDeviceSharding(device)
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x), sharding=place), arguments
     )
-    return jax.jit(function).lower(*shapes).compile()
+    return (function if hasattr(function, "lower") else jax.jit(function)).lower(*shapes, **static).compile()
 
 
 def launches_in_loops(program):
@@ -104,10 +112,12 @@ def check(name, problem, most):
     walker = rj.MonteCarlo(estimator="auto" if name == "tilted" else "crude").planned(problem).runs[0].walker
     counts = np.uint64(0), np.int64(0), np.int64(GPU.capacity), np.int64(10**6)
 
-    def walk(walker, *counts):
-        return walk_block(walker, *counts, GPU, False)
-
-    program, block = compile_for_device(walk, walker, *counts), jax.eval_shape(walk, walker, *counts)
+    alone = walker
+    if name.startswith("pooled"):
+        own, shared = eqx.partition(walker, lambda leaf: not np.ndim(leaf))
+        walker = Pool(shared, jax.tree.map(lambda leaf: np.full(4096, leaf), own), np.zeros(4096, np.uint64), 1000)
+    program = compile_for_device(kernels(False, False)[0], walker, *counts, shape=GPU, double=False)
+    block, walker = program.out_info, alone
     tally = compile_for_device(tally_of, walker, *block, counts[2], np.zeros(8))
     (launches, loops), facts = launches_in_loops(program), [one.memory_analysis() for one in (program, tally)]
     memory = sum(one.temp_size_in_bytes + one.output_size_in_bytes for one in facts)
@@ -117,6 +127,29 @@ def check(name, problem, most):
     return launches <= most and loops == 1 and memory <= MOST_BYTES
 
 
+def check_transformed(name, function, argument):
+    """Their loops end on data, so they are held to their memory, and to the launches of the longest turn."""
+    program = compile_for_device(function, argument)
+    facts, launches = program.memory_analysis(), launches_in_loops(program)[0]
+    memory = facts.temp_size_in_bytes + facts.output_size_in_bytes
+    print(f"{name:28} {launches:3} launches a turn (at most 400), {memory / 2**20:5.0f} MiB", flush=True)
+    return launches <= 400 and memory <= MOST_BYTES
+
+
+def simulated(premium):
+    problem = rj.RuinProbability(LIGHT.replace({"premium": premium}), 20, 1)
+    return rj.solve(problem, rj.MonteCarlo(4096, key=jax.random.key(0))).value
+
+
+def training_step():
+    rule = rj.Rule(lambda t, surplus, p: rj.Action(retention=1 + p * surplus), 1, PRICE, 0.1)
+    table = TabledRule.of(rj.RuinProbability(LIGHT, 23, 10, rule, checked_every=1))
+    return lambda p: p - jax.grad(lambda p: table.value(rule.replace({"parameters": p}))[0])(p)
+
+
 passed = [check_solver(name, *case) for name, case in SOLVERS.items()]
 passed += [check(name, *case) for name, case in PATHS.items()]
+passed.append(check_transformed("a training step", training_step(), 0.1))
+passed.append(check_transformed("the simulator under vmap", jax.vmap(simulated), np.zeros(16)))
+passed.append(check_transformed("the simulator's gradient", jax.grad(simulated), 110.0))
 sys.exit(not all(passed))

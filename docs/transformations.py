@@ -28,6 +28,10 @@ CASES = {
     "`MinimalRuin`, `Bellman`": lambda m: rj.solve(rj.MinimalRuin(m, 2, TREATIES, review=1, **DATES)),
     "`MinimalRuin`, `HJB`": lambda m: rj.solve(rj.MinimalRuin(m, 2, TREATIES, review="continuous")),
     "`MaximalDividends`, `HJB`": lambda m: rj.solve(rj.MaximalDividends(m, 2, discount=0.1)),
+    "`MaximalDividends` from a `Menu`, `Bellman`": lambda m: rj.solve(
+        rj.MaximalDividends(m, 2, 0.1, rj.Menu({"none": None, "layer": YEARLY}), review=1, horizon=2)
+    ),
+    "ruin, `Bounds`": lambda m: rj.solve(rj.RuinProbability(m, 2), rj.Bounds()),
     "`annual_loss`": lambda m: rj.annual_loss(m.replace({"rate": m.premium}), YEARLY).ceded.mean,
     "ruin, `MonteCarlo`": lambda m: rj.solve(rj.RuinProbability(m, 2, 2), SIMULATOR),
     "yearly terms at check dates, `MonteCarlo`": lambda m: rj.solve(

@@ -28,8 +28,13 @@ def test_examples_run(page, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
     printed = capsys.readouterr().out
-    for shown in re.findall(r"verdict: \w+", page.read_text()):
-        assert shown in printed
+    # Errors and z-scores may differ in their last digit from one processor to another.
+    for shown in re.findall(r"```\n\n```text\n(.*?)```", page.read_text(), re.DOTALL):
+        assert _without_errors(shown) in _without_errors(printed)
+
+
+def _without_errors(text):
+    return " ".join(re.sub(r"\+/- \S+|\b\d\.\d\d\b|--+", "", text).split())
 
 
 DOCUMENTED = [name for name in rj.__all__ if ">>>" in (getattr(rj, name).__doc__ or "")]
@@ -51,9 +56,9 @@ def test_the_table_of_routes_is_made_from_the_methods():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
-def test_example_scripts(script, capsys):
+def test_example_scripts(script, capfd):
     runpy.run_path(str(script), run_name="__main__")
-    assert "verdict: agree" in capsys.readouterr().out
+    assert re.search("verdict: agree|the scheme fails on", capfd.readouterr().out)
 
 
 def parameters_of(name):

@@ -24,7 +24,8 @@ from random_problems import random_problem
 from scipy import stats
 
 import ruinjax as rj
-from ruinjax.verbs.solve import applicable
+from ruinjax.core.tracing import double_precision
+from ruinjax.verbs.solve import answer, applicable
 
 FALSE_ALARM = 1e-6
 PATHS = 20_000
@@ -57,6 +58,20 @@ def miss_ratios(result, others):
         if SHARPER * doubt < error:
             ratios.append(float(max(abs(value - truth) - doubt, 0) / error))
     return ratios
+
+
+def outside_the_bracket(problem, solvers):
+    """The solvers whose error is proved too small; None where there is no proof."""
+    try:
+        bracket = double_precision(answer)(
+            problem, rj.Bounds(steps=2**14 if getattr(problem, "finite_horizon", None) else 2**17)
+        )
+    except rj.InputError:
+        return None
+    is_outside = (np.abs(one.value - bracket.value) > one.error + bracket.error for one in solvers)
+    return [
+        f"{one.method} is outside the bracket" for one, flags in zip(solvers, is_outside, strict=True) if flags.any()
+    ]
 
 
 def z_score(solvers, simulated):
@@ -95,6 +110,7 @@ def judged(seed, problem, is_tidy):
     comparison = rj.cross_validate(problem, methods, false_alarm=FALSE_ALARM)
     solvers = [result for result in comparison.results.values() if not result.statistical]
     simulated, ratios = comparison.results.get("MonteCarlo"), {}
+    outside = outside_the_bracket(problem, solvers)
     for result in solvers:
         others = [other for other in solvers if other is not result]
         if seed % 10 == 1 and len(miss_ratios(result, others)) < np.size(result.value):
@@ -105,7 +121,9 @@ def judged(seed, problem, is_tidy):
         "short": [name for name, result in comparison.results.items() if result.status == "tolerance_not_met"],
         "z": z_score(solvers, simulated) if simulated else None,
         "ratios": ratios,
-        "broken": [] if is_tidy or seed % 3 or not solvers else broken_properties(seed, problem, solvers[0]),
+        "bracketed": outside is not None,
+        "broken": (outside or [])
+        + ([] if is_tidy or seed % 3 or not solvers else broken_properties(seed, problem, solvers[0])),
         "text": f"{problem}\n{comparison}",
     }
 
@@ -129,6 +147,7 @@ def summary(records):
     spread = f"{len(z)} z-scores: mean {z.mean():.2f}, deviation {z.std():.2f}, largest {np.abs(z).max():.2f}"
     normality = f"beyond {beyond}; Kolmogorov-Smirnov p = {stats.kstest(z, 'norm').pvalue:.2f}"
     faults = f"faults at seeds {[record['seed'] for record in records if is_fault(record)]}"
+    faults += f"; {sum(record.get('bracketed', False) for record in records)} problems had a bracket"
     return f"{faults}\n\n{pd.crosstab(table.kind, table.verdict, margins=True)}\n\n{spread}\n{normality}\n\n{coverage}"
 
 

@@ -198,4 +198,4 @@ def _spread(problem: Problem, drawn: Callable[[int], Problem], count: int, metho
     )
     low, high = np.quantile(every, [0.025, 0.975], axis=0, method="weibull")
     numbers = np.asarray(result.value), np.asarray(result.error), spread, low, np.where(high > 1e280, math.inf, high)
-    return Uncertainty(problem, *numbers, count, count - len(solved), *predictive)  # type: ignore[call-arg, arg-type]
+    return Uncertainty(problem, *numbers, count, count - len(solved), *predictive)

@@ -151,7 +151,7 @@ class _Reading:
         return np.full(len(self.rows), 1 / years)
 
     def _spread(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parts = [x for x in ("independent", "correlated") if x in self.roles] or [*self.roles.keys() & {"deviation"}]
+        parts = [x for x in ("independent", "correlated") if x in self.roles] or [*self.roles.keys() & {"deviation"}]  # type: ignore[list-item]
         deviations = sum((self._values(role) for role in parts), 0 * means)
         if not deviations.any():
             return deviations, means

@@ -63,7 +63,7 @@ class Sample(NamedTuple):
         return self._replace(exact=self.exact.grouped(), censored=self.censored.grouped(), cuts=self.cuts.grouped())
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         return int(self.cuts.counts.sum())
 
     @property
@@ -208,6 +208,6 @@ def spliced(sample: Sample, joint: float | None) -> Fitted:
         family = spliced_at(FAMILIES[name], joint, sample.start)
         logs = _climbed(family, grouped, [(*guess, *rest) for guess in _guesses(1, below)], slice(2))
         logs = _climbed(family, grouped, [(*logs[:2], *guess, logs[4]) for guess in _guesses(1, excess)], slice(2, 4))
-        return _at_the_top(family, sample, logs if is_separable else _climbed(family, grouped, [logs, logs + 0.1]))
+        return _at_the_top(family, sample, logs if is_separable else _climbed(family, grouped, [logs, logs + 0.1]))  # type: ignore[list-item]
 
     return max(map(with_body, ("LogNormal", "Gamma", "Weibull")), key=lambda one: one.log_likelihood)

@@ -22,7 +22,7 @@ class RuinProbability(SurplusProblem):
 
     Exactly zero is not ruin. With `checked_every` above 0 only the multiples of that period count. `barrier` is a
     level above which everything is paid out, a `Threshold` or a `LumpSum`. `reinsurance` is a cover, a `Rule` or the
-    policy of a control problem. Reference: Asmussen and Albrecher (2010), chapter I.
+    policy of a control problem. Reference: Asmussen and Albrecher (2010).
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> rj.solve(rj.RuinProbability(model, u=[0, 10])).value.round(6).tolist()

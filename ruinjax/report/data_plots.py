@@ -86,7 +86,7 @@ def _annual(loss: AnnualLoss, canvas: Canvas) -> None:
     if np.ndim(loss.level):
         for name in names:
             periods, figure = 1 / (1 - np.asarray(loss.level)), getattr(loss, name).quantile
-            curve(canvas.ax, periods, *figure, name, linestyle="-")
+            curve(canvas.ax, periods, figure.value, figure.error, name, linestyle="-")
         canvas.ax.set(xlabel=f"return period ({canvas.units.time})", ylabel=in_money("the year's claims", canvas.units))
         canvas.ax.set(xscale="log", yscale="linear")
         return

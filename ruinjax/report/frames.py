@@ -114,7 +114,7 @@ def _annual(loss: AnnualLoss) -> pd.DataFrame:
             [(of, name, *figure) for of, name, figure in rows], columns=["of", "figure", "value", "error"]
         )
     parts = (
-        _columns(of=of, figure=name, level=loss.level if np.ndim(x.value) else np.nan, **x._asdict())
+        _columns(of=of, figure=name, level=loss.level if np.ndim(x.value) else np.nan, **x._asdict())  # type: ignore[union-attr]
         for of, name, x in rows
     )
     return pd.concat(parts, ignore_index=True)

@@ -165,7 +165,7 @@ def _uncertainty(found: Uncertainty, problem: Problem | None, units: Units) -> H
 @headline.register
 def _annual(loss: AnnualLoss, problem: Problem | None, units: Units) -> Headline:
     gross, net = (
-        with_error(*map(float, part.quantile.at(int(np.argmax(loss.level)))), "capital", units)
+        with_error(*map(float, part.quantile.at(int(np.argmax(loss.level)))), "capital", units)  # type: ignore[arg-type, call-arg]
         for part in (loss.gross, loss.net)
     )
     return Headline(

@@ -131,7 +131,7 @@ class LumpSum(Payout):
     """On reaching `trigger` the surplus drops to `down_to`, and the owners get the difference less `cost`.
 
     Give it as the `barrier` of a problem. Below the trigger the dividends are worth
-    W(u) (trigger - down_to - cost) / (W(trigger) - W(down_to)), with W the scale function. Reference: Loeffen (2009).
+    W(u) (trigger - down_to - cost) / (W(trigger) - W(down_to)), with W the scale function.
 
     >>> model = rj.CramerLundberg(2, rj.Exponential(2), premium=6)
     >>> print(f"{rj.solve(rj.DividendValue(model, 3, rj.LumpSum(14, 7, cost=0.5), discount=0.1)).value:.6f}")

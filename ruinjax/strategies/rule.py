@@ -158,6 +158,10 @@ class Rule(Strategy):
             self.menu.check_model(model)
         check_yearly_review(model.features | self.features, self.review)
 
+    @property
+    def uses_time(self) -> bool:
+        return self.traced.reads((True, False, jax.tree.map(lambda _: False, self.numbers)))
+
     def action(self, t: Real, surplus: Real) -> Untyped:
         """The `Action` or `Choice` at each time and surplus, which broadcast against each other."""
         return self.kind(*jnp.vectorize(lambda t, surplus: self.traced(t, surplus, self.numbers))(t, surplus))

@@ -29,7 +29,7 @@ from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.verbs.compare import cross_validate
 from ruinjax.verbs.optimize.search import optimize
-from ruinjax.verbs.solve import answer, applicable, labelled
+from ruinjax.verbs.solve import answer, applicable, in_turn, labelled
 
 Row = Document
 _VERSIONS = {"ruinjax": ruinjax.__version__, "jax": jax.__version__}
@@ -56,9 +56,8 @@ class Job:
         problem = self.problem.replace(
             {name: value for name, value in changes.items() if not name.startswith("method.")}
         )
-        method = (
-            self.method or applicable(problem, checking=self.verb == "cross_validate")[-(self.verb == "cross_validate")]
-        )
+        is_check = self.verb == "cross_validate"
+        method = self.method or (applicable(problem, checking=True)[-1] if is_check else next(in_turn(problem)))
         if method.statistical and not self.common_random_numbers and "seed" not in settings:
             settings |= {"seed": child_seed(cast(MonteCarlo, method).origin, number), "key": None}
         return problem, method.replace(settings) if settings else method
@@ -126,7 +125,8 @@ def _result_rows(problem: Problem, result: Result, **extra: object) -> Iterator[
         yield {**numbers, "method": result.method, "status": str(result.status), **extra}
 
 
-def _answer_rows(job: Job, problem: Problem, method: Method, is_default: bool) -> list[Row]:
+def _answer_rows(job: Job, problem: Problem, method: Method) -> list[Row]:
+    is_default = job.method is None and not method.statistical and repr(method) == repr(type(method)())
     if job.verb == "solve":
         return list(_result_rows(problem, answer(problem, None if is_default else method)))
     if job.verb == "cross_validate":
@@ -218,13 +218,8 @@ def _answers(job: Job, points: dict[int, Document]) -> dict[int, list[Row]]:
         # One by one they need less memory, and a fault is laid at its own point.
         ready = {}
     for number, (problem, method) in stated.items():
-        is_default = job.method is None and not method.statistical and repr(method) == repr(type(method)())
         try:
-            rows = (
-                _result_rows(problem, ready[number])
-                if number in ready
-                else _answer_rows(job, problem, method, is_default)
-            )
+            rows = _result_rows(problem, ready[number]) if number in ready else _answer_rows(job, problem, method)
             answers[number] = [{**row, "seed": getattr(method, "origin", None)} for row in rows]
         except Exception as error:
             answers[number] = [{"status": "failed", "message": f"{type(error).__name__}: {error}"}]

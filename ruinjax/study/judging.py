@@ -83,7 +83,9 @@ def _order(one: ReferenceProblem, attempts: list[Attempt]) -> float:
     """The slope of the error against the step, over the three finest whose error the reference can resolve."""
     errors = [(x.step, abs(x.value - one.value)) for x in attempts if x.step > 0]
     usable = [pair for pair in errors if 10 * one.error < pair[1] < math.inf][-3:]
-    return round(float(np.polyfit(*np.log(usable).T, 1)[0]), 2) if len(usable) > 1 else math.nan
+    return (
+        round(float(np.polyfit(np.log(usable)[:, 0], np.log(usable)[:, 1], 1)[0]), 2) if len(usable) > 1 else math.nan
+    )
 
 
 def judged(attempts: dict[str, list[Attempt]], digits: float) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from ruinjax.verbs.annual.figures import CoverFigures, Figure, Summary
 
 
 def _is_set(field: object) -> bool:
-    return bool(np.any(field)) and not np.all(field == math.inf)
+    return bool(np.any(np.asarray(field))) and not np.all(field == math.inf)
 
 
 @overload

@@ -82,6 +82,8 @@ class Bounds(Method):
 
         if rounded.is_traced or self.steps is not None:
             nodes = self.steps or _TRACED_NODES
+            if not rounded.is_traced and nodes > rounded.most_nodes:
+                raise wrong("steps", nodes, f"is past the limit of {rounded.most_nodes:,} nodes for this problem")
             low, high = on(rounded, _span(rounded, u.max()) / (nodes - _SPARE_NODES), nodes)
         else:
             low, high, nodes = self._narrowed(rounded, on, np.ones(len(u)), lambda _: np.asarray(u))
@@ -104,7 +106,9 @@ class Bounds(Method):
 
         for reach in float(net.scale) * 4.0 ** np.arange(1, 16):
             rounded = Rounded(problem.ruin_from(reach).with_finite_mean())
-            nodes = self.steps or min(_FIRST_NODES * max(1, int(reach / net.scale) // 256), rounded.most_nodes)
+            nodes = min(self.steps or _FIRST_NODES * max(1, int(reach / net.scale) // 256), rounded.most_nodes)
+            if nodes < min(self.steps or _FIRST_NODES, _FIRST_NODES):
+                raise wrong("horizon", problem.horizon, "holds too many claims or periods for Bounds")
             low, high = on(rounded, _span(rounded, reach) / (nodes - _SPARE_NODES), nodes)
             if np.isfinite(high).all() or nodes == rounded.most_nodes:
                 break

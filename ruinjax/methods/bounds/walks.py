@@ -95,14 +95,14 @@ def by_horizon(tail: Vector, expected: Scalar, steps: Scalar, most_claims: Scala
 
 
 @compiled()
-def at_dates(tails: Matrix, counts: Vector, variances: Vector, periods: Scalar, earned: Vector) -> tuple[Array, Array]:
+def at_dates(tails: Matrix, counts: Vector, variances: Vector, periods: Array, earned: Array) -> tuple[Array, Array]:
     """Each row of `tails` has a negative binomial count a period, whose gamma factor has one of `variances`.
 
     `earned[k]` is the whole number of steps of premium up to date k.
     """
     nodes = tails.shape[1]
 
-    def add(exponent: Array, line: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def add(exponent: Array, line: tuple[Vector, Vector, Vector]) -> tuple[Array, None]:
         tail, count, variance = line
         poisson = count * (_damped_transform(_masses(tail), nodes) - 1)
         mixed = -jnp.log1p(-variance * poisson) / jnp.where(variance > 0, variance, 1)

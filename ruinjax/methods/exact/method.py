@@ -99,7 +99,7 @@ class Exact(Method):
     """Closed forms for the diffusion and for phase-type claims. The error is that of rounding.
 
     Exponential claims, gamma claims of whole shape and mixtures of these count as phase-type. The status is ok if the
-    error is within `tolerance` of the value. Reference: Asmussen and Albrecher (2010), chapters V and IX.
+    error is within `tolerance` of the value. Reference: Asmussen and Albrecher (2010).
 
     >>> model = rj.CramerLundberg(rate=1, claims=rj.Exponential(mean=1), premium=2)
     >>> float(rj.solve(rj.RuinProbability(model, u=0), rj.Exact()).value.round(12))

@@ -52,9 +52,7 @@ def not_by_surplus(method: object, problem: RuinProbability) -> str | None:
     rule = cast(Rule, problem.reinsurance)
     if Has.TRACED in problem.features:
         # `terms_at` catches a dividend.
-        return (
-            _NOT_STATIONARY if rule.traced.reads((True, False, jax.tree.map(lambda _: False, rule.numbers))) else None
-        )
+        return _NOT_STATIONARY if rule.uses_time else None
     scale = float(problem.model.parts()[3].unit)
     times, x = np.r_[0, 1.3 * 2.0 ** np.arange(-6, 14)][:, None], scale * np.r_[0, 2.0 ** np.arange(-6, 12, 0.25)]
     with jax.enable_x64(True):

@@ -155,9 +155,9 @@ class _Setting:
                 for k, one in enumerate(periods)
                 if k and all(own[:1] or [0])
             ]
-            if own and all(own) and (unit := common_unit(np.array([one.step for one in own if one]), 4 * step)):
+            if own and all(own) and (unit := common_unit(np.array([one.step for one in own if one]), 4 * step)):  # type: ignore[arg-type]
                 exact, amounts = [one.on(lattice) for one, lattice in zip(periods, own, strict=True) if lattice], [unit]
-            unit = unit_of_most([*amounts, *incomes[0, :12], *self.u[:12]], 4 * step)
+            unit = unit_of_most([*amounts, *incomes[0, :12], *self.u[:12]], 4 * step)  # type: ignore[arg-type]
             step = unit * 2.0 ** math.ceil(math.log2(step / unit))
         finest = Lattice(step, size, 8 if size > _SIZES[0] and 2 * size * self.entries <= _MOST_ENTRIES else 4)
 
@@ -204,15 +204,15 @@ def _allowed(setting: _Setting) -> tuple[Vector, Untyped]:
     allowed = (market.terms.income >= -1e-12 * market.books[0].premium).all(0) | (Has.CLAIMS not in problem.features)
     if problem.treaties is None or Has.MENU in problem.features:
         setting.refuse_dear_options() if Has.CLAIMS in problem.features else None
-        return allowed, allowed.all()
+        return allowed, allowed.all()  # type: ignore[return-value]
     if problem.choices.net_profit:
         claims = sum(source.rate * on_host(source.law.mean) * source.growth(0) for source in market.books[0].sources)
         terms = (yearly_terms(book, 0, market.work).values() for book in market.books)
         back = setting.library.array([sum(x.recoveries - x.reinstatement_premiums for x in own) for own in terms])
         allowed = allowed & (market.terms.income[0] > (claims - back) * market.length)
-    if known_true(~allowed.any()):
+    if known_true(~allowed.any()):  # type: ignore[arg-type]
         raise wrong("treaties", problem.treaties, "holds no admissible treaty; allow more to be retained")
-    return allowed, allowed.any()
+    return allowed, allowed.any()  # type: ignore[return-value]
 
 
 def _policy(setting: _Setting, solved: Solved, step: Scalar, extent: Scalar) -> MenuPolicy:
@@ -304,7 +304,7 @@ def _valued(problem: Asked, tolerance: Scalar, name: str, periods: int, steps: i
 
         found = under(Rewards(1.0 - setting.pays, 1.0 * setting.pays, 0.0), level.cells, level.outcomes)
         has_faults = found[2][:, 0].any()
-        return *found, lax.cond(
+        return *found, lax.cond(  # type: ignore[return-value]
             has_faults, chance_of_a_fault, lambda: 0.0
         ) if is_traced else has_faults and chance_of_a_fault()
 

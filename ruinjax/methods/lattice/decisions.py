@@ -153,7 +153,7 @@ def optimal(
         highest = decisions[1].max() if pays else jnp.sum(later < 1 - _TIE)
         highest = highest if is_endless else jnp.maximum(highest, now[2].highest)
         solved = Solved(at_u[0], at_u[1], held_at_u, highest.astype(int), *decisions)
-        return (later, held, solved), None if is_endless else decisions
+        return (later, held, solved), None if is_endless else decisions  # type: ignore[return-value]
 
     blank = jnp.zeros(len(u))
     tables = jnp.zeros(size, jnp.int16), jnp.zeros(size, jnp.int32)
@@ -197,7 +197,7 @@ def followed(
         cell = jnp.clip(jnp.floor(place + 1e-7).astype(int), 0, size - 1)
         kept = worth[options, cell] + (place - cell - cells.centre) * _slope(worth)[options, cell]
         worst = jnp.argmin(jnp.where((fault[0] > 0) & (x[0] <= cells.extent), jnp.abs(x[0] - u.mean()), jnp.inf))
-        return (earned(dividend, fault, (weights * kept).sum(0)).mean(0), worth), jnp.array(
+        return (earned(dividend, fault, (weights * kept).sum(0)).mean(0), worth), jnp.array(  # type: ignore[return-value]
             [fault[0, worst], x[0, worst]]
         )
 

@@ -1,7 +1,7 @@
 """A given strategy as weights on a list of options."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,10 @@ from jax import Array, lax
 from ruinjax.core.kernels import compiled
 from ruinjax.core.spec import Node
 from ruinjax.core.tracing import on_host
-from ruinjax.core.types import Scalar, Tensor, Vector
+from ruinjax.core.types import Scalar, Tensor, Vector, present
 from ruinjax.covers.treaty import Treaty
 from ruinjax.strategies.menu_policy import MenuPolicy
-from ruinjax.strategies.rule import Rule, choice_fault, judged_at_cost
+from ruinjax.strategies.rule import Action, Rule, choice_fault, judged_at_cost
 
 _FEW, _ALONE, _TOGETHER = 9, 65, 13
 
@@ -32,7 +32,7 @@ class Following(Node):
     strategy: Rule | MenuPolicy
 
     def at(self, period: Array, x: Tensor, incomes: Vector) -> Decision:
-        choice = self.strategy.action(period * self.strategy.period, x)
+        choice = self.strategy.action(period * present(self.strategy.period), x)
         fault = choice_fault(choice, x, len(incomes))
         option, dividend = (jnp.where(fault > 0, 0, part) for part in choice)
         return Decision(option.astype(int)[None], jnp.ones((1, *x.shape)), dividend, fault)
@@ -67,9 +67,14 @@ class Interpolating(Following):
         return Interpolating(self.strategy, self.axes, self.is_range, self.scale, times)
 
     def at(self, period: Array, x: Tensor, incomes: Vector) -> Decision:
-        action = self.strategy.action(period * self.strategy.period, x)
+        action = cast(Action, self.strategy.action(period * present(self.strategy.period), x))
         options, weights = jnp.zeros((1, *x.shape), int), jnp.ones((1, *x.shape))
-        for axis, is_range, place in zip(self.axes, self.is_range, _placed(*action[:2], self.scale), strict=True):
+        for axis, is_range, place in zip(
+            self.axes,
+            self.is_range,
+            placed(action.share, action.retention, self.scale),  # type: ignore[arg-type]
+            strict=True,
+        ):
             if len(axis) > 1:
                 stride = jnp.where(is_range, self.stride, 1)
                 position = jnp.interp(jnp.nan_to_num(place), axis, jnp.arange(len(axis)) / stride)
@@ -80,14 +85,14 @@ class Interpolating(Following):
         return Decision(options, weights, jnp.where(fault > 0, 0, action.dividend), fault)
 
 
-def _placed(share: Tensor, retention: Tensor, scale: Scalar) -> tuple[Array, Array]:
-    return jnp.clip(share, 0, 1), 1 - scale / (jnp.maximum(retention, 0) + scale)
+def placed(share: Tensor, retention: Tensor, scale: Scalar) -> tuple[Array, Array]:
+    return jnp.clip(share, 0, 1), 1 - 1 / (jnp.clip(retention, 0, 1e99) / scale + 1)
 
 
 @compiled("periods", brief_below=10**6)
 def _places(rule: Rule, extent: Scalar, scale: Scalar, periods: int) -> tuple[Array, Array]:
-    action = rule.action(rule.period * jnp.arange(periods)[:, None], extent * np.linspace(0, 1, 2049))
-    return _placed(action.share, action.retention, scale)
+    action = rule.action(present(rule.period) * jnp.arange(periods)[:, None], extent * np.linspace(0, 1, 2049))
+    return placed(action.share, action.retention, scale)
 
 
 @compiled("periods", brief_below=10**6)
@@ -97,7 +102,7 @@ def highest_kept(strategy: Rule | MenuPolicy, start: Scalar, gain: Scalar, perio
 
     def later(highest: Array, period: Array) -> tuple[Array, Array]:
         x = highest * np.linspace(0, 1, 1024)
-        kept = jnp.nanmax(x - jnp.clip(strategy.action(period * strategy.period, x).dividend, 0, x))
+        kept = jnp.nanmax(x - jnp.clip(strategy.action(period * present(strategy.period), x).dividend, 0, x))
         return kept + highest / 1000 + gain, kept + highest / 1000
 
     return lax.scan(later, jnp.asarray(start, float), jnp.arange(periods))[1].max()

@@ -87,7 +87,7 @@ class Market:
         top = without_slope(library.maximum(income, period.lowest))
         reach = top - period.lowest + without_slope(on_host(book.sources[0].law.unit))
         near, far = period.width(top), period.width(top + reach)
-        return Terms(income, top - period.lowest, near, library.maximum((far - near) / reach, 1.01), prices)
+        return Terms(income, top - period.lowest, near, library.maximum((far - near) / reach, 1.01), prices)  # type: ignore[arg-type]
 
     def periods(self) -> list[BookPeriod]:
         """Those of the first year."""
@@ -105,7 +105,7 @@ class Market:
             loss = (
                 exact[option]
                 if exact
-                else self.work.remembered(lambda: key, lambda: self.period(book, year, terms.prices).on(lattice))
+                else self.work.remembered(lambda: key, lambda: self.period(book, year, terms.prices).on(lattice))  # type: ignore[arg-type, return-value]
             )
             return _outcome(loss, terms.income, lattice, exact is not None)
 
@@ -128,7 +128,7 @@ def _without_spikes(masses: Vector) -> tuple[Vector, Vector, Vector]:
     # What the slope beneath an atom leaves in doubt must not move it off its node.
     offset = offset - without_slope(library.where(abs(offset) * atoms < 6 * level + 1e-7 * atoms, offset, 0))
     taken = sum(library.pad(excess[k], (k, 2 * width - k)) for k in range(2 * width + 1))
-    return masses - taken[width:-width], atoms, np.arange(count) + library.clip(offset, -width, width)
+    return masses - taken[width:-width], atoms, np.arange(count) + library.clip(offset, -width, width)  # type: ignore[index]
 
 
 def _outcome(loss: Loss, income: Scalar, lattice: Lattice, is_exact: bool) -> Outcomes:
@@ -138,7 +138,7 @@ def _outcome(loss: Loss, income: Scalar, lattice: Lattice, is_exact: bool) -> Ou
     if is_exact:
         smooth, atoms, places = np.zeros(size), loss.masses, np.arange(len(loss.masses)) * loss.step / lattice.step
     else:
-        smooth, atoms, places = _without_spikes(loss.masses)
+        smooth, atoms, places = _without_spikes(loss.masses)  # type: ignore[assignment]
     (nodes, weights), atoms = cubic_weights(library.asarray(offset)), library.concatenate([atoms, loss.atom_masses])
     first = nodes[0] - _AROUND
     shifted = sum(weight * library.pad(smooth, (k + _AROUND, 0))[:size] for k, weight in enumerate(weights))
@@ -153,4 +153,4 @@ def _outcome(loss: Loss, income: Scalar, lattice: Lattice, is_exact: bool) -> Ou
     part, is_moved = part - without_slope(library.where(part < 1e-7, part, 0)), (part >= 1e-7) | (library is jnp)
     moved = (on_cells(atoms * share) for share in (0, part, is_moved))
     rows = [shifted + on_cells(atoms)[:size] + one[1:] - one[:size] for one in moved]
-    return Outcomes(library.stack(rows), first, income, loss.rounding)
+    return Outcomes(library.stack(rows), first, income, loss.rounding)  # type: ignore[arg-type]

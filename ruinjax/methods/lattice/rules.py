@@ -17,6 +17,7 @@ from jax import Array, lax
 from ruinjax.claims.law import Law
 from ruinjax.claims.pricing_table import PricingTable
 from ruinjax.core.batches import any_in_batch
+from ruinjax.core.devices import in_threads
 from ruinjax.core.errors import InputError
 from ruinjax.core.features import Has
 from ruinjax.core.kernels import compiled
@@ -38,7 +39,7 @@ from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.rule import Action, Rule
 
-_NODES_FOR_A_TREATY = 16
+_NODES_FOR_A_TREATY, _NODES_FOR_A_STEADY_TREATY = 16, 4
 _FORGOTTEN = 13.0
 _MOST_PERIODS, _TRACED_SIZE = 2000, 2048
 
@@ -145,6 +146,45 @@ def _values(
     return first[jnp.argsort(order)], lax.stop_gradient(faults)
 
 
+@compiled("size", "ticks")
+def _steady_values(
+    reviews: _Reviews, extent: Scalar, reach: Scalar, counts_faults: Truth, size: int, ticks: int | None
+) -> tuple[Array, Array]:
+    """`_values` for a rule that ignores the time. Every period is then one matrix, whose rows are found once."""
+    problem, checks, step = reviews.problem, max(reviews.checks, 1), 1.03 * (extent + reach) / size
+    x = jnp.append(jnp.minimum(step * jnp.arange(size), extent), jnp.ravel(problem.u))
+    order = jnp.argsort(x)
+    action, faults = reviews.at(jnp.zeros((), int), x)
+    in_order = jax.tree.map(lambda part: part[order], action)
+    anchors, before, part = _anchored(in_order, reviews.net.scale, size // _NODES_FOR_A_STEADY_TREATY, False)
+    nets = net_processes(problem.model, in_order.share[anchors], in_order.retention[anchors], reviews.rule.price)
+    table = lax.map(lambda net: period_of(net, reviews.length / checks, step, size, ticks), nets)
+
+    def row(treaty: Array, start: Array) -> Array:
+        period = jax.tree.map(lambda leaf: leaf[treaty], table)
+
+        def value(later: Vector) -> Tensor:
+            now = lax.scan(lambda now, _: (survive(period, now, ticks), None), later, length=checks)[0]
+            return interpolate(now, start / step)
+
+        return jax.grad(value)(jnp.zeros(size))
+
+    def mixed_row(given: tuple[Array, Array, Array]) -> Array:
+        return jnp.array([1 - given[1], given[1]]) @ lax.map(lambda k: row(given[0] + k, given[2]), jnp.arange(2))
+
+    back = jnp.argsort(order)
+    matrix = lax.map(mixed_row, (before[back], part[back], x - action.dividend))
+
+    def earlier(_: Array, later: Array) -> Array:
+        now = matrix @ later[:size]
+        worth = now if problem.is_probability else action.dividend + jnp.exp(-problem.discount * reviews.length) * now
+        return jnp.where(counts_faults, jnp.where(faults > 0, 1, now), worth)
+
+    last = jnp.full(len(x), 1.0 * problem.is_probability) * (1 - counts_faults)
+    worst = jnp.argmin(jnp.where(faults > 0, jnp.abs(x - problem.u.mean()), jnp.inf))
+    return lax.fori_loop(0, reviews.periods, earlier, last)[size:], jnp.array([[faults[worst], 0, x[worst]]])
+
+
 def periods_of(problem: SurplusProblem) -> tuple[int, int]:
     """The number of review periods, and of checks in each; 0 checks means continuously."""
     if problem.finite_horizon is not None:
@@ -185,16 +225,21 @@ def under_rule(method: Settings, problem: SurplusProblem) -> Result:
     extent, reach = on_host(_extent(reviews))
     ties = on_host(chance_of_a_tie(net, problem.checked_every))
 
+    is_steady = periods > 50 and not is_traced and np.size(problem.u) <= 1024 and not reviews.rule.uses_time
+
     def run(size: int, counts_faults: bool = False) -> tuple[Tensor, Tensor]:
         part = hidden_as(reach / (extent + reach), 0.5)
         ticks = None if checks else min(size, 1 << int(part * size + 2).bit_length())
         stated = without_slope(reviews) if counts_faults else reviews
+        if is_steady:
+            return on_host(_steady_values(stated, extent, reach, np.asarray(counts_faults), size, ticks))
         return on_host(_values(stated, extent, reach, np.asarray(counts_faults), size, ticks, is_traced))
 
     level = functools.cache(run)
 
     def on(size: int) -> Result:
-        fine, middle, coarse = (level(size // coarser)[0] for coarser in (1, 2, 4))
+        tasks = [functools.partial(level, size // coarser) for coarser in (4, 2, 1)]
+        coarse, middle, fine = (found[0] for found in ([task() for task in tasks] if is_traced else in_threads(tasks)))
         faults = level(size // 4)[1] if is_traced else level(size)[1]
         if not is_traced and faults[:, 0].any() and run(size, True)[0].max() > 1e-8:
             fault, time, surplus = faults[np.argmax(faults[:, 0] > 0)]
@@ -219,4 +264,4 @@ def under_rule(method: Settings, problem: SurplusProblem) -> Result:
 
     if method.steps or is_traced:
         return on(method.steps or _TRACED_SIZE)
-    return refine(on, [1024, 2048, 4096, 8192][: 2 if periods > 50 else 3 if not checks else 4], 0)
+    return refine(on, [1024, 2048, 4096, 8192][: 2 + is_steady if periods > 50 else 3 if not checks else 4], 0)

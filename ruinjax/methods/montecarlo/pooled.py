@@ -72,7 +72,7 @@ def can_pool(problem: Problem, method: MonteCarlo) -> bool:
 
 
 class _Planned(NamedTuple):
-    numbers: list[Tensor]
+    numbers: list[Array]
     """The walker's leaves that are single numbers."""
     levels: Tensor
     events: Tensor
@@ -87,9 +87,7 @@ def _planned(problem: SurplusProblem, fields: tuple[str, ...], rows: Matrix) -> 
         run = walk_from_all(stated, stream) if shares_one_path(stated) else walk_from(stated, stream, stated.u, 0.0)
         is_open = stated.is_sound & stream.net.admissible & stream.net.risky & ~known_answers(stated, stream)[0].any()
         numbers = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(run.walker) if not np.ndim(leaf)]
-        span = jnp.minimum(
-            stated.checked_every if stated.check_period is not None else np.inf, run.walker.dynamics.horizon
-        )  # type: ignore[attr-defined]
+        span = jnp.minimum(stated.checked_every if stated.check_period is not None else np.inf, stated.horizon)
         return _Planned(numbers, run.levels, stream.event_rate * span, is_open)
 
     return jax.vmap(one)(rows)
@@ -116,18 +114,20 @@ def _walked(run: Run, planned: _Planned, seeds: Vector, method: MonteCarlo) -> T
     leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, run.walker))
     columns = iter(planned.numbers)
     varying = [None if leaf.ndim or np.all((column := next(columns)) == column[0]) else column for leaf in leaves]
-    shared = structure.unflatten([leaf if own is None else None for leaf, own in zip(leaves, varying, strict=True)])
+    shared = jax.tree.unflatten(
+        structure, [leaf if own is None else None for leaf, own in zip(leaves, varying, strict=True)]
+    )
 
     def block(first: int) -> Tally:
         at, count = np.minimum(np.arange(first, first + size), len(seeds) - 1), min(size, len(seeds) - first)
-        own = structure.unflatten([None if column is None else column[at] for column in varying])
+        own = jax.tree.unflatten(structure, [None if column is None else column[at] for column in varying])
         with jax.default_device(devices[first // size % len(devices)]):
             pool, double = Pool(shared, own, seeds[at], paths), method.precision == "double"
             found = walk(pool, np.uint64(0), 0, count * paths, method.max_steps, shape=shape, double=double)
             return Tally(*(np.asarray(part)[:count] for part in _tallies(pool, found, planned.levels[at], paths)))
 
-    # The first compiles the kernels before the threads race to.
-    blocks = [block(0), *in_threads([functools.partial(block, first) for first in range(size, len(seeds), size)])]
+    # An empty block compiles the kernels before the threads race to.
+    blocks = [block(len(seeds)), *in_threads([functools.partial(block, first) for first in range(0, len(seeds), size)])]
     return Tally(*map(np.concatenate, zip(*blocks, strict=True)))
 
 

@@ -45,7 +45,7 @@ class BlockByBlock(Method):
 
     With returns, a threshold, lump sums, injections, a penalty or arrivals with states, the blocks are graded and of
     order six, a block stands for 16 steps, and the tolerance is no tighter than 1e-6.
-    Reference: Kasumo (2019), section 3.6, after Linz (1969).
+    Reference: Kasumo (2019), section 3.6.
 
     >>> model = rj.CramerLundberg(rate=2, claims=rj.Exponential(mean=2), premium=6)
     >>> print(f"{rj.solve(rj.RuinProbability(model, u=10), rj.BlockByBlock()).value:.4f}")
@@ -67,7 +67,7 @@ class BlockByBlock(Method):
         return [BlockByBlock(self.tolerance, size) for size in sizes]
 
     def for_search(self, finer: bool) -> Method:
-        return _OneLevel(self.tolerance, self.steps or (16384 if finer else 1024))
+        return _OneLevel(self.tolerance, *(self.steps or size for size in ((16384, 1536) if finer else (1024, 512))))
 
     def _by_convolution(self, problem: RuinProbability | BarrierProblem) -> Result:
         is_ruin = isinstance(problem, RuinProbability)
@@ -99,7 +99,7 @@ class BlockByBlock(Method):
         return best
 
     def _on_graded_blocks(self, problem: SurplusProblem) -> Result:
-        return solve_graded(problem, self.tolerance, self.steps, self._levels)
+        return solve_graded(problem, self.tolerance, getattr(self, "graded_steps", self.steps), self._levels)
 
     routes: ClassVar[tuple[Route, ...]] = (
         Route(RuinProbability, _by_convolution, NONE, LEVY | {Has.BARRIER}),
@@ -117,7 +117,13 @@ def _joined(is_new: Truth, new: Result, old: Result, tolerance: Scalar) -> Resul
 
 
 class _OneLevel(BlockByBlock):
+    """For a search. Graded blocks cost the square of their number, and are of a high order, so it takes few."""
+
     _levels: ClassVar[int] = 1
+    graded_steps: int = eqx.field(static=True)
+
+    def __init__(self, tolerance: float, steps: int, graded_steps: int) -> None:
+        self.tolerance, self.steps, self.graded_steps = tolerance, steps, graded_steps
 
 
 def _refuse_vast(field: str, extent: Real, net: NetProcess, is_ruin: bool) -> None:

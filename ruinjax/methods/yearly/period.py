@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruinjax.core.devices import in_threads
 from ruinjax.core.tracing import absolute, hidden_as, on_host, without_slope
 from ruinjax.core.types import Matrix, Real, Scalar, Untyped, Vector, present
 from ruinjax.covers.cover import Single
@@ -281,9 +282,13 @@ class BookPeriod:
             if found := loss_with_atoms(np.asarray(added), points, float(step), size, float(self.lowest)):
                 return found
         spectrum, (factors, weights) = np.zeros(size + 1, complex), self.shocks(lattice)
-        transforms = [
-            self.transform(group, low, lattice, factors) for group, low in zip(self.groups, self.lows, strict=True)
+        tasks = [
+            functools.partial(self.transform, *pair, lattice, factors)
+            for pair in zip(self.groups, self.lows, strict=True)
         ]
+        # The first compiles the kernels before the threads race to.
+        is_heavy = not self.work.is_traced and len(tasks) > 2 and self.entries() > 1
+        transforms = [tasks[0](), *in_threads(tasks[1:])] if is_heavy else [task() for task in tasks]
         used = min(one.used for one in transforms)
         at_once = len(factors) if self.work.is_traced else min(max(_MOST_AT_ONCE // used, 1), len(factors), 64)
         for begin in range(0, len(factors), at_once):
@@ -332,7 +337,8 @@ class BookPeriod:
         def own(source: Business) -> list[Array]:
             added, left, points = self._claims_on(lattice, group, source)
             added, rates, *losses = padded(added, points.rates, *(one.cover.loss(left) for one in _curved(group.tower)))
-            return on_host(exponents(added, losses, rates, axes, lattice.step, lattice.damping, lattice.size))
+            found = exponents(added, losses, rates, axes, lattice.step, lattice.damping, lattice.size)
+            return found if axes else on_host(found)
 
         poisson, dispersed = None, []
         for source in group.sources:
@@ -360,15 +366,17 @@ class BookPeriod:
                 # Where even the least shock leaves nothing of the transform, it is not computed.
                 faint = sum(mixed(factors.min() * part, deviation).real for part, deviation in plain)
                 used = min(
-                    256 * 4 ** math.ceil(math.log(np.flatnonzero(faint > faint[0] - 45).max() / 256 + 1, 4)),
-                    used,  # type: ignore[index]
+                    256 * 4 ** math.ceil(math.log(np.flatnonzero(faint > faint[0] - 45).max() / 256 + 1, 4)),  # type: ignore[index]
+                    used,
                 )
             rest = shock, first, lattice.step, lattice.damping, used
 
             def given(factors: Vector) -> tuple[Matrix, Scalar]:
                 return on_host(spectra_of(lines, axes, covers_of(group.on_total), factors, *rest))
 
-            return Transform(given, used, without_slope(sum(abs(part).max() for part, _ in plain)))
+            return Transform(
+                given, used, without_slope(sum(abs(part).max() for part in on_host([part for part, _ in plain])))
+            )
 
         if len(factors) > 1:
             return made()

@@ -257,7 +257,7 @@ def priced_covers(book: Book, year: Real = 0, work: Workspace | None = None, coa
         def key(one: Placed = one) -> Hashable:
             seen = book.seen_by(one)
             terms = terms_key([covers_of(owner.stages) for owner in (*seen.sources, seen)], one.cover)  # type: ignore[attr-defined]
-            return "price", one.line, terms, year if seen.has_inflation else None, coarser
+            return "price", one.line, terms, year if seen.has_inflation else None, coarser  # type: ignore[return-value]
 
         found[one.number] = work.remembered(
             key,

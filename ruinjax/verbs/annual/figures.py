@@ -55,7 +55,7 @@ class Summary(_Figures):
         if self.chances is None:
             raise InputError("tail: call it on what annual_loss returned, inside the same jit, grad or vmap")
         amounts = array("x", x, infinite=True)
-        return Figure.of(*(np.reshape(part, np.shape(amounts))[()] for part in self.chances(amounts.ravel())))  # type: ignore[arg-type]
+        return Figure.of(*(np.reshape(part, np.shape(amounts))[()] for part in self.chances(amounts.ravel())))
 
 
 class CoverFigures(NamedTuple):

@@ -21,7 +21,8 @@ from ruinjax.verbs.annual.figures import Figure
 
 def _lattice(period: BookPeriod, width: Scalar, nodes: int) -> Lattice:
     """The ceded loss of a tower moves along the layers' axes, so there those get the resolution."""
-    budget, fineness = 64 * nodes, 4
+    # Several towers share the work that one would get.
+    budget, fineness = 64 * nodes // (4 if sum(bool(group.tower) for group in period.groups) > 2 else 1), 4
     while not period.measure.claims and 1 < period.entries(2 * fineness) <= budget // 1024:
         fineness *= 2
     size = nodes if period.entries() == 1 else max(budget >> period.entries(fineness).bit_length(), 1024)
@@ -71,8 +72,8 @@ def quantile_and_tail_mean(period: BookPeriod, level: Scalar, mean: Figure, most
 
     (fine, uneven), (coarse, _) = (quantile(loss, level) for loss in losses)
     short = [
-        loss.mean_of(lambda x, q=q: library.maximum(q - x, 0))
-        for loss, q in zip(losses, (fine, coarse), strict=True)  # type: ignore[misc]
+        loss.mean_of(lambda x, q=q: library.maximum(q - x, 0))  # type: ignore[misc]
+        for loss, q in zip(losses, (fine, coarse), strict=True)
     ]
     excess = [q + (below - q) / (1 - level) for q, below in zip((fine, coarse), short, strict=True)]
     ends = [quantile(losses[0], level + side * losses[0].rounding)[0] for side in (-1, 1)]

@@ -196,7 +196,7 @@ def _prices(book: Book, lines: list[_Line]) -> Iterator[tuple[Placed, Checked]]:
 def _figures(model: Model, cover: Option, last_year: int, is_option: bool) -> Iterator[tuple[str, Real, Checked]]:
     """A name, what the methods use, and what it should be."""
     book, is_by_year = Book.of(model, cover), is_option or model.features & BY_YEAR
-    is_by_year = is_by_year or any(Has.YEARLY_TERMS in one.features for one in covers_in(cover))
+    is_by_year = is_by_year or any(Has.YEARLY_TERMS in one.features for one in covers_in(cover))  # type: ignore[assignment]
     for year in dict.fromkeys([0, last_year * book.has_trends]):
         lines = [_line(book, source, year) for source in book.sources]
         prices, when = (

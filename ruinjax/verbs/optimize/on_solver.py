@@ -92,21 +92,23 @@ def _descended(
 
     def iterate(now: _Loop) -> _Loop:
         # Forward mode: there are few fields, and it compiles faster and passes through while loops.
-        values, slopes, found = lax.map(
-            lambda along: jax.jvp(loss, (now.trial,), (along,), has_aux=True), jnp.eye(len(z))
-        )
+        def along(field: Array, so_far: tuple[Array, Array, Judged]) -> tuple[Array, Array, Judged]:
+            value, slope, found = jax.jvp(loss, (now.trial,), (1.0 * (np.arange(len(z)) == field),), has_aux=True)
+            return value, so_far[1].at[field].set(slope), Judged(*map(jnp.float64, found))
+
+        value, slopes, found = lax.fori_loop(0, jnp.where(limit > 1, len(z), 1), along, (none.loss, 0 * z, none.judged))
         is_pressed = (now.trial <= 0) & (slopes > 0) | (now.trial >= 1) & (slopes < 0)
         value, gradient = (
-            jnp.where(jnp.isnan(values[0]), jnp.inf, values[0]),
+            jnp.where(jnp.isnan(value), jnp.inf, value),
             jnp.where(is_pressed, 0, jnp.nan_to_num(slopes)),
         )
-        here = _Point(now.trial, value, gradient, Judged(*(part[0] for part in found)))
+        here = _Point(now.trial, value, gradient, found)
         after = _by_lbfgs(now, here) if optimizer is None else _by_optimizer(optimizer, lambda z: loss(z)[0], now, here)
         return after._replace(
             done=now.done + 1, trail=now.trail.at[now.done].set(jnp.append(here.z, here.judged.measure))
         )
 
-    none = _Point(z, jnp.asarray(jnp.inf), 0 * z, Judged(*[jnp.asarray(jnp.nan)] * 2))
+    none = _Point(z, jnp.float64(jnp.inf), 0 * z, Judged(*[jnp.float64(jnp.nan)] * 2))
     first = _Loop(
         jnp.asarray(0), none, z, (optimizer or _LBFGS).init(z), jnp.asarray(False), jnp.zeros((steps, len(z) + 1))
     )

@@ -1,13 +1,15 @@
 """`optimize` and `frontier`: choosing a search, and judging what it found."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from ruinjax.core.devices import in_threads
 from ruinjax.core.errors import AccuracyWarning, InputError, NotApplicableError, wrong
 from ruinjax.core.features import BY_YEAR, Has
 from ruinjax.core.results import Result, Status
@@ -153,6 +155,10 @@ class _Search:
         usable = self.method is not None and obstacle(problem, self.method) is None
         return to_numpy(answer(problem, self.method if usable else None))
 
+    def _sampled(self) -> None:
+        with contextlib.suppress(InputError):
+            self._solved(self.sample)
+
     def optimum(self, target: RuinTarget | None) -> Optimum:
         stated = _stated(self.sample, target)
         methods = [self._method_for(problem, index > 0) for index, problem in enumerate(stated)]
@@ -170,7 +176,9 @@ class _Search:
             return self._judged(self._scanned(target, []))
         try:
             search = SolverSearch(objective([False] * 2), self.optimizer, self.starts, self.steps)
-            descent = search.descend()
+            # Solving any point meanwhile compiles what the final answer needs.
+            tasks: list[Callable[[], object]] = [self._sampled, search.descend]
+            descent = cast(Descent, in_threads(tasks)[1])
         except NotApplicableError:
             return self._judged(self._scanned(target, []))
         if any(gaps := self._gaps(search, descent.point, target, _GRID_AGREEMENT)):

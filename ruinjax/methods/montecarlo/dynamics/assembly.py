@@ -135,7 +135,7 @@ def dynamics_of(problem: SurplusProblem, stream: Stream, start: Scalar) -> Dynam
 def ladder_of(net: NetProcess, arrivals: Arrivals) -> Dynamics:
     """The lowest point so far, on a clock of its own: it falls by ladder heights, and steadily by the noise.
 
-    It stops for good at the rate `net.drift`, which the score must apply as a discount (Bertoin, 1996, chapter VII).
+    It stops for good at the rate `net.drift`, which the score must apply as a discount (Bertoin, 1996).
     """
     creep = 0.0 if net.sigma is None else float(net.sigma) ** 2 / 2
     return Dynamics(

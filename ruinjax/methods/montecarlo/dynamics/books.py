@@ -138,9 +138,9 @@ def thresholds(book: Book, horizon: float) -> list[float]:
         )
         is_lattice = source.law.atoms()[1].sum() > 0.5 and source.rate < 30 * _MANY
         found.append(
-            min(least, seen / max(1 + (source.inflation or 0), 1) ** horizon * (1 - 1e-9)) if not is_lattice else 0.0
+            min(least, seen / max(1 + (source.inflation or 0), 1) ** horizon * (1 - 1e-9)) if not is_lattice else 0.0  # type: ignore[arg-type]
         )
-    return found  # type: ignore[return-value]
+    return found
 
 
 @functools.lru_cache(maxsize=64)

@@ -39,7 +39,7 @@ def _by_line(book: Book, year: Real, figure: str, at: Real) -> Array:
 
     def own(source: Business) -> Array:
         nodes, weights = gauss(1 if source.inflation is None else 6)
-        return source.rate * jnp.tensordot(
+        return source.rate * jnp.tensordot(  # type: ignore[return-value]
             weights, jax.vmap(lambda t: getattr(_kept(source, year + t), figure)(at))(nodes), 1
         )
 
@@ -108,7 +108,7 @@ class Cessions(Node):
                 )
             return price.premium(_Recoveries((1 - share) * whole + part * excess, square, spreads))
 
-        return jnp.where((share == 1) & (retention == jnp.inf), 0, jax.vmap(one)(year, share, retention))
+        return jnp.where((share == 1) & (retention == jnp.inf), 0, jax.vmap(one)(year, share, retention))  # type: ignore[arg-type]
 
 
 @compiled()

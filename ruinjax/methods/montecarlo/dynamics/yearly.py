@@ -70,7 +70,7 @@ class ByYear(Contract):
     @classmethod
     def of(cls, book: Book, horizon: Scalar) -> "ByYear":
         prices, premiums = _priced(book, _stages(book), years_of(book, horizon), Workspace(has_tracers(book)), None)
-        return ByYear(*_layout(book, _stages(book)), prices[:, None], premiums[:, None], _growth(book))
+        return ByYear(*_layout(book, _stages(book)), prices[:, None], premiums[:, None], _growth(book))  # type: ignore[call-arg]
 
     @property
     def period(self) -> Scalar:
@@ -188,7 +188,7 @@ class ByChoice(_Deciding):
             is_bought += [np.isin(np.arange(len(books)), members)] * len(added[members[0]][1])
         terms = library.concatenate(columns, -1), library.stack([premiums for _, premiums in priced], 1), _growth(bare)
         flags = np.reshape(is_bought, (-1, len(books))).astype(bool)
-        return cls(tuple(map(tuple, covers)), *_layout(bare, layout)[1:], *terms, rule, flags)
+        return cls(tuple(map(tuple, covers)), *_layout(bare, layout)[1:], *terms, rule, flags)  # type: ignore[call-arg]
 
     def reviewed(self, terms: Used | None, time: Lanes, surplus: Lanes) -> Review:
         choice = self.rule.action(time, surplus)

@@ -1,7 +1,7 @@
 """A control variate for dividends: the discounted claims, less what they were expected to be.
 
 That sum has mean zero, and a path whose claims were light pays more. A pilot on paths of its own gives the weight, so
-the estimate stays unbiased (Asmussen and Glynn, 2007, chapter V).
+the estimate stays unbiased (Asmussen and Glynn, 2007).
 """
 
 import math

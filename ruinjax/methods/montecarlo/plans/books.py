@@ -112,7 +112,7 @@ class _Loss:
     def measures(self, u: float, income: float, years: int) -> list[Measure]:
         """For ruin within one year and within the likeliest number: through many claims, or with a large one."""
         usual = self.tilted(0.0, math.inf)[1]
-        u += self.cushion
+        u += self.cushion  # type: ignore[assignment]
         reach = u + max(income - usual, 0) + float(np.sum(self.rates * self.sizes) / self.rates.sum())
         options = np.unique(np.geomspace(1, years, 5).round())
         thetas = [self.towards(u / k + income, reach / 4) for k in options]
