@@ -23,7 +23,7 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 def test_examples_run(page, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})

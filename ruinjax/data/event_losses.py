@@ -99,7 +99,9 @@ class _Betas:
             error = float(np.max(np.cumsum(misses[::-1])[::-1] / above))
             if error < _AIM or len(x) > _MOST_KNOTS or sum(self.work) > _MOST_WORK:
                 break
-            rough = np.sort(np.argsort(-misses / above * (widths > 1e-13 * x[1:]))[: max(len(x) // 5, 12)])
+            # A singular end needs a round for each halving, which must not use up the knots elsewhere.
+            harm = misses / above * (widths > 1e-13 * x[1:])
+            rough = np.sort(np.argsort(-harm)[: min(max(len(x) // 5, 12), np.sum(harm >= harm.max() / 1000))])
             middles = self.at(x[rough] + widths[rough] / 2)
             guess = (tail[rough] + tail[rough + 1]) / 2 + widths[rough] * np.diff(density)[rough] / 8
             slope = 1.5 * -np.diff(tail)[rough] / widths[rough] - (density[rough] + density[rough + 1]) / 4

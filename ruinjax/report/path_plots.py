@@ -63,7 +63,8 @@ def _menu_policy(policy: MenuPolicy, canvas: Canvas) -> None:
     from matplotlib.ticker import MaxNLocator
 
     (ax, units), ranges, names = canvas, policy.ranges(), policy.menu.names
-    top, labelled = 1.25 * np.median(np.where(np.isfinite(policy.starts), policy.starts, 0).max(1)) or 1.0, set[str]()
+    changes = np.where(np.isfinite(policy.starts), policy.starts, 0).max(1)
+    top, labelled = 1.25 * max(changes[0], np.median(changes)) or 1.0, set[str]()
     colours = colormaps["Set3" if len(names) <= 12 else "viridis"].resampled(max(len(names), 12))
     for year, low, high, name, kept in (one for one in ranges if one[1] < top):
         is_listed = name not in labelled and names.index(name) % -(-len(names) // 12) == 0
