@@ -1,6 +1,7 @@
 """`read_events`: a catastrophe model's table as a line of business."""
 
 import os
+import re
 import warnings
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from ruinjax.data.cells import by_row
 from ruinjax.data.event_losses import Events, line_of
 from ruinjax.data.layouts import event_columns
 from ruinjax.data.sheets import Sheet, naming_the_file, table_from
-from ruinjax.data.words import AMOUNT, says, words
+from ruinjax.data.words import AMOUNT, TOTAL, says, words
 from ruinjax.models.portfolio import Line
 
 if TYPE_CHECKING:
@@ -167,6 +168,11 @@ class _Reading:
 
     def events(self, years: float | None, samples: int) -> Events:
         means = self._values("loss")
+        if len(means) > 2:
+            labels = self.table.rows[self.rows[means.argmax()]]
+            is_named = any(isinstance(cell, str) and re.fullmatch(TOTAL, " ".join(words(cell))) for cell in labels)
+            is_sum = (means == means.max()) & (abs(2 * means.max() - means.sum()) < 1e-6 * means.max())
+            self._refuse(is_sum & (is_named or len(means) > 20), "loss", "a total of the other rows", "remove it")
         found = Events(self._rates(years) / samples, means, *self._spread(means))
         if "period" in self.roles:
             self._check_counts(found.rates * samples)

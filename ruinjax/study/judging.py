@@ -71,8 +71,9 @@ def read_attempts(path: Path, decimal: str | None = None) -> dict[str, list[Atte
             raise InputError(f"row {row} names {name[:60]!r}, which is no reference problem; {nearest(name, known)}")
         if value is None:
             continue
-        if step < 0 or step in found.get(name, ()):
-            raise InputError(f"row {row} needs a step above 0 that no other row of {name} has")
+        steps_so_far = found.get(name, {})
+        if step < 0 or step in steps_so_far or (steps_so_far and 0 in (step, *steps_so_far)):
+            raise InputError(f"row {row}: each row of {name} needs a step of its own, above 0")
         found.setdefault(name, {})[step] = value
     if not found:
         raise InputError("has no value filled in")

@@ -128,3 +128,11 @@ def test_each_kind_ends_in_a_study_that_checks(tmp_path, table, options):
     assert run(app, ["fit", str(tmp_path / "table.csv"), "--study", study, "--report", page, *options]).exit_code == 0
     done = run(app, ["check", study])
     assert done.exit_code == 0, done.output
+
+
+def test_a_total_is_no_event():
+    table = pd.DataFrame(
+        {"EventId": [1, 2, 3, "Total"], "Rate": [*RATES, RATES.sum()], "MeanLoss": [*MEANS, MEANS.sum()]}
+    )
+    with pytest.raises(rj.InputError, match="total of the other rows"):
+        rj.read_events(table)

@@ -47,7 +47,12 @@ def test_a_filled_table_is_judged(tmp_path, form):
 
 @pytest.mark.parametrize(
     "rows, cause",
-    [("erlnag,1,0.3", "erlang"), ("erlang,1,0.3\nerlang,1,0.4", "step"), ("erlang,1,0.3\nlomax,1,soon", "row 3")],
+    [
+        ("erlnag,1,0.3", "erlang"),
+        ("erlang,1,0.3\nerlang,1,0.4", "step"),
+        ("erlang,,0.3\nerlang,1,0.4", "step"),
+        ("erlang,1,0.3\nlomax,1,soon", "row 3"),
+    ],
 )
 def test_a_faulty_table_is_refused_by_its_cause(tmp_path, rows, cause):
     (path := tmp_path / "mine.csv").write_text(f"name,step,value\n{rows}\n")
