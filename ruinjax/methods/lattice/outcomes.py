@@ -123,6 +123,7 @@ def _without_spikes(masses: Vector) -> tuple[Vector, Vector, Vector]:
     lags, level = np.arange(-width, width + 1)[:, None], abs(near[0]) + abs(near[-1])
     is_spike = (masses > _SPIKE * level + 1e-9) & (near.argmax(0) == width)
     excess = library.where(is_spike, near - (near[0] * (width - lags) + near[-1] * (width + lags)) / (2 * width), 0)
+    excess = excess * ((lags + np.arange(count) >= 0) & (lags + np.arange(count) < count))
     atoms = excess.sum(0)
     offset = (lags * excess).sum(0) / library.where(is_spike, atoms, 1)
     # What the slope beneath an atom leaves in doubt must not move it off its node.

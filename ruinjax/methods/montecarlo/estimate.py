@@ -62,6 +62,9 @@ def _moments(score: Score, net: NetProcess, is_biased: bool) -> tuple[Tensor, Fl
 def estimate(run: Run, tally: Tally, coarser: Tally | None, problem: Problem) -> Estimate:
     library, is_probability = library_for(tally), problem.is_probability
     paths, value, error = library.maximum(tally.paths, 1), tally.mean, tally.standard_error
+    if is_probability and run.estimator == "crude":
+        # A count gives the same digits however its paths were split into blocks.
+        value = tally.hits / paths
     # If all values were 0, or all 1, the mean is within this of them with 95% confidence.
     unseen, code = -library.expm1(math.log(0.05) / paths), library.where(tally.hits == 0, Status.NO_RUIN_SEEN.code, 0)
     if run.is_weighted or not is_probability:

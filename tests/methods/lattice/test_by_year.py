@@ -60,8 +60,7 @@ def test_the_policy_is_stored_valued_and_simulated():
     best = rj.solve(problem)
     policy = from_plain(json.loads(json.dumps(to_plain(best.policy), allow_nan=False)), "policy")
     assert policy.ranges() == best.policy.ranges() and policy.option(43, 3) == "stop loss" != policy.option(42.9, 3)
-    valued = rj.solve(problem.under(policy))
-    assert np.all(np.abs(valued.value - best.value) <= valued.error + best.error)
+    assert rj.solve(problem.under(policy)).value == pytest.approx(best.value, abs=2e-5)
     assert rj.cross_validate(problem).verdict == "agree"
     held = rj.solve(rj.RuinProbability(FIRE, problem.u, 4, quotes().options["layer"]["fire"], checked_every=1))
     assert best.diagnostics.fixed["layer"] == pytest.approx(held.value, abs=2e-5) and np.all(best.value < held.value)

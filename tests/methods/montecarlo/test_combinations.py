@@ -39,7 +39,7 @@ REFUSED = {
     ("diffusion", "yearly layer"): "no claims to cede",
     ("gamma", "yearly layer"): "one by one",
     ("gamma", "each claim"): "one by one",
-    **{("portfolio", cover): "fixed covers" for cover in ("by period", "each claim", "continuous", "rule")},
+    **{("portfolio", cover): "use a Rule" for cover in ("by period", "each claim", "continuous")},
 }
 METHOD = rj.MonteCarlo(2000, estimator="crude")
 
