@@ -67,11 +67,13 @@ def refine(
 
 def closer(first: Result, second: Result) -> Result:
     """The one of two known results that meets its tolerance, or else has the smaller error."""
-    return min(
-        first,
-        second,
-        key=lambda result: (not known_true(result.ok), np.nan_to_num(seen(result.error), nan=np.inf).max()),
-    )
+
+    def rank(result: Result) -> tuple[bool, float]:
+        # Where the largest errors are nearly the same, the others decide.
+        logs = np.log(np.nan_to_num(seen(result.error), nan=np.inf) + 1e-16)
+        return not known_true(result.ok), logs.max() + 0.1 * logs.mean()
+
+    return min(first, second, key=rank)
 
 
 @set_up()
