@@ -53,7 +53,7 @@ SOLVERS = {
     "BlockByBlock": (ULTIMATE, rj.BlockByBlock(steps=8192), 1, 1000),
     "a sweep's batch of 16": (ULTIMATE, rj.BlockByBlock(steps=1024), 16, 1000),
     "PDE": (FIVE_YEARS, rj.PDE(steps=640), 1, 2000),
-    "Bellman": (rj.MinimalRuin(MODEL, 49, TREATIES, 1, 5, 1), rj.Bellman(steps=2048), 1, 10_000),
+    "Bellman": (rj.MinimalRuin(MODEL, 49, TREATIES, 1, 5, 1), rj.Bellman(steps=2048), 1, 1000),
     "Seal": (FIVE_YEARS, rj.Seal(steps=4096), 1, 2000),
 }
 
@@ -132,8 +132,8 @@ def check_transformed(name, function, argument):
     program = compile_for_device(function, argument)
     facts, launches = program.memory_analysis(), launches_in_loops(program)[0]
     memory = facts.temp_size_in_bytes + facts.output_size_in_bytes
-    print(f"{name:28} {launches:3} launches a turn (at most 400), {memory / 2**20:5.0f} MiB", flush=True)
-    return launches <= 400 and memory <= MOST_BYTES
+    print(f"{name:28} {launches:3} launches a turn (at most 64), {memory / 2**20:5.0f} MiB", flush=True)
+    return launches <= 64 and memory <= MOST_BYTES
 
 
 def simulated(premium):

@@ -94,7 +94,7 @@ class TabledRule(Node):
             nodes, shares = cubic_weights((x - dividend) / self.step)
             now = (weights[:, None] * shares * ends[treaties[:, None], jnp.maximum(nodes, 0)]).sum((0, 1))
             is_sound = (action.dividend == dividend) & (action.retention >= 0) & (abs(action.share - 0.5) <= 0.5)
-            is_sound &= (self.is_admissible[treaties] | (weights < 1e-9)).all(0)
+            is_sound &= (jnp.asarray(self.is_admissible)[treaties] | (weights < 1e-9)).all(0)
             worth = now if problem.is_probability else dividend + jnp.exp(-problem.discount * length) * now
             return worth, is_sound.all()
 
