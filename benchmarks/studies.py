@@ -3,11 +3,13 @@
 Give names to run only some, and --large for ten times the size.
 """
 
+import os
 import resource
 import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,21 +25,28 @@ def counted_by_numba(paths, shape, scale, rate, premiums, starts, horizon):
     """A threaded loop with Lomax claims, or exponential ones for a shape of 0."""
     import numba
 
-    @numba.njit(parallel=True, fastmath=True)
-    def ruined(premiums, starts):
-        counts = np.zeros((len(starts), 8))
-        for cell in numba.prange(counts.size):
-            point, part = cell % len(starts), cell // len(starts)
-            for _ in range(paths // 8):
-                surplus, left = starts[point], horizon
-                while surplus >= 0 and (wait := np.random.standard_exponential() / rate) < left:
-                    draw = np.random.standard_exponential()
-                    surplus += premiums[point] * wait - scale * (np.exp(draw / shape) - 1 if shape else draw)
+    @numba.njit(nogil=True, fastmath=True)
+    def ruined(rng, paths, premiums, starts):
+        counts = np.zeros(len(starts))
+        for point in range(len(starts)):
+            for _ in range(paths):
+                surplus, wait = starts[point], rng.standard_exponential() / rate
+                left = horizon - wait
+                while surplus >= 0 and left > 0:
+                    draw = rng.standard_exponential()
+                    surplus += premiums[point] * wait - scale * (np.exp(draw / shape) - 1 if shape > 0 else draw)
+                    wait = rng.standard_exponential() / rate
                     left -= wait
-                counts[point, part] += surplus < 0
-        return counts.sum(1) / paths
+                counts[point] += surplus < 0
+        return counts / paths
 
-    return timed(lambda: ruined(np.array(premiums, float, ndmin=1), np.array(starts, float, ndmin=1)), 2)[:2]
+    def on_all_cores():
+        columns, cores = [np.array(part, float, ndmin=1) for part in (premiums, starts)], os.cpu_count()
+        with ThreadPoolExecutor(cores) as pool:
+            shares = pool.map(lambda k: ruined(np.random.default_rng(k), paths // cores, *columns), range(cores))
+            return np.mean(list(shares), 0)
+
+    return timed(on_all_cores, 2)[:2]
 
 
 def experiments():
