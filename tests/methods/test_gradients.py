@@ -42,7 +42,7 @@ def assert_slopes(function, at, step=1e-4, rtol=2e-3):
 
 
 @pytest.mark.parametrize("name", LAWS)
-@pytest.mark.slow_after(2)
+@pytest.mark.slow
 def test_the_figures_of_a_law(name, x64):
     make, at = LAWS[name]
 
@@ -54,7 +54,7 @@ def test_the_figures_of_a_law(name, x64):
 
 
 @pytest.mark.parametrize("name", LAWS)
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 def test_ultimate_ruin_at_a_round_retention(name, x64):
     make, at = LAWS[name]
 

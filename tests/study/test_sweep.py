@@ -52,6 +52,7 @@ def test_shards_make_the_same_table_and_other_studies_are_kept_out(tmp_path):
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "table.parquet"), table)
 
 
+@pytest.mark.slow
 def test_kill_and_resume(tmp_path):
     study, folder = tmp_path / "study.json", tmp_path / "study.sweep"
     study.write_text(json.dumps(to_plain({"problem": FIVE_YEARS, "method": CRUDE, "sweep": {"grid": PREMIUMS}})))
@@ -91,6 +92,7 @@ def test_dask_with_a_worker_killed_midway(tmp_path):
     not socket.gethostbyname(socket.gethostname()).startswith("127."),
     reason="JAX's CPU collectives listen on the host name's address, which is not loopback here",
 )
+@pytest.mark.slow
 def test_two_processes_give_the_answer_of_one():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

@@ -35,6 +35,7 @@ def test_quota_share():
     assert continuous.policy.treaty(15).share == pytest.approx(rj.best_quota_share(MODEL, PRICE).share, abs=1 / 256)
 
 
+@pytest.mark.slow
 def test_excess_of_loss():
     stepwise = confirmed(each_claim(RETENTIONS), rj.Bellman())
     continuous = confirmed(rj.MinimalRuin(MODEL, U, RETENTIONS, "continuous"), rj.HJB())

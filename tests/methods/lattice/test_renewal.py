@@ -20,6 +20,7 @@ def test_a_walk_on_the_integers_ties_at_zero():
     assert_covers(rj.solve(rj.RuinProbability(model, 0)), (0.9 - 0.5) / 0.5)
 
 
+@pytest.mark.slow
 def test_finite_horizon_with_a_retention():
     model, cover = (
         rj.SparreAndersen(rj.LogNormal(-0.3, 0.7), rj.Lomax(3, 2), 1.4),

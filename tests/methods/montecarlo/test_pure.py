@@ -108,6 +108,7 @@ def test_a_plain_call_with_a_key_still_sees_rare_ruin():
     assert abs(found.value - rj.solve(problem).value) < 4 * found.error < 0.2 * found.value
 
 
+@pytest.mark.slow
 def test_samples_move_with_their_law():
     def mean(shape):
         return rj.Gamma(shape, 2).sample(200_000, key=KEY).mean()

@@ -39,6 +39,7 @@ def test_poisson_arrivals_in_disguise_under_a_barrier(arrivals, problem):
     assert_slopes(problem.replace({"model": DISGUISED[arrivals]}), fields, problem)
 
 
+@pytest.mark.slow
 def test_ultimate_ruin_in_a_retention():
     problem = rj.RuinProbability(POISSON, 1.5, reinsurance=COVER)
     assert_slopes(problem.replace({"model": DISGUISED["modulated"]}), ["reinsurance.retention"], problem)
@@ -53,7 +54,7 @@ def test_ultimate_ruin_in_a_retention():
     ],
     ids=["lognormal waits", "constant waits", "modulated"],
 )
-@pytest.mark.slow_after(1)
+@pytest.mark.slow
 def test_ultimate_ruin_against_the_phase_type_solution(model):
     problem = rj.RuinProbability(model, 1.5, reinsurance=rj.Treaty(0.8, price=rj.ExpectedValue(0.1)))
     assert_slopes(problem, ["model.premium", "reinsurance.share", "u"], problem)
