@@ -7,7 +7,7 @@ import numpy as np
 from ruinjax.core.arrays import xp
 from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import without_slope
-from ruinjax.core.types import Real, Scalar, Tensor, Vector
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.methods.atom_errors import atoms_of
 from ruinjax.models.net import NetProcess
 
@@ -27,7 +27,7 @@ class StopLossTable(NamedTuple):
 
     unit: Scalar
     spacing: Scalar
-    columns: tuple[Vector, ...]
+    cubics: Matrix
     atom_sizes: Vector
     atom_masses: Vector
     share: Scalar
@@ -35,8 +35,8 @@ class StopLossTable(NamedTuple):
     offset: Scalar = 0.0
 
     def gross(self, z: Real) -> Tensor:
-        index = xp.clip((xp.log1p(z / self.unit) / self.spacing).astype(np.int32), 0, len(self.columns[0]) - 1)
-        start, per_width, a, b, c, d = (column[index] for column in self.columns)
+        index = xp.clip((xp.log1p(z / self.unit) / self.spacing).astype(np.int32), 0, len(self.cubics) - 1)
+        start, per_width, a, b, c, d = xp.moveaxis(xp.asarray(self.cubics)[index], -1, 0)
         t = (z - start) * per_width
         return a + t * (b + t * (c + t * d)) + _kinks(self.atom_sizes, self.atom_masses, z)
 
@@ -66,7 +66,7 @@ def stop_loss_table(net: NetProcess, top: Scalar, size: int) -> StopLossTable:
     left, right = ((ends[..., None] < sizes) @ masses - net.law.tail(ends)) * gaps
     rise = xp.diff(values)
     columns = (x[:-1], 1 / gaps, values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise)
-    table = StopLossTable(unit, spacing, columns, sizes, masses, net.share, reach)
+    table = StopLossTable(unit, spacing, xp.stack(columns, 1), sizes, masses, net.share, reach)
     if net.cap is None:
         return table
     return table._replace(offset=net.stop_loss(reach * net.share) / net.share - table.gross(reach))

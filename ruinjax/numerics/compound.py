@@ -45,13 +45,18 @@ def deposited(position: Vector, mass: Vector, size: int) -> Vector:
 CUBIC = np.linalg.inv(np.vander(np.arange(4.0)))
 
 
+def cubic_stencil(position: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """On a last axis, the nodes and weights that interpolate among `size` values; one-sided at the ends."""
+    library = library_for(position)
+    first = library.clip(library.floor(position).astype(int) - 1, 0, size - 4)
+    return first[..., None] + np.arange(4), library.polyval(CUBIC, (position - first)[..., None])
+
+
 def interpolate(values: Tensor, position: Real) -> Tensor:
-    """Cubic interpolation along the last axis, at positions counted in nodes; one-sided at the ends."""
+    """Cubic interpolation along the last axis, at positions counted in nodes."""
     library = library_for(values, position)
-    values, position = library.asarray(values), library.asarray(position)
-    first = library.clip(library.floor(position).astype(int) - 1, 0, values.shape[-1] - 4)
-    weights = library.polyval(CUBIC, (position - first)[..., None])
-    return (values[..., first[..., None] + np.arange(4)] * weights).sum(-1)
+    nodes, weights = cubic_stencil(library.asarray(position), np.shape(values)[-1])
+    return (library.asarray(values)[..., nodes] * weights).sum(-1)
 
 
 def read_off(values: Vector, position: Real) -> Tensor:

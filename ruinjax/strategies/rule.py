@@ -162,6 +162,11 @@ class Rule(Strategy):
     def uses_time(self) -> bool:
         return self.traced.reads((True, False, jax.tree.map(lambda _: False, self.numbers)))
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether it compares or rounds anything that follows from the surplus."""
+        return self.traced.jumps_in((False, True, jax.tree.map(lambda _: False, self.numbers)))
+
     def action(self, t: Real, surplus: Real) -> Untyped:
         """The `Action` or `Choice` at each time and surplus, which broadcast against each other."""
         return self.kind(*jnp.vectorize(lambda t, surplus: self.traced(t, surplus, self.numbers))(t, surplus))

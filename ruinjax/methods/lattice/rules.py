@@ -1,188 +1,40 @@
-"""A user's rule, reviewed by period, on the lattice.
-
-A period's actions form a curve in the plane of share and retention. The period is solved for some treaties on that
-curve, and each surplus takes the mean of its two neighbours, weighted by the distance along the curve.
-"""
+"""A user's rule, reviewed by period: from the problem to lattices, an error and a status."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from ruinjax.claims.law import Law
 from ruinjax.claims.pricing_table import PricingTable
-from ruinjax.core.batches import any_in_batch
 from ruinjax.core.devices import in_threads
 from ruinjax.core.errors import InputError
 from ruinjax.core.features import Has
-from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
 from ruinjax.core.slopes import refusing
-from ruinjax.core.spec import Node, swapped
+from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import absolute, has_tracers, hidden_as, on_host, peek, without_slope
-from ruinjax.core.types import Scalar, Tensor, Truth, Vector, present
-from ruinjax.covers.prices import Ceded
+from ruinjax.core.types import Scalar, Tensor, present
 from ruinjax.methods.atom_errors import chance_of_a_tie
 from ruinjax.methods.error_control import Grid, rare_tolerance, refine, with_status
 from ruinjax.methods.lattice.extrapolation import richardson
-from ruinjax.methods.lattice.period import period_of, survive
 from ruinjax.methods.lattice.periods import Settings, checks_in_a_period, schedule
-from ruinjax.models.net import NetProcess, net_process, net_processes
-from ruinjax.numerics.compound import interpolate
+from ruinjax.methods.lattice.reviews import Count, Extent, Reviews, extent_of, review_by_review, with_shared_treaties
+from ruinjax.models.net import net_process
 from ruinjax.problems.dates import without_stairs
 from ruinjax.problems.ruin import RuinProbability
 from ruinjax.problems.surplus import SurplusProblem
-from ruinjax.strategies.rule import Action, Rule
+from ruinjax.strategies.rule import Rule
 
-_NODES_FOR_A_TREATY, _NODES_FOR_A_STEADY_TREATY = 16, 4
 _FORGOTTEN = 13.0
-_MOST_PERIODS, _TRACED_SIZE = 2000, 2048
-
-
-def _anchored(action: Action, scale: Scalar, count: int, is_spread: bool) -> tuple[Array, Array, Array]:
-    """Which nodes lend their treaties; and for each node, the anchor before it and the weight of the one after.
-
-    Both sides of a jump are anchors. With `is_spread` so are nodes of one treaty, whose derivatives may differ.
-    """
-    place = action.share + 2j * (1 - 1 / (1 + action.retention / (2 * scale)))
-    moves = jnp.abs(jnp.diff(lax.stop_gradient(place), prepend=lax.stop_gradient(jnp.ravel(place)[0])))
-    arc = jnp.cumsum(moves + is_spread * (moves.sum() + 1e-6) / len(moves) / 2)
-    found = jnp.searchsorted(arc, jnp.linspace(arc[0], arc[-1], count - 1) * (1 - 1e-12)) - np.arange(count - 1) % 2
-    nodes = jnp.sort(jnp.append(jnp.maximum(found, 0), jnp.argmax(arc)))
-    before = jnp.clip(jnp.searchsorted(arc[nodes], arc, side="right") - 1, 0, count - 2)
-    gap = arc[nodes[before + 1]] - arc[nodes[before]]
-    return nodes, before, jnp.where(gap > 0, (arc - arc[nodes[before]]) / jnp.where(gap > 0, gap, 1), 0)
-
-
-class _Reviews(Node):
-    """A problem under a rule, with what every lattice for it shares."""
-
-    problem: SurplusProblem
-    net: NetProcess
-    prices: Law
-    periods: int = eqx.field(static=True)
-    checks: int = eqx.field(static=True)
-
-    @property
-    def rule(self) -> Rule:
-        return cast(Rule, self.problem.reinsurance)
-
-    @property
-    def length(self) -> Scalar:
-        return present(self.rule.period)
-
-    def at(self, period: Array, x: Vector) -> tuple[Action, Array]:
-        """An action that is not admissible gives way to none, and is reported if a path can meet it."""
-        gross = Ceded(self.net.rate, self.prices, 1.0, math.inf)
-        action, _, faults = self.rule.judged(period * self.length, x, gross, self.net.premium)
-        return Action(*(jnp.where(faults > 0, idle, part) for idle, part in zip(Action(), action, strict=True))), faults
-
-
-@compiled(brief_below=10**6)
-def _extent(reviews: _Reviews) -> tuple[Array, Array]:
-    """The highest surplus at a review, and how far one period can add to it."""
-    reviews = lax.stop_gradient(reviews)
-    reach = reviews.net.reach(reviews.length)
-
-    def later(highest: Array, period: Array) -> tuple[Array, Array]:
-        x = highest * np.linspace(0, 1, 1024)
-        return 1.002 * jnp.max(x - reviews.at(period, x)[0].dividend) + reach, highest
-
-    last, before = lax.scan(later, jnp.max(reviews.problem.u), jnp.arange(reviews.periods))
-    return jnp.maximum(jnp.maximum(before.max(), last * (reviews.problem.discount > 0)), reach), reach  # type: ignore[return-value]
-
-
-@compiled("size", "ticks", "is_spread")
-def _values(
-    reviews: _Reviews,
-    extent: Scalar,
-    reach: Scalar,
-    counts_faults: Truth,
-    size: int,
-    ticks: int | None,
-    is_spread: bool,
-) -> tuple[Array, Array]:
-    """At each u: survival, or dividends, or the chance of meeting a fault. Also a fault, time and surplus by period."""
-    problem, checks, step = reviews.problem, max(reviews.checks, 1), 1.03 * (extent + reach) / size
-    u = jnp.ravel(problem.u)
-    nodes, order = jnp.arange(max(size, len(u))), jnp.argsort(u)
-
-    @jax.checkpoint
-    def under(net: NetProcess, later: Vector, at: Vector) -> Tensor:
-        period = period_of(net, reviews.length / checks, step, size, ticks)
-        return interpolate(
-            lax.scan(lambda now, _: (survive(period, now, ticks), None), later, length=checks)[0], at / step
-        )
-
-    def back(later: Array, period: Array) -> tuple[Array, Array]:
-        x = jnp.where(period > 0, jnp.minimum(step * nodes, extent), u[order][jnp.minimum(nodes, len(u) - 1)])
-        action, faults = reviews.at(period, x)
-        anchors, before, part = _anchored(action, reviews.net.scale, size // _NODES_FOR_A_TREATY, is_spread)
-        nets = net_processes(
-            problem.model, jnp.take(action.share, anchors), jnp.take(action.retention, anchors), reviews.rule.price
-        )
-
-        def add(total: Array, pair: tuple[NetProcess, Array]) -> tuple[Array, None]:
-            weight = jnp.where(before == pair[1], 1 - part, 0) + jnp.where(before + 1 == pair[1], part, 0)
-            is_used = any_in_batch((weight != 0) & ((period > 0) | (nodes < len(u))))
-            return lax.cond(
-                is_used, lambda: total + weight * under(pair[0], later[:size], x - action.dividend), lambda: total
-            ), None
-
-        now = lax.scan(add, jnp.zeros(len(x)), (nets, jnp.arange(len(anchors))))[0]
-        worth = now if problem.is_probability else action.dividend + jnp.exp(-problem.discount * reviews.length) * now
-        worst = jnp.argmin(jnp.where(faults > 0, jnp.abs(x - u.mean()), jnp.inf))
-        return jnp.where(counts_faults, jnp.where(faults > 0, 1, now), worth), jnp.array(
-            [faults[worst], period * reviews.length, x[worst]]
-        )
-
-    last = jnp.full(len(nodes), 1.0 * problem.is_probability) * (1 - counts_faults)
-    first, faults = lax.scan(back, last, jnp.arange(reviews.periods), reverse=True)
-    return first[jnp.argsort(order)], lax.stop_gradient(faults)
-
-
-@compiled("size", "ticks")
-def _steady_values(
-    reviews: _Reviews, extent: Scalar, reach: Scalar, counts_faults: Truth, size: int, ticks: int | None
-) -> tuple[Array, Array]:
-    """`_values` for a rule that ignores the time. Every period is then one matrix, whose rows are found once."""
-    problem, checks, step = reviews.problem, max(reviews.checks, 1), 1.03 * (extent + reach) / size
-    x = jnp.append(jnp.minimum(step * jnp.arange(size), extent), jnp.ravel(problem.u))
-    order = jnp.argsort(x)
-    action, faults = reviews.at(jnp.zeros((), int), x)
-    in_order = jax.tree.map(lambda part: part[order], action)
-    anchors, before, part = _anchored(in_order, reviews.net.scale, size // _NODES_FOR_A_STEADY_TREATY, False)
-    nets = net_processes(problem.model, in_order.share[anchors], in_order.retention[anchors], reviews.rule.price)
-    table = lax.map(lambda net: period_of(net, reviews.length / checks, step, size, ticks), nets)
-
-    def row(treaty: Array, start: Array) -> Array:
-        period = jax.tree.map(lambda leaf: leaf[treaty], table)
-
-        def value(later: Vector) -> Tensor:
-            now = lax.scan(lambda now, _: (survive(period, now, ticks), None), later, length=checks)[0]
-            return interpolate(now, start / step)
-
-        return jax.grad(value)(jnp.zeros(size))
-
-    def mixed_row(given: tuple[Array, Array, Array]) -> Array:
-        return jnp.array([1 - given[1], given[1]]) @ lax.map(lambda k: row(given[0] + k, given[2]), jnp.arange(2))
-
-    back = jnp.argsort(order)
-    matrix = lax.map(mixed_row, (before[back], part[back], x - action.dividend))
-
-    def earlier(_: Array, later: Array) -> Array:
-        now = matrix @ later[:size]
-        worth = now if problem.is_probability else action.dividend + jnp.exp(-problem.discount * reviews.length) * now
-        return jnp.where(counts_faults, jnp.where(faults > 0, 1, now), worth)
-
-    last = jnp.full(len(x), 1.0 * problem.is_probability) * (1 - counts_faults)
-    worst = jnp.argmin(jnp.where(faults > 0, jnp.abs(x - problem.u.mean()), jnp.inf))
-    return lax.fori_loop(0, reviews.periods, earlier, last)[size:], jnp.array([[faults[worst], 0, x[worst]]])
+_MANY_PERIODS, _MOST_PERIODS = 50, 2000
+_SIZES, _TRACED_SIZE, _MOST_RESPONSES = (1024, 2048, 4096, 8192), 2048, 2**19
+# What the surplus gains is seldom this many deviations above its mean; how seldom is then computed.
+_DEVIATIONS = 4.5
 
 
 def periods_of(problem: SurplusProblem) -> tuple[int, int]:
@@ -217,51 +69,104 @@ def without_jumps(problem: SurplusProblem) -> SurplusProblem:
     )
 
 
+def _likely_highest(reviews: Reviews, reach: Scalar) -> float:
+    """Capping the claims raises the mean gain and lowers its spread, so the best cap is taken."""
+    net, time = reviews.net, reviews.periods * reviews.length
+    caps = net.scale * np.r_[0, np.geomspace(1e-2, 1e4, 200)]
+    parts = -net.rate * time * np.diff(on_host(net.stop_loss(caps)))
+    variances = np.cumsum(parts * (caps[1:] + caps[:-1])) + time * (net.sigma or 0.0) ** 2
+    gains = np.maximum(net.premium * time - np.cumsum(parts), 0) + _DEVIATIONS * np.sqrt(variances)
+    return float(reviews.problem.u.max() + gains.min() + 2 * reach)
+
+
+class _Lattices:
+    """Those of one problem. With many reviews they share their treaties where they can, and one kernel too."""
+
+    def __init__(self, reviews: Reviews, extent: Extent) -> None:
+        self.reviews, self.extent, self.is_traced = reviews, extent, Has.TRACED in reviews.problem.features
+        self.part = hidden_as(extent.reach / (extent.highest + extent.reach), 0.5)
+        self.sizes = list(_SIZES[: 2 if reviews.periods > _MANY_PERIODS else 4 if reviews.checks else 3])
+        self.run = functools.cache(self._run)
+        self.is_shared = False
+        if reviews.periods > _MANY_PERIODS and not self.is_traced:
+            has_one_curve = not reviews.rule.uses_time or not np.ptp(extent.ends, axis=0).all()
+            sizes = [size for size in (*_SIZES, 2 * _SIZES[-1]) if size * self._edge(size) <= _MOST_RESPONSES]
+            self.is_shared = has_one_curve and bool(sizes) and self._edge(sizes[0]) < 4 * reviews.periods
+            if self.is_shared:
+                enough = 20 * extent.span / reviews.net.scale
+                self.sizes = sizes[min(np.searchsorted(sizes, enough), 2, len(sizes) - 1) :]
+
+    def _edge(self, size: int) -> int:
+        return int(self.part * size) + 4 + 3 * max(self.reviews.checks, 1) + 4 * (self.reviews.net.sigma is not None)
+
+    def _run(self, size: int, coarser: int, counted: Count = Count.NOTHING) -> tuple[Tensor, Tensor]:
+        stated = self.reviews if counted == Count.NOTHING else without_slope(self.reviews)
+        given, size = (stated, self.extent, np.int64(counted)), size if self.is_shared else size // coarser
+        ticks = int(self.part * size + 3)
+        ticks = None if stated.checks else min(size, ticks if self.is_shared else 1 << (ticks - 1).bit_length())
+        if self.is_shared:
+            return on_host(with_shared_treaties(*given, np.int64(coarser), size, ticks, self._edge(size)))
+        return on_host(review_by_review(*given, size, ticks, self.is_traced))
+
+    def levels(self, size: int) -> list[tuple[Tensor, Tensor]]:
+        """The finest first."""
+        if self.is_shared:
+            # The coarsest compiles the kernel before the threads race to.
+            self.run(size, 4)
+        tasks: list[Callable[[], tuple[Tensor, Tensor]]] = [
+            functools.partial(self.run, *((size, coarser) if self.is_shared else (size // coarser, 1)))
+            for coarser in (4, 2, 1)
+        ]
+        return ([task() for task in tasks] if self.is_traced else in_threads(tasks))[::-1]
+
+
+def _lattices(reviews: Reviews, tolerance: float, steps: int | None) -> tuple[_Lattices, Tensor]:
+    """And what it can change that a surplus above their top is taken as the top."""
+    whole = _Lattices(reviews, extent := on_host(extent_of(reviews)))
+    if whole.is_shared and reviews.problem.is_probability:
+        highest = _likely_highest(reviews, extent.reach)
+        if highest < 0.8 * extent.highest and (cut := _Lattices(reviews, extent._replace(highest=highest))).is_shared:
+            size = steps or cut.sizes[0]
+            beyond = 2 * np.abs(cut.run(size, 4, Count.TOP)[0])
+            if beyond.max() < tolerance / 4:
+                return cut, beyond
+    return whole, np.zeros(1)
+
+
 def under_rule(method: Settings, problem: SurplusProblem) -> Result:
     (periods, checks), shape, is_traced = periods_of(problem), np.shape(problem.u), Has.TRACED in problem.features
     problem = without_jumps(without_stairs(problem))
     net, library = net_process(problem.model, None), jnp if is_traced else np
-    reviews = _Reviews(problem, net, PricingTable.of(net.law), periods, checks)
-    extent, reach = on_host(_extent(reviews))
-    ties = on_host(chance_of_a_tie(net, problem.checked_every))
-
-    is_steady = periods > 50 and not is_traced and np.size(problem.u) <= 1024 and not reviews.rule.uses_time
-
-    def run(size: int, counts_faults: bool = False) -> tuple[Tensor, Tensor]:
-        part = hidden_as(reach / (extent + reach), 0.5)
-        ticks = None if checks else min(size, 1 << int(part * size + 2).bit_length())
-        stated = without_slope(reviews) if counts_faults else reviews
-        if is_steady:
-            return on_host(_steady_values(stated, extent, reach, np.asarray(counts_faults), size, ticks))
-        return on_host(_values(stated, extent, reach, np.asarray(counts_faults), size, ticks, is_traced))
-
-    level = functools.cache(run)
+    reviews = Reviews(problem, net, PricingTable.of(net.law), periods, checks)
+    lattices, beyond = _lattices(reviews, method.tolerance, method.steps)
+    ties, highest = on_host(chance_of_a_tie(net, problem.checked_every)), lattices.extent.highest
 
     def on(size: int) -> Result:
-        tasks = [functools.partial(level, size // coarser) for coarser in (4, 2, 1)]
-        coarse, middle, fine = (found[0] for found in ([task() for task in tasks] if is_traced else in_threads(tasks)))
-        faults = level(size // 4)[1] if is_traced else level(size)[1]
-        if not is_traced and faults[:, 0].any() and run(size, True)[0].max() > 1e-8:
+        levels = lattices.levels(size)
+        (fine, middle, coarse), faults = (values for values, _ in levels), levels[2 if is_traced else 0][1]
+        if not is_traced and faults[:, 0].any() and lattices.run(size, 1, Count.FAULTS)[0].max() > 1e-8:
             fault, time, surplus = faults[np.argmax(faults[:, 0] > 0)]
             raise reviews.rule.refusal(int(fault), float(time), float(surplus))
         value, error = on_host(richardson(fine, middle, coarse))
-        # A rule that jumps leaves errors of first order.
-        error = error + library.maximum(absolute(fine - middle), absolute(middle - coarse) / 4)
+        # A rule that jumps leaves uneven errors of first order.
+        uneven = library.maximum(absolute(fine - middle), absolute(middle - coarse) / 4)
+        error = error + uneven * (0.4 if lattices.is_shared and not reviews.rule.may_jump else 1)
         if problem.is_probability:
             value = library.clip(1 - value, 0, 1)
-            error, allowed = error + library.minimum(4 * value, 1) * ties, rare_tolerance(method.tolerance, value)
+            error = error + library.minimum(4 * value, 1) * ties + beyond
+            allowed = rare_tolerance(method.tolerance, value)
         else:
             if problem.finite_horizon is None:
-                error = error + math.exp(-_FORGOTTEN) * (extent + net.premium / problem.discount)
+                error = error + math.exp(-_FORGOTTEN) * (highest + net.premium / problem.discount)
             allowed = method.tolerance * library.maximum(value, net.scale)
-        is_sound = (
-            lax.cond(faults[:, 0].any(), lambda: run(size // 4, True)[0].max() < 1e-6, lambda: True)
-            if is_traced
-            else np.True_
-        )
+
+        def meets_no_fault() -> Tensor:
+            return lattices.run(size, 4, Count.FAULTS)[0].max() < 1e-6
+
+        is_sound = lax.cond(faults[:, 0].any(), meets_no_fault, lambda: True) if is_traced else np.True_
         parts = (part.reshape(shape) for part in (value, error, allowed))
-        return with_status(method.name, swapped(net, admissible=is_sound), *parts, Grid(size, extent / size))
+        return with_status(method.name, swapped(net, admissible=is_sound), *parts, Grid(size, highest / size))
 
     if method.steps or is_traced:
         return on(method.steps or _TRACED_SIZE)
-    return refine(on, [1024, 2048, 4096, 8192][: 2 + is_steady if periods > 50 else 3 if not checks else 4], 0)
+    return refine(on, lattices.sizes, 0)

@@ -98,8 +98,12 @@ class BlockByBlock(Method):
             best = _joined(short, again, best, self.tolerance)
         return best
 
+    @property
+    def _graded_steps(self) -> int | None:
+        return self.steps
+
     def _on_graded_blocks(self, problem: SurplusProblem) -> Result:
-        return solve_graded(problem, self.tolerance, getattr(self, "graded_steps", self.steps), self._levels)
+        return solve_graded(problem, self.tolerance, self._graded_steps, self._levels)
 
     routes: ClassVar[tuple[Route, ...]] = (
         Route(RuinProbability, _by_convolution, NONE, LEVY | {Has.BARRIER}),
@@ -124,6 +128,10 @@ class _OneLevel(BlockByBlock):
 
     def __init__(self, tolerance: float, steps: int, graded_steps: int) -> None:
         self.tolerance, self.steps, self.graded_steps = tolerance, steps, graded_steps
+
+    @property
+    def _graded_steps(self) -> int:
+        return self.graded_steps
 
 
 def _refuse_vast(field: str, extent: Real, net: NetProcess, is_ruin: bool) -> None:

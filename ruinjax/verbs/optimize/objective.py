@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from ruinjax.core.devices import in_threads, platform_in_use
 from ruinjax.core.spec import Node, swapped
 from ruinjax.core.tracing import to_numpy
-from ruinjax.core.types import Scalar, Tensor, Vector
+from ruinjax.core.types import Scalar, Tensor, Truth, Vector
 from ruinjax.methods.method import Method
 from ruinjax.problems.dates import Dates, dates_of, with_dates
 from ruinjax.problems.problem import Problem
@@ -47,6 +47,9 @@ class Objective(Node):
     @classmethod
     def of(cls, problem: Problem, space: Space, methods: list[Method], target: RuinTarget | None) -> "Objective":
         return cls(problem, space, methods, target, dates_of(problem))
+
+    def is_sound(self, z: Vector) -> Truth:
+        return self.space.placed(with_dates(self.problem, self.dates), z).is_sound
 
     def judged(self, z: Vector, key: Tensor | None = None) -> Judged:
         """`key` is for a simulator. Where there is no answer it is NaN."""

@@ -96,7 +96,8 @@ def _descended(
             value, slope, found = jax.jvp(loss, (now.trial,), (1.0 * (np.arange(len(z)) == field),), has_aux=True)
             return value, so_far[1].at[field].set(slope), Judged(*map(jnp.float64, found))
 
-        value, slopes, found = lax.fori_loop(0, jnp.where(limit > 1, len(z), 1), along, (none.loss, 0 * z, none.judged))
+        fields = jnp.where(limit > 1, len(z), 1) * objective.is_sound(now.trial)
+        value, slopes, found = lax.fori_loop(0, fields, along, (none.loss, 0 * z, none.judged))
         is_pressed = (now.trial <= 0) & (slopes > 0) | (now.trial >= 1) & (slopes < 0)
         value, gradient = (
             jnp.where(jnp.isnan(value), jnp.inf, value),
