@@ -1,5 +1,6 @@
 """Blocks of graded width. On each, the slope v of the unknown V is the quintic through six Lobatto nodes."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -70,7 +71,7 @@ class Blocks(NamedTuple):
         t = jnp.clip((x[:, None] - self.edges[:-1]) / self.widths, 0, 1)
         # A point on an edge belongs to one block, so that a derivative in it is not counted twice.
         t = jnp.where(x[:, None] >= self.edges[1:], 1, jnp.where(x[:, None] <= self.edges[:-1], 0, t))[..., None]
-        integrals = t * jnp.polyval((_TO_POWERS / (_POWERS[:, None] + 1))[::-1], t)
+        integrals = t * _polynomials(_TO_POWERS / (_POWERS[:, None] + 1), t)
         return (self.widths[:, None] * integrals).reshape(len(x), -1)
 
     def projected_tail(self, stop_loss: Callable[[Real], Tensor], cap: Scalar) -> Array:
@@ -80,8 +81,9 @@ class Blocks(NamedTuple):
         nodes, weights = gauss(ORDER)
         t = (cuts[:, :-1, None] + jnp.diff(cuts)[..., None] * nodes) / widths[:, None, None]
         falls = stop_loss(left[:, None, None] + widths[:, None, None] * t) * weights * jnp.diff(cuts)[..., None]
-        inner = _against_slopes(falls / widths[:, None, None], t, (1, 2))
-        moments = inner.at[:, 0].add(stop_loss(left)).at[:, -1].add(-stop_loss(self.edges[1:]))
+        inner = _against_slopes(falls / widths[:, None, None], t)
+        at_edges = stop_loss(self.edges)[:, None]
+        moments = inner + np.eye(ORDER)[0] * at_edges[:-1] - np.eye(ORDER)[-1] * at_edges[1:]
         return moments @ _PROJECTION / widths[:, None]
 
     def convolution(self, stop_loss: Callable[[Real], Tensor], cap: Scalar, kink: Scalar) -> Array:
@@ -95,18 +97,17 @@ class Blocks(NamedTuple):
 
         def by_parts(offset: Array, width: Array, fractions: np.ndarray) -> Array:
             near, far = jnp.clip(offset - width, 0, cap), jnp.clip(offset, 0, cap)
-            cuts = near[..., None] + (far - near)[..., None] * fractions
-            split = jnp.clip(kink, near, far)[..., None]
-            cuts = (
-                jnp.sort(jnp.concatenate([cuts, split], -1))
-                if len(fractions) > 2
-                else jnp.insert(cuts, 1, split[..., 0], -1)
+            # The kink joins the cuts in its place, with no sorting.
+            below, above = (
+                near[..., None] + (far - near)[..., None] * ends for ends in (np.r_[0, fractions], np.r_[fractions, 1])
             )
+            cuts = jnp.clip(kink, below, above)
             y = cuts[..., :-1, None] + jnp.diff(cuts)[..., None] * nodes
             weighted = stop_loss(y) * weights * (jnp.diff(cuts) / width[..., None])[..., None]
-            inner = _against_slopes(weighted, (offset[..., None, None] - y) / width[..., None, None], (-2, -1))
-            reached = jnp.polyval(_TO_POWERS[::-1], jnp.clip(offset / width, 0, 1)[..., None])
-            return reached * stop_loss(near)[..., None] - np.eye(ORDER)[0] * stop_loss(far)[..., None] - inner
+            inner = _against_slopes(weighted, (offset[..., None, None] - y) / width[..., None, None])
+            reached = _polynomials(_TO_POWERS, jnp.clip(offset / width, 0, 1)[..., None])
+            at_near, at_far = stop_loss(jnp.stack([near, far])[..., None])
+            return reached * at_near - np.eye(ORDER)[0] * at_far - inner
 
         rows = by_parts(x[:, None] - self.edges[:-1], self.widths + jnp.zeros((len(x), 1)), np.array([0.0, 1.0]))
         # The node's own block and the one before may be far wider than a claim, so they get shrinking panels.
@@ -117,6 +118,11 @@ class Blocks(NamedTuple):
         return rows.reshape(len(x), -1)
 
 
-def _against_slopes(weighted: Array, t: Array, axes: tuple[int, int]) -> Array:
-    """The sum of `weighted` times the derivative at t of each node's polynomial."""
-    return jnp.stack([(weighted * t**power).sum(axes) for power in range(ORDER - 1)], axis=-1) @ _SLOPES
+def _polynomials(coefficients: np.ndarray, t: Array) -> Array:
+    """By Horner's rule, with a column of coefficients for each, from the constant up."""
+    return functools.reduce(lambda inner, row: inner * t + row, coefficients[-2::-1], jnp.asarray(coefficients[-1]))
+
+
+def _against_slopes(weighted: Array, t: Array) -> Array:
+    """Over the last two axes, the sum of `weighted` times the derivative at t of each node's polynomial."""
+    return jnp.stack([(weighted * t**power).sum((-2, -1)) for power in range(ORDER - 1)], axis=-1) @ _SLOPES

@@ -1,6 +1,5 @@
 """The equation of `setting` as a matrix. Each state has the unknowns V(0), v(0), v(top) and the nodal slopes."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -129,15 +128,18 @@ def system_of(problem: SurplusProblem, net: NetProcess, chain: Chain, count: int
     rewards, payout = rewards_of(problem), problem.payout
     blocks = _blocks(problem, net, rewards, count, used)
     x, top, size = blocks.points(1e-10), blocks.edges[-1], count * ORDER
-
-    def values(at: Vector) -> Array:
-        return jnp.concatenate([jnp.ones((len(at), 1)), jnp.pad(blocks.integral_to(at), ((0, 0), (1, 1)))], axis=1)
+    u = jnp.ravel(problem.u)
+    left, lump = (u, 0.0) if payout is None else payout.paid(u)
+    # From the top the surplus drops to where a lump sum leaves it; without one, the top is compared with its half.
+    lower = top / 2 if payout is None or payout.is_abrupt else payout.paid(top)[0]
+    read = jnp.concatenate([blocks.points().ravel(), jnp.stack([top, lower]), jnp.asarray(left)])
+    values = jnp.concatenate([jnp.ones((len(read), 1)), jnp.pad(blocks.integral_to(read), ((0, 0), (1, 1)))], axis=1)
+    nodal, near_top, at_u = values[:size], values[size : size + 2], values[size + 2 :]
 
     income = net.premium + (0.0 if net.interest is None else net.interest) * x + 0 * x
     paid = None if payout is None else payout.rate_at(x, income)
     paid = jnp.zeros_like(x) if paid is None else paid
     motion, below, above = _motion(blocks, _half_variance(net, x), income - paid)
-    nodal = values(blocks.points().ravel())
     by_law = zip(*(_claims(part, blocks, rewards) for part in chain.nets), strict=True)
     states = len(chain.start)
     claims, losses = (jnp.stack(parts * (states // len(parts))) for parts in by_law)
@@ -163,7 +165,7 @@ def system_of(problem: SurplusProblem, net: NetProcess, chain: Chain, count: int
     is_held = (_half_variance(net, top) == 0) & (above[-1] == 0)
     below, above = jnp.append(0, below), jnp.append(0, above)
     turn = jnp.where(is_held, below, below - above), jnp.where(is_held, rewards.dividends, 0)
-    high = _at_top(problem, net, rewards, values, top, forcing.sum(0)[-ORDER:], x[-1])
+    high = _at_top(problem, net, rewards, near_top, top, forcing.sum(0)[-ORDER:], x[-1])
     high = jnp.where(is_held, unit[-1], high[0]), jnp.where(is_held, 0, high[1])
     ends, wanted = (
         jnp.stack([jnp.asarray(part, float) for part in column]) for column in zip(low, turn, high, strict=True)
@@ -171,9 +173,7 @@ def system_of(problem: SurplusProblem, net: NetProcess, chain: Chain, count: int
 
     matrix = jnp.concatenate([_spread(identity, ends), inner], axis=1).reshape(states * (size + _HEAD), -1)
     mass = _spread(identity, jnp.pad(nodal, ((_HEAD, 0), (0, 0)))).reshape(matrix.shape)
-    u = jnp.ravel(problem.u)
-    left, lump = (u, 0.0) if payout is None else payout.paid(u)
-    reading = _spread(chain.start[None], values(jnp.asarray(left))).reshape(len(u), -1)
+    reading = _spread(chain.start[None], at_u).reshape(len(u), -1)
     forcing = jnp.concatenate([-wanted + jnp.zeros((states, 1)), forcing], axis=1).ravel()
     return System(mass, matrix, forcing, reading, rewards.dividends * lump + 0 * u)
 
@@ -186,7 +186,7 @@ def _spread(weights: Matrix, block: Matrix) -> Array:
 def _claims(net: NetProcess, blocks: Blocks, rewards: Rewards) -> tuple[Tensor, Tensor]:
     """For claims at unit rate: the rows of E[V(x - Y); Y <= x] - V(x), and what the other claims earn."""
     top, x = blocks.edges[-1], blocks.points(1e-10).ravel()
-    stop_loss = stop_loss_table(net, top, _TABLE_ROWS).at
+    stop_loss = stop_loss_table(net, top, min(_TABLE_ROWS, 32 * len(x))).at
     tail = blocks.projected_tail(stop_loss, net.ceiling).ravel()
     convolved = jnp.pad(blocks.convolution(stop_loss, net.ceiling, net.main_break(top)), ((0, 0), (2, 1)))
     if rewards.injection_cost is not None:
@@ -199,18 +199,17 @@ def _at_top(
     problem: SurplusProblem,
     net: NetProcess,
     rewards: Rewards,
-    values: Callable[[Vector], Array],
+    near_top: Matrix,
     top: Scalar,
     forcing: Vector,
     x: Vector,
 ) -> tuple[Array, Scalar]:
-    payout, here = problem.payout, values(jnp.reshape(top, 1))[0]
+    payout, (here, lower) = problem.payout, near_top
     slope = jnp.zeros_like(here).at[-1].set(1)
     if payout is not None and payout.reflects:
         return slope, rewards.dividends
     if payout is not None and not payout.is_abrupt:
-        left, lump = payout.paid(jnp.reshape(top, 1))
-        return here - values(jnp.asarray(left))[0], rewards.dividends * jnp.reshape(lump, ())
+        return here - lower, rewards.dividends * payout.paid(top)[1]
     if problem.finite_horizon is not None or problem.discount_rate is not None:
         return slope, 0.0
     if rewards.time:
@@ -222,7 +221,7 @@ def _at_top(
     if net.volatility is not None:
         power = jnp.minimum(power, 2 * present(net.interest) / (net.volatility**2 + 1e-100) - 1)
     power = lax.stop_gradient(jnp.where(far_from_payouts(net, payout).profitable, jnp.clip(power, 1e-3, 50), 0))
-    return here - 2**-power * values(jnp.reshape(top / 2, 1))[0], 0.0
+    return here - 2**-power * lower, 0.0
 
 
 def judged(problem: SurplusProblem, net: NetProcess, levels: Array) -> tuple[Array, Array]:

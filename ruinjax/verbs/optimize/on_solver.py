@@ -1,5 +1,6 @@
 """Descent on the answers of a solver, from several starts: L-BFGS in the unit box, in a compiled loop."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import optax
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from ruinjax.core.devices import platform_in_use
 from ruinjax.core.kernels import compiled
 from ruinjax.core.progress import progress_bar
 from ruinjax.core.tracing import chosen
@@ -18,7 +20,7 @@ from ruinjax.verbs.optimize.goal import Descent, penalty, require_some
 from ruinjax.verbs.optimize.objective import MARGIN, Judged, Objective, for_each_start
 from ruinjax.verbs.optimize.space import best_apart
 
-_SCREENED_PER_FIELD = 32
+_SCREENED_PER_FIELD, _IN_A_CALL = 32, 16
 _FIRST_MOVE, _LONGEST_MOVE, _SMALLEST_MOVE = 0.02, 0.15, 2e-8
 # Losses this close are told apart by their gradients, since a solver's own noise is of this size.
 _NOISE = 1e-9
@@ -75,17 +77,15 @@ def _by_optimizer(
     return now._replace(best=best, trial=trial, state=state, is_settled=jnp.abs(trial - here.z).max() < _SMALLEST_MOVE)
 
 
-@compiled("optimizer", "steps")
 def _descended(
     objective: Objective,
     optimizer: optax.GradientTransformation | None,
     steps: int,
-    limit: Array,
     stiffness: Array,
-    start: tuple[Array, Array],
+    start: tuple[Array, Array, Array],
 ) -> _Loop:
     """At most `limit` evaluations from a point and its multiplier. With a limit of 1 it only evaluates."""
-    z, multiplier = start
+    z, multiplier, limit = start
 
     def loss(z: Array) -> tuple[Scalar, Judged]:
         return objective.loss(jnp.where(z < 0, 0, jnp.where(z > 1, 1, z)), multiplier, stiffness)
@@ -96,8 +96,10 @@ def _descended(
             value, slope, found = jax.jvp(loss, (now.trial,), (1.0 * (np.arange(len(z)) == field),), has_aux=True)
             return value, so_far[1].at[field].set(slope), Judged(*map(jnp.float64, found))
 
-        fields = jnp.where(limit > 1, len(z), 1) * objective.is_sound(now.trial)
-        value, slopes, found = lax.fori_loop(0, fields, along, (none.loss, 0 * z, none.judged))
+        fields, blank = jnp.where(limit > 1, len(z), 1), (none.loss, 0 * z, none.judged)
+        value, slopes, found = lax.cond(
+            objective.is_sound(now.trial), lambda: lax.fori_loop(0, fields, along, blank), lambda: blank
+        )
         is_pressed = (now.trial <= 0) & (slopes > 0) | (now.trial >= 1) & (slopes < 0)
         value, gradient = (
             jnp.where(jnp.isnan(value), jnp.inf, value),
@@ -116,6 +118,14 @@ def _descended(
     return lax.while_loop(lambda now: ~now.is_settled & (now.done < limit), iterate, first)._replace(state=None)
 
 
+@compiled("optimizer", "steps")
+def _descended_in_turn(
+    objective: Objective, optimizer: optax.GradientTransformation | None, steps: int, stiffness: Array, starts: PyTree
+) -> _Loop:
+    """Several starts share a call, since laying out a solver's memory can take longer than one evaluation."""
+    return lax.map(functools.partial(_descended, objective, optimizer, steps, stiffness), starts)
+
+
 class SolverSearch:
     def __init__(
         self, objective: Objective, optimizer: optax.GradientTransformation | None, starts: int, steps: int
@@ -124,8 +134,13 @@ class SolverSearch:
         self.multiplier, self.stiffness = 0.0, 20.0
 
     def _run(self, z: np.ndarray, multipliers: Real, limit: int) -> _Loop:
-        shared = self.objective, self.optimizer, self.steps, np.int64(limit), np.float64(self.stiffness)
-        return for_each_start(_descended, shared, (z, multipliers + np.zeros(len(z))))
+        shared = self.objective, self.optimizer, self.steps, np.float64(self.stiffness)
+        width = _IN_A_CALL if platform_in_use() == "cpu" else 1
+        calls = len(z) if limit > 1 else min(max(-(-len(z) // width), 2), len(z))
+        rows = np.arange(calls * width).reshape(-1, calls).T
+        starts = z[rows % len(z)], (multipliers + np.zeros(len(z)))[rows % len(z)], limit * (rows < len(z))
+        found = for_each_start(_descended_in_turn, shared, starts)
+        return jax.tree.map(lambda part: part[np.arange(len(z)) % calls, np.arange(len(z)) // calls], found)
 
     def at(self, z: np.ndarray) -> _Point:
         return self._run(z, self.multiplier, 1).best
