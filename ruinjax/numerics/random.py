@@ -7,6 +7,7 @@ alone, and not on the lane, block, thread or device that runs it.
 import copy
 import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -72,9 +73,15 @@ def seed_of(words: Tensor) -> Tensor:
     return (total >> np.uint64(11))[0]
 
 
+def child_seeds(seed: int, numbers: Sequence[int]) -> list[int]:
+    """An independent seed for each number, of 53 bits so that JSON and spreadsheets keep it."""
+    # The paths of `seed` itself read the sequence from another start.
+    start = mix(np.array([seed], np.uint64) + advance(2))
+    return (mix(start + np.array(numbers, np.uint64) * advance(1)) >> np.uint64(11)).tolist()
+
+
 def child_seed(seed: int, number: int) -> int:
-    """An independent seed for each `number`, of 53 bits so that JSON and spreadsheets keep it."""
-    return int(np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0]) >> 11
+    return child_seeds(seed, [number])[0]
 
 
 def _bits(word: Tensor, lowest: int, count: int) -> Tensor:

@@ -23,7 +23,7 @@ from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.batch import simulate_together
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.pooled import can_pool, pooled
-from ruinjax.numerics.random import child_seed
+from ruinjax.numerics.random import child_seeds
 from ruinjax.problems.endings import RuinPenalty
 from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.problems.surplus import SurplusProblem
@@ -59,12 +59,11 @@ class Job:
         is_check = self.verb == "cross_validate"
         method = self.method or (applicable(problem, checking=True)[-1] if is_check else next(in_turn(problem)))
         if method.statistical and not self.common_random_numbers and "seed" not in settings:
-            settings |= {"seed": child_seed(cast(MonteCarlo, method).origin, number), "key": None}
+            settings |= {"seed": self.seeds_at([number], cast(MonteCarlo, method))[0], "key": None}
         return problem, method.replace(settings) if settings else method
 
-    def seed_at(self, number: int) -> int:
-        origin = cast(MonteCarlo, self.method).origin
-        return origin if self.common_random_numbers else child_seed(origin, number)
+    def seeds_at(self, numbers: list[int], method: MonteCarlo) -> list[int]:
+        return [method.origin] * len(numbers) if self.common_random_numbers else child_seeds(method.origin, numbers)
 
 
 @compiled()
@@ -148,39 +147,37 @@ def _cell(value: object) -> object:
     return value.item() if hasattr(value, "item") else value
 
 
+def _pooled_group(job: Job, fixed: Document, points: dict[int, Document]) -> Iterator[tuple[int, list[Row]]]:
+    """For points that have the same fields, and the same values in those that are `fixed`."""
+    method, numbers = cast(MonteCarlo, job.method), list(points)
+    fields = tuple(name for name in points[numbers[0]] if name not in fixed)
+    problem = cast(SurplusProblem, job.problem.replace({**fixed, **({"u": 0.0} if "u" in fields else {})}))
+    if any(name.startswith("method.") for name in fields) or not can_pool(problem, fields, method):
+        return
+    seeds = job.seeds_at(numbers, method)
+    rows = np.array([[changes[name] for name in fields] for changes in points.values()], float)
+    starts = rows[:, fields.index("u"), None] if "u" in fields else np.tile(np.ravel(problem.u), (len(rows), 1))
+    for group, found in pooled(problem, fields, rows, np.array(seeds, np.uint64), method):
+        columns = group, starts[group], found.value, found.error, found.code.max(1)
+        for k, *cells, code in zip(*(column.tolist() for column in columns), strict=True):
+            common = {"method": method.name, "status": _STATUSES[code], "seed": seeds[k]}
+            yield numbers[k], [{"u": u, "value": v, "error": e, **common} for u, v, e in zip(*cells, strict=True)]
+
+
 @jax.enable_x64(True)
 def _pooled_rows(job: Job, points: dict[int, Document]) -> dict[int, list[Row]]:
     """Those of the small simulations that differ in numbers only. Any other point is left to be answered alone."""
-    method, groups, answers = cast(MonteCarlo, job.method), defaultdict(list), {}
+    groups: dict[tuple[Untyped, ...], dict[int, Document]] = defaultdict(dict)
+    answers: dict[int, list[Row]] = {}
     for number, changes in points.items():
         if all(isinstance(x, float | int | np.number) and x == x and type(x) is not bool for x in changes.values()):
             # These values can switch a feature off, so they are stated and not traced.
             fixed = tuple((name, x) for name, x in changes.items() if x in (0, math.inf) and name != "u")
-            groups[tuple(changes), fixed].append(number)
-    for (names, fixed), numbers in groups.items():
-        fields = tuple(name for name in names if name not in dict(fixed))
-        seeds = [job.seed_at(number) for number in numbers]
-        # A point that is at fault fails again alone, and is recorded then.
-        with contextlib.suppress(ValueError, TypeError, MemoryError, jax.errors.JaxRuntimeError):
-            problem = cast(SurplusProblem, job.problem.replace(dict(fixed)))
-            if not (fields and can_pool(problem, method)) or not {"horizon", "checked_every"}.isdisjoint(
-                fields if problem.checked_every else ()
-            ):
-                continue
-            rows = np.array([[points[number][name] for name in fields] for number in numbers], float)
-            problem = problem.replace({"u": 0.0}) if "u" in fields else problem
-            for group, found in pooled(problem, fields, rows, np.array(seeds, np.uint64), method):
-                starts = (
-                    rows[group, fields.index("u"), None]
-                    if "u" in fields
-                    else np.tile(np.ravel(problem.u), (len(group), 1))
-                )
-                columns = group, starts, found.value, found.error, found.code.max(1)
-                for k, *cells, code in zip(*(column.tolist() for column in columns), strict=True):
-                    common = {"method": method.name, "status": _STATUSES[code], "seed": seeds[k]}
-                    answers[numbers[k]] = [
-                        {"u": u, "value": v, "error": e, **common} for u, v, e in zip(*cells, strict=True)
-                    ]
+            groups[tuple(changes), fixed][number] = changes
+    for (_, fixed), members in groups.items():
+        # A point that is at fault fails again alone, and is recorded then; so is one whose field fixes a shape.
+        with contextlib.suppress(ValueError, jax.errors.JAXTypeError, MemoryError, jax.errors.JaxRuntimeError):
+            answers.update(_pooled_group(job, dict(fixed), members))
     return answers
 
 

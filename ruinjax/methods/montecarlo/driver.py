@@ -21,7 +21,7 @@ from ruinjax.core.progress import progress_bar
 from ruinjax.core.tracing import chosen
 from ruinjax.core.types import Tensor
 from ruinjax.methods.montecarlo.tally import Tally, tally_of
-from ruinjax.methods.montecarlo.walker import Walker
+from ruinjax.methods.montecarlo.walker import Experiments, Walker
 from ruinjax.numerics.random import Source, advance, path_states
 
 _LEAST_BLOCKS = 8
@@ -91,22 +91,22 @@ def started(walker: Walker, seed: Array, numbers: Array, double: bool) -> tuple[
 
 
 def walk_block(
-    walker: Walker, seed: Array, first: Array, count: Array, max_steps: Array, shape: Shape, double: bool
+    walker: Experiments, seed: Array, first: Array, count: Array, max_steps: Array, shape: Shape, double: bool
 ) -> Block:
     """The outcomes of `count` paths from number `first` on. A lane takes another path as soon as one ends.
 
     With a vector of seeds, `walker` is a batch of walkers of one shape, stacked on a first axis.
     """
 
-    def fresh(walker: Walker, seed: Array, path: Array) -> _Lanes:
+    def fresh(walker: Experiments, seed: Array, path: Array) -> _Lanes:
         return _Lanes(path, *started(*walker.on_lanes(seed, first + path), double), jnp.zeros(shape.lanes, jnp.int32))
 
-    def begin(walker: Walker, seed: Array) -> tuple[_Lanes, Block]:
+    def begin(walker: Experiments, seed: Array) -> tuple[_Lanes, Block]:
         lanes = fresh(walker, seed, jnp.arange(shape.lanes, dtype=jnp.int32))
         kept = jax.eval_shape(lambda: Block(walker.on_lanes(seed, lanes.path)[0].outcome(lanes.state), lanes.age))
         return lanes, jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], shape.capacity), leaf.dtype), kept)
 
-    def turn(walker: Walker, seed: Array, lanes: _Lanes, block: Block) -> tuple[_Lanes, Block]:
+    def turn(walker: Experiments, seed: Array, lanes: _Lanes, block: Block) -> tuple[_Lanes, Block]:
         own = walker.on_lanes(seed, first + lanes.path)[0]
         state, position = advanced(own, lanes.state, lanes.position, double, None if shape.is_fused else count >= 0)
         age, finished = lanes.age + _stride(own, shape.is_fused), own.finished(state)

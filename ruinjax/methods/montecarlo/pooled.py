@@ -23,7 +23,7 @@ from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.plans.keyed import known_answers, shares_one_path, walk_from, walk_from_all
 from ruinjax.methods.montecarlo.run import Run
 from ruinjax.methods.montecarlo.tally import Tally
-from ruinjax.methods.montecarlo.walker import Walker
+from ruinjax.methods.montecarlo.walker import Experiments, Walker
 from ruinjax.problems.dividends import DividendValue
 from ruinjax.problems.problem import Problem
 from ruinjax.problems.ruin import RuinProbability
@@ -39,9 +39,11 @@ _LANEWISE = FIXED_COVER - {Has.NO_MEAN} | {
 }
 _OUTSIDE_TABLES = re.compile(r"u|horizon|barrier|discount|model\.(premium|loading|sigma|rate)|reinsurance\.price\.\w+")
 _MOST_PATHS, _PLANNED_AT_ONCE = CPU.capacity // 4, 256
+# Only the simplest walkers are pooled, and they leave room in the cache for more lanes.
+_CPU_POOL = CPU._replace(lanes=2 * CPU.lanes)
 
 
-class Pool(Walker):
+class Pool(Experiments):
     """Experiment k has the paths from k * `paths` on. `own` holds a vector for each number in which they differ."""
 
     shared: Walker
@@ -59,9 +61,11 @@ class Pool(Walker):
         return self.experiment(index), jnp.asarray(self.seeds).at[index].get(mode="clip"), numbers - index * self.paths
 
 
-def can_pool(problem: Problem, method: MonteCarlo) -> bool:
+def can_pool(problem: Problem, fields: tuple[str, ...], method: MonteCarlo) -> bool:
     """Whether a plan follows from the problem's structure, with no estimator that is tuned to its numbers."""
     if method.paths is None or method.paths > _MOST_PATHS or method.rtol is not None or not problem.is_plain_data:
+        return False
+    if not fields or (Has.CHECK_DATES in problem.features and {"horizon", "checked_every"} & set(fields)):
         return False
     if type(problem) is RuinProbability:
         is_plain = method.estimator == "crude" and problem.finite_horizon is not None
@@ -109,7 +113,7 @@ def _tallies(pool: Pool, block: Block, levels: Matrix, paths: int) -> Tally:
 def _walked(run: Run, planned: _Planned, seeds: Vector, method: MonteCarlo) -> Tally:
     """On the paths that each experiment would have alone."""
     devices, paths = local_devices(), cast(int, method.paths)
-    shape = shape_for(devices[0], 1)
+    shape = _CPU_POOL if devices[0].platform == "cpu" else shape_for(devices[0], 1)
     size, walk = min(shape.capacity // paths, 4096), kernels(devices[0].platform == "cpu", False)[0]
     leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, run.walker))
     columns = iter(planned.numbers)

@@ -1,5 +1,7 @@
 """What the driver asks of an estimator."""
 
+import abc
+
 import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
@@ -8,7 +10,15 @@ from ruinjax.core.types import LaneFlags, Matrix, Truth, Vector
 from ruinjax.numerics.random import Source
 
 
-class Walker(eqx.Module):
+class Experiments(eqx.Module):
+    """Says what walks each path of a block."""
+
+    @abc.abstractmethod
+    def on_lanes(self, seed: Array, numbers: Array) -> tuple["Walker", Array, Array]:
+        """What walks the paths with these numbers, from which seeds, and their numbers under those."""
+
+
+class Walker(Experiments):
     """States are pytrees whose last axis is the lane. Steps past the end of a path must leave its outcome as it is."""
 
     @property
@@ -17,29 +27,27 @@ class Walker(eqx.Module):
         return 16
 
     def on_lanes(self, seed: Array, numbers: Array) -> tuple["Walker", Array, Array]:
-        """What walks the paths with these numbers, from which seeds, and their numbers under those."""
         return self, seed, numbers
 
-    def start(self, source: Source) -> PyTree:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def start(self, source: Source) -> PyTree: ...
 
+    @abc.abstractmethod
     def draw(self, state: PyTree, source: Source) -> PyTree:
         """The variates of `stride` steps."""
-        raise NotImplementedError
 
-    def step(self, state: PyTree, draws: PyTree) -> PyTree:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def step(self, state: PyTree, draws: PyTree) -> PyTree: ...
 
     def settle(self, state: PyTree, source: Source) -> PyTree:
         """Work that is too rare or too slow for every step, done once in each stride."""
         return state
 
-    def finished(self, state: PyTree) -> LaneFlags:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def finished(self, state: PyTree) -> LaneFlags: ...
 
     def outcome(self, state: PyTree) -> PyTree:
         """The little that is kept of a finished path."""
-        raise NotImplementedError
 
     def values(self, outcome: PyTree, points: Vector) -> Matrix:
         """What finished paths add to each estimate, with a row for each."""

@@ -92,4 +92,4 @@ def stride_for(dynamics: Dynamics, score: Score, event_rate: Scalar | None) -> i
     events = event_rate * min([*periods, dynamics.horizon])
     if periods and dynamics.stepping is None and events < 16:
         return 4
-    return 32 if 400 <= events < math.inf else 16
+    return 32 if 160 <= events < math.inf else 16
