@@ -18,8 +18,9 @@ from ruinjax.core.tracing import double_precision, has_tracers, is_staged, on_ho
 from ruinjax.core.types import Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover
 from ruinjax.methods.montecarlo.driver import outcomes_of
-from ruinjax.methods.montecarlo.dynamics.books import lines_of, thresholds
+from ruinjax.methods.montecarlo.dynamics.books import lines_of
 from ruinjax.methods.montecarlo.dynamics.flows import Flow
+from ruinjax.methods.montecarlo.dynamics.small_claims import thresholds
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.dynamics.yearly import ByYear
 from ruinjax.methods.montecarlo.estimators.crude import Crude
@@ -233,7 +234,7 @@ def _sum(added: Iterable[Figure], taken: Iterable[Figure] = ()) -> Figure:
 
 def simulated_year(book: Book, year: int, method: MonteCarlo) -> Totals:
     arrivals, contract = (
-        lines_of(book, thresholds(book, year + 1))[0],
+        lines_of(book, thresholds(book, year + 1, False))[0],
         ByYear.of(swapped(book, premium=1e90, growth=None), year + 1),
     )
     if arrivals.log_growth is not None:

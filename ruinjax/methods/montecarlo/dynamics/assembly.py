@@ -14,9 +14,10 @@ from ruinjax.core.tracing import absolute, library_for, on_host, plain, without_
 from ruinjax.core.types import Scalar, present
 from ruinjax.methods.montecarlo.dynamics import seasons  # noqa: F401  (registers its arrivals)
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrivals, Poisson, arrivals_of
-from ruinjax.methods.montecarlo.dynamics.books import lines_of, thresholds
+from ruinjax.methods.montecarlo.dynamics.books import lines_of
 from ruinjax.methods.montecarlo.dynamics.contracts import Contract, FixedTerms, Terms, contract_of
 from ruinjax.methods.montecarlo.dynamics.flows import Compounding, Flow, Stepping
+from ruinjax.methods.montecarlo.dynamics.small_claims import thresholds
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
 from ruinjax.methods.montecarlo.dynamics.surplus import Dynamics
 from ruinjax.methods.montecarlo.dynamics.yearly import ByCession, ByChoice, ByYear
@@ -68,7 +69,9 @@ def summed_below(problem: SurplusProblem, stream: Stream) -> list[float]:
     is_by_year &= problem.model.has_separate_claims and not (stream.is_keyed or problem.features & others)
     if not (is_by_year and (problem.is_probability or type(problem) is DividendValue) and problem.checked_every == 1):
         return [0.0] * len(books[0].sources)
-    return np.min([thresholds(book, float(problem.horizon)) for book in books], axis=0).tolist()
+    return np.min(
+        [thresholds(book, float(problem.horizon), len(books) == 1 and not problem.has_policy) for book in books], axis=0
+    ).tolist()
 
 
 def _parts(problem: SurplusProblem, stream: Stream) -> tuple[Arrivals, Contract]:
@@ -77,7 +80,7 @@ def _parts(problem: SurplusProblem, stream: Stream) -> tuple[Arrivals, Contract]
         return arrivals_of(model, stream), contract_of(strategy, model, stream, problem.horizon)
     book, leasts = Book.of(model, problem.treaty), summed_below(problem, stream)
     if any(leasts):
-        arrivals: Arrivals = lines_of(book, leasts)[0]
+        arrivals: Arrivals = lines_of(book, leasts, problem.horizon)[0]
     elif Has.CLAIMS in model.features:
         arrivals = arrivals_of(model, dataclasses.replace(stream, sums_below=leasts))
     else:

@@ -16,16 +16,15 @@ from ruinjax.claims.sampling import AliasTable, Cells, Sampler, cells
 from ruinjax.core.kernels import in_pieces
 from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import has_tracers, library_for, on_host, stacked
-from ruinjax.core.types import Flags, Lanes, Matrix, Real, Scalar, Vector, present
+from ruinjax.core.types import Flags, Lanes, Matrix, Real, Scalar, Tensor, Vector, present
 from ruinjax.methods.montecarlo.dynamics.arrivals import Arrival, Arrivals, arrivals_of, exponential_wait
+from ruinjax.methods.montecarlo.dynamics.small_claims import cumulants
 from ruinjax.methods.montecarlo.dynamics.stream import Stream
+from ruinjax.methods.montecarlo.dynamics.yearly import MAX_YEARS
 from ruinjax.models.book import Book
 from ruinjax.models.levy import Model
 from ruinjax.models.portfolio import Portfolio
 from ruinjax.numerics.random import Source
-
-# With year-end checks only, a line of more claims than this has its small ones drawn as one sum for each year.
-_MANY, _KEPT = 1000, 64
 
 
 class Year(NamedTuple):
@@ -57,14 +56,14 @@ class _Unassigned(NamedTuple):
 
 
 class Lines(Arrivals):
-    """The rates are drawn anew each year. `small` holds the first three cumulants of each line's small claims."""
+    """The rates are drawn anew each year. `small` holds by year three cumulants of each line's small claims."""
 
     rates: Vector
     factors: tuple[Sampler | None, ...]
     """For each line, and last for the shock."""
     tables: AliasTable
     log_growth: Vector | None
-    small: Matrix | None
+    small: Tensor | None
 
     @property
     def period(self) -> Scalar:
@@ -75,7 +74,7 @@ class Lines(Arrivals):
 
     def renewed(self, clock: Year | None, time: Lanes, source: Source) -> Year:
         factors, normal = self.variates(source)
-        return self.year_of(factors[:-1] * factors[-1], self.rates[:, None], normal)
+        return self.year_of(factors[:-1] * factors[-1], self.rates[:, None], normal, time)
 
     def variates(self, source: Source) -> tuple[Matrix, Matrix | None]:
         """A year's factors, and a normal variate for each sum of small claims."""
@@ -83,11 +82,16 @@ class Lines(Arrivals):
         factors = jnp.stack([one if own is None else own.draw(source)[0].astype(float) for own in self.factors])
         return factors, None if self.small is None else jnp.concatenate([source.far_normal() for _ in self.rates])
 
-    def year_of(self, factors: Matrix, rates: Matrix, normal: Matrix | None) -> Year:
+    def cumulants(self, time: Lanes) -> Tensor:
+        """By order, line and lane, for the year that starts at `time`."""
+        small = jnp.moveaxis(present(self.small), 0, -1)
+        return small if small.shape[-1] == 1 else jnp.take(small, jnp.round(time).astype(int), axis=-1, mode="clip")
+
+    def year_of(self, factors: Matrix, rates: Matrix, normal: Matrix | None, time: Lanes) -> Year:
         rates = jnp.cumsum(factors * rates, axis=0)
         if self.small is None or normal is None:
             return Year(rates, None, None)
-        mean, variance, third = self.small[..., None] * factors
+        mean, variance, third = self.cumulants(time) * factors
         # Cornish and Fisher's term for the skewness.
         bend = third / (6 * variance + 1e-300)
         bulks = mean + jnp.sqrt(jnp.maximum(variance - 2 * bend**2, 0)) * normal + bend * (normal**2 - 1)
@@ -124,25 +128,6 @@ class Lines(Arrivals):
         return clock if clock.pending is None else clock._replace(pending=clock.pending + 1)
 
 
-def thresholds(book: Book, horizon: float) -> list[float]:
-    """For each line, the size below which claims are summed. No cover can tell such claims apart."""
-    found = []
-    for source in book.sources:
-        if source.rate <= _MANY:
-            found.append(0.0)
-            continue
-        sizes = float(source.law.unit) * np.geomspace(1e-2, 1e9, 1000)
-        least = float(sizes[np.argmax(source.rate * in_pieces(source.law.tail, sizes) <= _KEPT)])
-        seen = min(
-            (float(one.cover.smallest_seen) for stage in source.stages + book.stages for one in stage), default=math.inf
-        )
-        is_lattice = source.law.atoms()[1].sum() > 0.5 and source.rate < 30 * _MANY
-        found.append(
-            min(least, seen / max(1 + (source.inflation or 0), 1) ** horizon * (1 - 1e-9)) if not is_lattice else 0.0  # type: ignore[arg-type]
-        )
-    return found
-
-
 @functools.lru_cache(maxsize=64)
 def _known_factor(deviation: float) -> Sampler:
     return Gamma(deviation**-2, deviation**2).sampler()
@@ -160,25 +145,23 @@ def cells_of(law: Law, least: float) -> Cells:
     return cells(law.tail, on_host(law.unit), on_host(law.breaks()), least or None)
 
 
-def lines_of(book: Book, leasts: Sequence[float]) -> tuple[Lines, float]:
-    """The arrivals, and the excess kurtosis of a year's loss that the sums of small claims miss."""
-    rates, tables, small = [], [], np.zeros((4, len(leasts)))
+def lines_of(book: Book, leasts: Sequence[float], horizon: Scalar = 1.0) -> tuple[Lines, float]:
+    """The arrivals, and the excess kurtosis of a year's loss that the sums of the claims below `leasts` miss."""
+    years = min(math.ceil(horizon), MAX_YEARS) if book.has_inflation and any(leasts) and horizon < math.inf else 1
+    rates, tables, small = [], [], np.zeros((years, 4, len(leasts)))
     for index, (source, least) in enumerate(zip(book.sources, leasts, strict=True)):
-        law, kept = source.law, float(in_pieces(source.law.tail, least)) if least else 1.0
-        tables.append(cells_of(law, least))
-        rates.append(source.rate * kept + 1e-100)
-        for order in range(1, 5) if least else ():
-            small[order - 1, index] = (
-                source.rate * source.growth(0, order) * (float(law.limited_moment(least, order)) - kept * least**order)
-            )
+        tables.append(cells_of(source.law, least))
+        rates.append(source.rate * (float(in_pieces(source.law.tail, least)) if least else 1.0) + 1e-100)
+        if least:
+            small[..., index] = cumulants(book, source, least, years)
     size = 1 << (max(len(table.mass) for table in tables) - 1).bit_length()
     factors = map(_factor, (*(source.dispersion for source in book.sources), book.shock))
     trends = stacked(*(0.0 if source.inflation is None else source.inflation for source in book.sources))
     growth = library_for(trends).log1p(trends) if book.has_inflation else None
     each = [swapped(table.padded(size).alias_table(), is_exact=True) for table in tables]
     stack = jax.tree.map(lambda *parts: library_for(parts).stack(parts), *each)
-    lines = Lines(stacked(*rates), tuple(factors), stack, growth, small[:3] if any(leasts) else None)
-    return lines, float(small[3].sum() / (small[1].sum() ** 2 + 1e-300))
+    lines = Lines(stacked(*rates), tuple(factors), stack, growth, small[:, :3] if any(leasts) else None)
+    return lines, float((np.abs(small[:, 3]).sum(1) / (small[:, 1].sum(1) ** 2 + 1e-300)).max())
 
 
 @arrivals_of.register

@@ -24,6 +24,8 @@ from ruinjax.methods.yearly.pricing import net_premium, yearly_prices
 from ruinjax.models.book import Book, Stage, covers_of, mean_growth
 from ruinjax.strategies.rule import Action, choice_fault, judged_at_cost
 
+MAX_YEARS = 200
+
 
 class Used(NamedTuple):
     premium: Lanes
@@ -33,8 +35,9 @@ class Used(NamedTuple):
 
 
 def years_of(book: Book, horizon: Scalar) -> np.ndarray:
-    if book.has_trends and not hidden_as(horizon, math.inf) <= 200:
-        raise wrong("horizon", horizon, "must be at most 200 years with inflation or a growing premium, and not traced")
+    if book.has_trends and not hidden_as(horizon, math.inf) <= MAX_YEARS:
+        advice = f"must be at most {MAX_YEARS} years with inflation or a growing premium, and not traced"
+        raise wrong("horizon", horizon, advice)
     return np.arange(math.ceil(horizon) if book.has_trends else 1)
 
 

@@ -94,13 +94,13 @@ class MixedLines(Arrivals):
         logs += (self.shapes * (1 - 1 / scales)) @ factors - (jnp.log(scales) @ self.shapes)[:, None]
         factors = factors[:-1] * factors[-1]
         if normal is not None and self.lines.small is not None:
-            deviations = jnp.sqrt(self.lines.small[1][:, None] * factors)
+            deviations = jnp.sqrt(self.lines.cumulants(time)[1] * factors)
             normal += self.thetas[measure].T * deviations
             logs += self.thetas[1:] @ (deviations * normal) - self.thetas[1:] ** 2 @ deviations**2 / 2
         excess = (self.rates[1:] - self.rates[0]) @ factors
         densities = clock.densities._replace(logs=logs - excess, switched=switched)
         return _Clock(
-            self.lines.year_of(factors, self.rates[measure].T, normal), densities, excess, jnp.round(time) + 1
+            self.lines.year_of(factors, self.rates[measure].T, normal, time), densities, excess, jnp.round(time) + 1
         )
 
     def draw(self, source: Source, clock: Untyped = None) -> tuple[Arrival, Array]:

@@ -39,7 +39,7 @@ class Sums(NamedTuple):
         if not (problem.features & (BY_YEAR | {Has.MENU}) and any(leasts := summed_below(problem, stream))):
             within_limit(problem, stream)
             return cls()
-        lines, kurtosis = lines_of(Book.of(problem.model, problem.treaty), leasts)
+        lines, kurtosis = lines_of(Book.of(problem.model, problem.treaty), leasts, problem.horizon)
         rate = within_limit(problem, dataclasses.replace(stream, rate=float(lines.rates.sum()))).rate
         return cls(kurtosis, float(rate * problem.horizon))
 
@@ -84,7 +84,7 @@ class _Loss:
             cells.mass * lines.rates[:, None],
             np.array([left_of(np.array(1e-9), x) * 1e9 for x in stages]) * growth,
         )
-        self.small = np.zeros((2, len(growth))) if lines.small is None else lines.small[:2]
+        self.small = np.zeros((2, len(growth))) if lines.small is None else lines.small[len(lines.small) // 2, :2]
         self.squares = np.array([x or 0.0 for x in (*(source.dispersion for source in book.sources), book.shock)]) ** 2
         self.cushion = sum(
             one.cover.placed * (one.cover.span[1] - one.cover.span[0]) for one in book.covers if is_spent(one)
@@ -147,7 +147,7 @@ def tilted_book(problem: SurplusProblem, stream: Stream, point: int) -> Run:
     """The measures follow the option with the most cover, and that with the least once its covers are used up."""
     u, horizon, leasts = float(np.ravel(problem.u)[point]), float(problem.horizon), summed_below(problem, stream)
     books = sorted(books_of(problem).values(), key=lambda book: -sum(yearly_prices(book).values()))
-    lines, years = lines_of(books[0], leasts)[0], math.ceil(horizon - 1e-9)
+    lines, years = lines_of(books[0], leasts, horizon)[0], math.ceil(horizon - 1e-9)
     tables = [cells_of(source.law, least) for source, least in zip(books[0].sources, leasts, strict=True)]
     cells = Cells(*map(np.array, zip(*(table.padded(lines.tables.rows.shape[1]) for table in tables), strict=True)))
     growth = np.array([float(source.growth((years - 1) / 2)) for source in books[0].sources])
