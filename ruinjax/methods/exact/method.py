@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ruinjax.core.features import BY_YEAR, FIXED_COVER, NONE, OTHER_ARRIVALS, Has
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result
-from ruinjax.core.spec import number
+from ruinjax.core.spec import number, swapped
 from ruinjax.core.types import Real, Scalar, Tensor, present
 from ruinjax.covers.cover import Cover
 from ruinjax.methods.error_control import with_status
@@ -18,7 +18,7 @@ from ruinjax.methods.exact.coefficient import adjustment_coefficient
 from ruinjax.methods.exact.phase_type import Phases
 from ruinjax.methods.exact.worst_case import guaranteed_profit, worst_case_ruin
 from ruinjax.methods.method import Method, Route
-from ruinjax.methods.yearly.pricing import cost_error, priced_net_process
+from ruinjax.methods.yearly.pricing import expected_cost
 from ruinjax.models.arrivals import MarkovModulated
 from ruinjax.models.book import Book
 from ruinjax.models.levy import Model
@@ -88,10 +88,12 @@ def _cost(method: "Exact", problem: CoverCost) -> Result:
         problem.model,
         is_leaf=lambda part: isinstance(part, Cover),
     )
-    net, gross = priced_net_process(problem.model, problem.reinsurance), net_process(bare, None)
-    value, error = gross.drift - net.drift + 0 * problem.u, 1e-13 * gross.premium + 0 * problem.u
+    net, gross = checked_net_process(problem.model, problem.reinsurance), net_process(bare, None)
+    value, error = gross.drift - net.drift, 0.0
     if problem.features & BY_YEAR:
-        error += cost_error(Book.of(problem.model, problem.reinsurance))
+        value, error = expected_cost(Book.of(problem.model, problem.reinsurance))
+        net = swapped(net, admissible=value == value)
+    value, error = value + 0 * problem.u, error + 1e-13 * gross.premium + 0 * problem.u
     return with_status("Exact", net, value, error, jnp.maximum(method.tolerance, 1e-4) * gross.premium)
 
 

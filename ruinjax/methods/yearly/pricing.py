@@ -1,37 +1,27 @@
 """What each cover of a book is expected to recover in a year, and so what it costs."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
-from ruinjax.claims.capped import Capped
-from ruinjax.claims.law import Law
-from ruinjax.claims.retained import PiecewiseLinear, RetainedLaw
-from ruinjax.core.arrays import mapped, xp
-from ruinjax.core.errors import InputError, wrong
+from ruinjax.core.errors import wrong
 from ruinjax.core.features import BY_YEAR, NONE
-from ruinjax.core.kernels import compiled_if_traced, set_up
+from ruinjax.core.kernels import compiled_if_traced
 from ruinjax.core.spec import known_true, swapped
 from ruinjax.core.tracing import absolute, has_tracers, hidden_as, library_for, on_host, seen, stacked, without_slope
-from ruinjax.core.types import Real, Scalar, Tensor, Vector
-from ruinjax.covers.cover import Cover, Single
+from ruinjax.core.types import Real, Scalar
+from ruinjax.covers.cover import Cover
 from ruinjax.covers.prices import Recoveries
-from ruinjax.methods.yearly.loss import Loss
-from ruinjax.methods.yearly.period import BookPeriod, Lattice, lattice_obstacle
 from ruinjax.methods.yearly.points import Workspace, terms_key
+from ruinjax.methods.yearly.recoveries import Recovered, recovered_by
 from ruinjax.methods.yearly.tower import end_of
 from ruinjax.models.book import Book, Placed, covers_of
 from ruinjax.models.levy import Model
 from ruinjax.models.net import NetProcess, checked_net_process
-from ruinjax.numerics.compound import gamma_nodes
-from ruinjax.numerics.quadrature import gauss
-
-_NODES, _TRACED_NODES = 2**15, 2**12
 
 
 class CoverTerms(NamedTuple):
@@ -50,44 +40,6 @@ class Priced(NamedTuple):
     """The part of the error that another lattice does not show."""
 
 
-def _laws_of_loss(law: Law, stages: Sequence[Sequence[Single]], cover: Single, factors: Vector | None) -> list[Law]:
-    laws = [law] if factors is None else [RetainedLaw(law, PiecewiseLinear.of([0.0], [factor])) for factor in factors]
-    for stage in stages:
-        laws = [RetainedLaw(one, stage[0].kept_map(stage)) for one in laws]
-    return [RetainedLaw(one, cover.loss_map()) for one in laws]
-
-
-@set_up("what")
-def _of_one_claim(
-    law: Law, stages: Sequence[Sequence[Single]], cover: Single, factors: Vector | None, r: Scalar, what: str
-) -> Vector:
-    """A figure of a claim's loss to `cover`, from the law itself, so that no tail is cut off. One for each factor."""
-    figures = {
-        "mean": lambda one: one.stop_loss(0.0),
-        "square": lambda one: one.moment(2.0),
-        "chance": lambda one: one.tail(0.0),
-        "growth": lambda one: one.growth(r),
-    }
-    if factors is None:
-        return xp.reshape(figures[what](_laws_of_loss(law, stages, cover, None)[0]), 1)
-    return mapped(lambda factor: figures[what](_laws_of_loss(law, stages, cover, factor[None])[0]), factors)
-
-
-def with_finite_means(book: Book) -> Book:
-    """Claims with no mean are cut off far above all terms, where they only add to what `endless` names."""
-    if all(source.law.has_mean for source in book.sources):
-        return book
-    ends = stacked(1e-100, *(x for one in book.covers for x in (*one.cover.corners, *one.cover.span)))
-    shares = math.prod(
-        1 - one.cover.far_slope * one.cover.placed + 1e-3
-        for one in book.covers
-        if one.cover.acts_on_total and not one.is_yearly
-    )
-    far = 1e3 * library_for(ends).where(ends < 1e99, ends, 0).sum() / shares
-    laws = (s.law if s.law.has_mean else Capped(s.law, far + 1e3 * on_host(s.law.unit)) for s in book.sources)
-    return swapped(book, sources=tuple(swapped(s, law=law) for s, law in zip(book.sources, laws, strict=True)))
-
-
 def endless(book: Book) -> set[int | None]:
     """The covers whose recoveries have no mean, by number; and None if that goes for the net loss."""
     found: set[int | None] = set()
@@ -103,118 +55,7 @@ def endless(book: Book) -> set[int | None]:
     return found
 
 
-@dataclasses.dataclass
-class _Recovered:
-    """A cover's yearly recoveries, from the law of its total of losses up to where its terms stop bending."""
-
-    one: Placed
-    seen: Book
-    year: Real
-    nodes: int
-    loss: Loss | None = None
-    is_exact: bool = False
-    total_mean: Scalar = 0.0
-
-    @property
-    def follows_yearly(self) -> bool:
-        return any(other.is_yearly for other in self.seen.covers)
-
-    def by_line(self, what: str, r: Scalar = 0.0) -> Vector:
-        """Each line's rate times a figure of one claim."""
-        found = []
-        for source in self.seen.sources:
-            nodes, weights = gauss(1 if source.inflation is None else max(self.nodes >> 11, 3))
-            factors = None if source.inflation is None else (1 + source.inflation) ** (self.year + nodes)
-            stages = covers_of(source.stages + self.seen.stages)
-            figures = on_host(_of_one_claim(source.law, stages, self.one.cover, factors, r, what))
-            found.append(source.rate * (figures @ weights))
-        return stacked(*found)
-
-    @property
-    def squares(self) -> Vector:
-        return stacked(*(0.0 if source.dispersion is None else source.dispersion**2 for source in self.seen.sources))
-
-    def expected(self, function: Callable[[Vector], Tensor], straight: Callable[[Vector], Tensor]) -> Scalar:
-        """E (function - straight), where the two agree from the end of the terms on."""
-        if self.loss is None:
-            return 0.0
-        end = end_of(self.one.cover)
-        return self.loss.mean_of(
-            lambda x: library_for(x, end).where(x < end, function(library_for(x, end).asarray(x)) - straight(x), 0)
-        )
-
-    def linear(self, function: Callable[[Vector], Tensor]) -> Scalar:
-        """The mean of a function that is a straight line from the end of the terms on."""
-        end = end_of(self.one.cover)
-        ends = end + np.array([1.0, 2.0]) * without_slope(end + 1)
-        near, far = function(ends)
-        slope = (far - near) / (ends[1] - ends[0])
-        at_zero = near - slope * ends[0] if self.loss is not None else 0.0
-        return self.expected(function, lambda x: at_zero + slope * x) + at_zero + slope * self.total_mean
-
-    def recovered(self, total: Vector) -> Tensor:
-        return self.one.cover.placed * self.one.cover.paid(total)
-
-    def mean(self) -> Scalar:
-        found = self.linear(self.recovered)
-        return library_for(found).maximum(found, 0)
-
-    def variance(self) -> Scalar:
-        (low, high), placed = self.one.cover.span, self.one.cover.placed
-        if not known_true(high == math.inf):
-            found = self.linear(lambda x: self.recovered(x) ** 2) - self.mean() ** 2
-            return library_for(found).where(high < math.inf, abs(found), np.nan)
-        if self.follows_yearly:
-            raise self._needs_quote()
-        means, shock = self.by_line("mean"), 0.0 if self.seen.shock is None else self.seen.shock**2
-        total = self.by_line("square").sum() + (1 + shock) * self.squares @ means**2 + shock * means.sum() ** 2
-        square = self.expected(lambda x: self.recovered(x) ** 2, lambda x: (placed * (x - low)) ** 2)
-        return square + placed**2 * total + ((placed * (self.total_mean - low)) ** 2 - self.mean() ** 2)
-
-    def growth(self, r: Real) -> Scalar:
-        library, cover = library_for(self.total_mean, r, self.one.cover), self.one.cover
-        if not known_true(cover.span[1] == math.inf):
-            return library.log1p(self.linear(lambda x: library.expm1(r * self.recovered(x)))) / r
-        if cover.has_yearly_limits or self.follows_yearly or self.seen.shock is not None:
-            raise self._needs_quote()
-        logs, squares = r * cover.placed * self.by_line("growth", r * cover.placed), self.squares + 1e-60
-        return library.where((squares * logs < 1).all(), -(library.log1p(-squares * logs) / squares).sum() / r, np.inf)
-
-    def chance_of_any(self) -> Scalar:
-        shocks, weights = (np.ones(1), np.ones(1)) if self.seen.shock is None else gamma_nodes(self.seen.shock, 400)
-        rates, squares = shocks[:, None] * self.by_line("chance"), self.squares + 1e-60
-        library = library_for(rates, squares)
-        return -library.expm1(-(library.log1p(squares * rates) / squares).sum(1)) @ weights
-
-    def _needs_quote(self) -> InputError:
-        advice = f"cannot be worked out for {self.one.cover} in this place; use ExpectedValue or a Quote"
-        return wrong("price", self.one.cover.price, advice)
-
-
-def _recovered(
-    book: Book, one: Placed, year: Real, coarser: int, work: Workspace, earlier: Mapping[int, Priced]
-) -> _Recovered | None:
-    nodes = _TRACED_NODES if work.is_traced else _NODES
-    found, cover = _Recovered(one, with_finite_means(book).seen_by(one), year, nodes // coarser), one.cover
-    if lattice_obstacle(found.seen, False) or (found.follows_yearly and not cover.acts_on_total):
-        return None
-    if found.follows_yearly:
-        gross = sum(source.rate * on_host(source.law.mean) * source.growth(year) for source in found.seen.sources)
-        found.total_mean = cover.far_slope * (
-            gross - sum(earlier[k.number].terms.recoveries for k in found.seen.covers)
-        )
-    else:
-        found.total_mean = found.by_line("mean").sum()
-    if cover.has_yearly_limits:
-        period = BookPeriod(book.seen_by(one), year, work=work, seen_by=None if found.follows_yearly else one)
-        size = nodes if period.entries() == 1 else max(1 << (16 * nodes // period.entries()).bit_length(), 1024)
-        exact, width = period.exact_lattice(end_of(cover)), period.width(end_of(cover))
-        lattice = exact or Lattice(period.aligned(4 * width / (size - 64)) / 4, size).coarsened(coarser)
-        found.loss, found.is_exact = period.on(lattice), exact is not None
-    return found
-
-
-def _priced(book: Book, one: Placed, found: _Recovered | None) -> Priced:
+def _priced(book: Book, one: Placed, found: Recovered | None) -> Priced:
     cover, (low, high), is_endless = one.cover, one.cover.span, one.number in endless(book)
     if found is None:
         if cover.price.follows_terms:
@@ -259,10 +100,11 @@ def priced_covers(book: Book, year: Real = 0, work: Workspace | None = None, coa
             terms = terms_key([covers_of(owner.stages) for owner in (*seen.sources, seen)], one.cover)  # type: ignore[attr-defined]
             return "price", one.line, terms, year if seen.has_inflation else None, coarser  # type: ignore[return-value]
 
-        found[one.number] = work.remembered(
-            key,
-            lambda one=one: _priced(book, one, _recovered(book, one, year, coarser, work, found)),  # type: ignore[misc]
-        )
+        def priced(one: Placed = one) -> Priced:
+            earlier = {number: other.terms.recoveries for number, other in found.items()}
+            return _priced(book, one, recovered_by(book, one, year, coarser, work, earlier))
+
+        found[one.number] = work.remembered(key, priced)
     return found
 
 
@@ -309,12 +151,17 @@ def priced_net_process(model: Model, cover: Cover | None) -> NetProcess:
 
 @compiled_if_traced
 def _expected_income(book: Book) -> Scalar:
-    terms = yearly_terms(book)
+    return _income(book, yearly_terms(book))
+
+
+def _income(book: Book, terms: Mapping[int, CoverTerms]) -> Scalar:
     gains = stacked(0.0, *(one.recoveries - one.reinstatement_premiums for one in terms.values()))
     return net_premium(book, {number: one.price for number, one in terms.items()}) + library_for(gains).nansum(gains)
 
 
 @compiled_if_traced
-def cost_error(book: Book) -> Scalar:
-    """That of the prices and reinstatement premiums less the recoveries."""
-    return sum(sum(errors[:3]) for _, errors in terms_with_errors(book, 0, Workspace(has_tracers(book))).values())
+def expected_cost(book: Book) -> tuple[Scalar, Scalar]:
+    """The first year's prices and reinstatement premiums less its recoveries, and the error of that."""
+    found = terms_with_errors(book, 0, Workspace(has_tracers(book)))
+    cost = book.premium_in(0) - _income(book, {number: terms for number, (terms, _) in found.items()})
+    return cost, sum(sum(errors[:3]) for _, errors in found.values())

@@ -28,7 +28,8 @@ from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.scores.year import Claims, Totals
 from ruinjax.methods.yearly.period import BookPeriod, lattice_obstacle
 from ruinjax.methods.yearly.points import Workspace
-from ruinjax.methods.yearly.pricing import endless, terms_with_errors, with_finite_means
+from ruinjax.methods.yearly.pricing import endless, terms_with_errors
+from ruinjax.methods.yearly.recoveries import with_finite_means
 from ruinjax.methods.yearly.tower import Measure
 from ruinjax.models.book import Book, grouped
 from ruinjax.models.levy import Model, checked_cover, checked_model
