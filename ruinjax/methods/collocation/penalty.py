@@ -118,4 +118,6 @@ def _by_parts(form: PenaltyForm, net: NetProcess, before: Array, tail: Array) ->
         (tails[last, 0] < 1e-150) & (jnp.abs(terms[last]) > 1e-7 * jnp.abs(terms).sum()) & (net.tail(before) > 1e-12)
     )
     first = jnp.where(tail != 0, penalty(edges[0]) * tail, 0)
-    return jnp.where(is_cut_off, jnp.nan, first + terms.sum())
+    # A smooth tail scales both parts alike, since they nearly cancel where the penalty falls steeply.
+    scale = 1.0 if len(net.breaks()) else jnp.where(tail > 1e-9, tail / jnp.maximum(net.tail(before), 1e-9), 1)
+    return jnp.where(is_cut_off, jnp.nan, first + scale * terms.sum())

@@ -16,8 +16,9 @@ from ruinjax.methods.error_control import status_code
 from ruinjax.methods.game.schemes import max_min, solve_game
 from ruinjax.methods.hjb.actions import not_by_surplus
 from ruinjax.methods.hjb.each_claim import solve_each_claim
+from ruinjax.methods.lattice.at_dates import capital_by_periods, ruin_by_periods
 from ruinjax.methods.lattice.by_period import beyond_periods, by_period
-from ruinjax.methods.lattice.dates import capital_by_periods, ruin_by_periods, traced_by_years
+from ruinjax.methods.lattice.dates import traced_by_years
 from ruinjax.methods.lattice.endless import ruin_for_ever
 from ruinjax.methods.lattice.periods import MAX_STEPS, least_ruin, ruin_at_dates, ruin_under_policy, uneven_dates
 from ruinjax.methods.lattice.reflected import ruin_under_barrier

@@ -2,10 +2,11 @@
 
 psi_k(x) = P(loss > x + income) + E psi_(k+1)(x + income - loss) over the other losses. A surplus of exactly zero is
 not ruin, so paths that meet only atoms are followed one by one, and the lattice takes over at their first other claim.
+
+Far out, rounding would swamp psi. There the same recursion runs for exp(tilt x) psi(x), on Esscher's measure.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
@@ -16,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from ruinjax.core.devices import in_threads
-from ruinjax.core.features import BY_YEAR, TRENDS, Has
+from ruinjax.core.features import BY_YEAR, TRENDS
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import swapped
@@ -24,7 +25,7 @@ from ruinjax.core.tracing import absolute, library_for, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
-from ruinjax.methods.error_control import RAREST, Grid, rare_tolerance, status_code
+from ruinjax.methods.error_control import Grid, rare_tolerance, status_code
 from ruinjax.methods.lattice.period import jump_at
 from ruinjax.methods.yearly.loss import Loss
 from ruinjax.methods.yearly.period import BookPeriod, Lattice
@@ -43,6 +44,7 @@ _MOST_ENTRIES, _MOST_WORK = 2**23, 2**28
 _TRACED_SIZE, _TRACED_ENTRIES = 2**13, 2**19
 _MOST_STATES = 300
 _TIE = 3e-11
+_FADED = 20.0
 
 
 class Option(NamedTuple):
@@ -50,6 +52,15 @@ class Option(NamedTuple):
 
     period: BookPeriod
     income: Scalar
+
+    @property
+    def margin(self) -> float:
+        """Under a tilt, a loss this far past ruin has no weight left."""
+        return _FADED / self.period.tilt if self.period.tilt else 0.0
+
+    def growth(self, lattice: Lattice) -> float:
+        """What the measure of a period is scaled by."""
+        return math.exp(self.period.cumulant(lattice) - self.period.tilt * self.income) if self.period.tilt else 1.0
 
 
 class Schedule(NamedTuple):
@@ -106,10 +117,9 @@ def curves(schedule: Schedule, highest: float) -> Iterator[tuple[Curve, Grid]]:
     extent = float(highest + (periods - 1) * gain)
     if periods > 4 and not schedule.reacts:
         extent = _trimmed(schedule, highest, extent)
-    tops = [extent + one.income for one in options]
+    tops = [extent + one.income + one.margin for one in options]
     if len(options) == 1 and (exact := options[0].period.exact_lattice(tops[0])) is not None:
-        loss = options[0].period.on(exact)
-        yield _on_own_lattice(loss, float(options[0].income), periods, extent), Grid(len(loss.masses), loss.step)
+        yield _on_own_lattice(options[0], exact, periods, extent), Grid(exact.size, exact.step)
         return
     entries = max(one.period.entries() for one in options)
     usable = [
@@ -127,7 +137,7 @@ def curves(schedule: Schedule, highest: float) -> Iterator[tuple[Curve, Grid]]:
 
 
 def _step_for(options: Sequence[Option], extent: Scalar, size: int) -> Scalar:
-    return stacked(extent, *(one.period.width(extent + one.income) for one in options)).max() / (size - 64)
+    return stacked(extent, *(one.period.width(extent + one.income + one.margin) for one in options)).max() / (size - 64)
 
 
 def _trimmed(schedule: Schedule, highest: float, extent: float) -> float:
@@ -156,32 +166,49 @@ def _greatest_gain(pilot: "_Rounded") -> float:
 
 
 @compiled()
-def _stepped(masses: Vector, first: Scalar, total: Scalar, later: Vector, at_zero: Scalar) -> Array:
-    """Ruin from each node, for losses less income of first + i nodes, whose masses add up to `total` in all."""
-    landing = jnp.arange(len(later)) - jnp.asarray(first, int)
-    above = total - jnp.append(0, jnp.cumsum(masses))[jnp.clip(landing + 1, 0, len(masses))]
+def _stepped(
+    masses: Vector, first: Scalar, total: Scalar, later: Vector, at_zero: Scalar, tilt: Scalar | None = None
+) -> Array:
+    """Ruin from each node, for losses less income of first + i nodes, whose masses add up to `total` in all.
+
+    With a `tilt`, ruin counts for exp(-tilt) to the power of the nodes by which it falls below zero.
+    """
+    landing, count = jnp.arange(len(later)) - jnp.asarray(first, int), len(masses)
+    if tilt is None:
+        above = total - jnp.append(0, jnp.cumsum(masses))[jnp.clip(landing + 1, 0, count)]
+    else:
+        faded = convolved(masses, jnp.exp(-tilt * jnp.arange(count, 0, -1)))[count - 1 :]
+        above = jnp.append(faded, 0)[jnp.clip(landing + 1, 0, count)] * jnp.exp(tilt * jnp.minimum(landing + 1, 0))
     mixed = convolved(masses, jnp.append(at_zero, later[1:]))
     return above + jnp.where((landing >= 0) & (landing < len(mixed)), mixed[jnp.clip(landing, 0, len(mixed) - 1)], 0)
 
 
 @compiled()
-def _one_period(masses: Vector, offset: Scalar, total: Scalar, later: Vector, count: Scalar) -> Array:
+def _one_period(
+    masses: Vector, offset: Scalar, total: Scalar, later: Vector, count: Scalar, tilt: Scalar | None = None
+) -> Array:
     """`_stepped` from the first `count` nodes, where the losses less the income start `offset` nodes up."""
     nodes, weights = cubic_weights(jnp.asarray(offset))
     shifted = sum(weight * jnp.pad(masses, (k, 3 - k))[: len(masses)] for k, weight in enumerate(weights))
     # The node at zero stands for as much below it as above.
-    ruin = _stepped(shifted, nodes[0], total, later, (1 + later[0]) / 2)
+    ruin = _stepped(shifted, nodes[0], total, later, (1 + later[0]) / 2, tilt)
     return jnp.where(jnp.arange(len(later)) < count, ruin, 0)
 
 
-def _on_own_lattice(loss: Loss, income: float, periods: int, extent: float) -> Curve:
-    masses, count = loss.all_masses(), int(extent / loss.step) + 3
+def _rounding(loss: Loss, growth: float, periods: int, is_tilted: bool) -> float:
+    return float(periods * (loss.rounding + is_tilted * math.exp(-_FADED)) * max(growth, growth**periods))
+
+
+def _on_own_lattice(option: Option, lattice: Lattice, periods: int, extent: float) -> Curve:
+    loss, income, growth = option.period.on(lattice), float(option.income), option.growth(lattice)
+    masses, count, tilt = loss.all_masses(), int(extent / loss.step) + 3, option.period.tilt * loss.step
 
     @functools.cache
     def ruin(shifts: tuple[int, ...]) -> np.ndarray:
         later = np.zeros(max(1 << count.bit_length(), len(masses)))
         for shift in reversed(shifts):
-            later = np.array(_stepped(masses, loss.first - shift, 1.0, later, later[0]))
+            later = np.array(_stepped(masses, loss.first - shift, 1.0, later, later[0], tilt or None))
+            later *= growth * math.exp(tilt * (income / loss.step - shift))
             later[count:] = 0
         return later
 
@@ -189,7 +216,8 @@ def _on_own_lattice(loss: Loss, income: float, periods: int, extent: float) -> C
         # Whole steps of wealth are all that matter, and few patterns of them serve every u.
         wealth = np.floor((u[:, None] + income * np.arange(periods + 1)) * (1 + _TIE) / loss.step + _TIE).astype(int)
         value = np.array([ruin(tuple(np.diff(row).tolist()))[row[0]] for row in wealth])
-        return Found(np.clip(value, 0, 1), np.full(len(u), periods * loss.rounding))
+        untilted = np.exp(-tilt * wealth[:, 0])
+        return Found(np.clip(value * untilted, 0, 1), untilted * _rounding(loss, growth, periods, tilt > 0))
 
     return curve
 
@@ -202,21 +230,22 @@ class _Rounded:
         tasks = [functools.partial(one.period.on, lattice, True) for one in options]
         # The first goes alone, since the others reuse its cells and kernels.
         self.losses = [tasks[0](), *in_threads(tasks[1:])]
-        self.rounding = schedule.periods * max(loss.rounding for loss in self.losses)
+        self.tilt, self.growth = options[0].period.tilt, options[0].growth(lattice)
+        self.rounding = max(_rounding(loss, self.growth, schedule.periods, self.tilt > 0) for loss in self.losses)
         self.has_atoms = any(len(loss.atoms) for loss in self.losses)
         count, later = int(extent / self.step) + 12, np.zeros(lattice.size)
         self.ruin = [later[:count]]
         self.smooth: list[dict[int, np.ndarray]] = []
         for k in reversed(range(schedule.periods)):
             picked, ruin, smooth = schedule.pick(k, self.step * np.arange(count)), np.zeros(lattice.size), {}
+            rest = later, count, self.tilt * self.step or None
             for index in np.unique(picked):
                 loss = self.losses[index]
                 offset, total = loss.first - options[index].income / self.step, 1 - loss.atom_masses.sum()
-                whole = smooth[index] = np.asarray(_one_period(loss.all_masses(), offset, np.float64(1), later, count))[
-                    :count
-                ]
+                whole = self.growth * np.asarray(_one_period(loss.all_masses(), offset, np.float64(1), *rest))[:count]
+                smooth[index] = whole
                 if len(loss.atoms):
-                    smooth[index] = np.asarray(_one_period(loss.masses, offset, total, later, count))[:count]
+                    smooth[index] = self.growth * np.asarray(_one_period(loss.masses, offset, total, *rest))[:count]
                 ruin[:count] = np.where(picked == index, whole, ruin[:count])
             later = ruin
             if self.has_atoms or k == 0 or len(self.ruin) < 64:
@@ -250,15 +279,14 @@ class _Rounded:
                     continue
                 total += chances[own] @ read_off(self.smooth[k][index], states[own] / self.step)
                 ends.append((states[own, None] + income - loss.atoms).ravel())
-                masses.append(np.outer(chances[own], loss.atom_masses).ravel())
+                masses.append(np.outer(chances[own], self.growth * loss.atom_masses).ravel())
             rounding = _TIE * (u + (k + 1) * max(absolute(one.income) for one in self.schedule.options) + self.step)
             states, chances = merged(np.concatenate(ends), np.concatenate(masses), rounding)  # type: ignore[arg-type]
             is_ruined = states < -rounding
             is_followed = ~is_ruined & (np.arange(len(states)) < _MOST_STATES) & (chances > 1e-13)
             is_left = ~is_ruined & ~is_followed
-            total += chances[is_ruined].sum() + chances[is_left] @ read_off(
-                self.ruin[k + 1], np.maximum(states[is_left], 0) / self.step
-            )
+            total += chances[is_ruined] @ np.exp(self.tilt * states[is_ruined])
+            total += chances[is_left] @ read_off(self.ruin[k + 1], np.maximum(states[is_left], 0) / self.step)
             states, chances = np.maximum(states[is_followed], 0), chances[is_followed]
             if not len(states):
                 break
@@ -266,8 +294,10 @@ class _Rounded:
 
 
 def _extrapolated(levels: Sequence[_Rounded], u: np.ndarray) -> Found:
-    value, error = _from_levels(*(level.at(u) for level in levels))
-    return Found(value, (error + 2 * levels[0].jump(u) + levels[0].rounding) * (2 if levels[0].schedule.reacts else 1))  # type: ignore[arg-type]
+    finest, untilted = levels[0], np.exp(-levels[0].tilt * u)
+    value, error = _from_levels(*(level.at(u) * untilted for level in levels))
+    error = error + (2 * finest.jump(u) + finest.rounding) * untilted
+    return Found(np.asarray(value), np.asarray(error) * (2 if finest.schedule.reacts else 1))
 
 
 def _from_levels(fine: Tensor, middle: Tensor, coarse: Tensor) -> tuple[Tensor, Tensor]:
@@ -319,66 +349,3 @@ def _on_fixed_lattice(
     return Result(
         value.reshape(jnp.shape(problem.u)), error.reshape(jnp.shape(problem.u)), code, name, Grid(size, finest.step)
     )
-
-
-def ruin_by_periods(name: str, problem: RuinProbability, tolerance: float) -> Result:
-    u, shape = np.ravel(problem.u), np.shape(problem.u)
-    for curve, grid in curves(schedule_of(problem), float(u.max())):
-        value, error = curve(u)
-        is_close = np.all(error <= np.minimum(tolerance, 0.01 * np.maximum(value, RAREST)))
-        found = Result(
-            value.reshape(shape)[()],
-            error.reshape(shape)[()],
-            (Status.OK if is_close else Status.TOLERANCE_NOT_MET).code,
-            name,
-            grid,
-        )
-        if is_close:
-            break
-    return found
-
-
-def capital_by_periods(name: str, problem: RequiredCapital, tolerance: float) -> Result:
-    """By bisection on the curve itself, which may be a staircase. The error is the shift that its error allows."""
-    targets, shape = np.ravel(problem.target), np.shape(problem.target)
-    sources = Book.of(problem.model, None).sources
-    highest = 8 * math.sqrt(
-        sum(
-            float(s.law.unit) ** 2 * (1 + s.rate * problem.horizon + (s.rate * (s.dispersion or 0)) ** 2)
-            for s in sources
-        )
-    )
-    schedule, has_means = (
-        schedule_of(problem.ruin_from(highest).with_finite_mean()),
-        Has.NO_MEAN not in problem.features,
-    )
-    for _ in range(40):
-        schedule = schedule if has_means else schedule_of(problem.ruin_from(highest).with_finite_mean())
-        lattices = curves(schedule, highest)
-        first = next(lattices)
-        at_top = first[0](np.array([0.9 * highest])).value[0]
-        if at_top < targets.min():
-            break
-        highest *= float(np.clip(at_top / targets.min(), 2, 8))
-    for curve, grid in itertools.chain([first], lattices):
-        value, low, high = (_crossing(curve, targets, highest, side) for side in (0, -1, 1))
-        error = np.where(high < highest, np.maximum(high - value, value - low) + 1e-9 * value, np.inf)
-        is_close = np.all(error <= 10 * tolerance * np.maximum(value, 1e-3 * highest))
-        code = (Status.OK if is_close or np.all(error <= 1e-2 * value) else Status.TOLERANCE_NOT_MET).code
-        found = Result(value.reshape(shape)[()], error.reshape(shape)[()], code, name, grid)
-        if is_close:
-            break
-    return found
-
-
-def _crossing(curve: Curve, targets: np.ndarray, highest: float, side: int) -> np.ndarray:
-    def is_met(u: np.ndarray) -> np.ndarray:
-        value, error = curve(u)
-        return value + side * error <= targets
-
-    low, high = np.zeros(len(targets)), np.where(is_met(0 * targets), 0, highest)
-    for _ in range(44):
-        middle = (low + high) / 2
-        low, high = np.where(met := is_met(middle), low, middle), np.where(met, middle, high)
-    # At a tie the bisection ends within rounding of the amount, and may be just short of it.
-    return high * (1 + 2e-10)

@@ -152,7 +152,10 @@ def solve_on(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, steps:
     points = equations.outside_layer(net, points, extent, steps)
     meshes, claims = equations.tabled_on_meshes(net, points, extent, steps, count)
     # A break off the grid, or the boundary layer that follows one, makes the convergence uneven.
-    margin = 2 if len(net.breaks()) else 1
+    margin: Scalar = 2 if len(net.breaks()) else 1
+    if net.sigma is not None and not len(net.breaks()):
+        # So do claims that are nearly constant.
+        margin = 1 + (on_host(net.tail(net.scale * np.array([0.9, 1.1]))) @ np.array([1, -1]) > 0.5)
     lawless = swapped(problem, model=None, reinsurance=None), swapped(net, law=None, cap=None)
     march = _in_steps if net.sigma is None and steps in _SIZES[1:3] else _at_once
     return on_host(march(*lawless, meshes, claims, points, extent, margin, tolerance))
@@ -165,7 +168,7 @@ def _march(
     tables: Tabled,
     points: Vector,
     extent: Scalar,
-    margin: int,
+    margin: Scalar,
     tolerance: Scalar,
 ) -> Result:
     def level(one: tuple[Mesh, Tabled]) -> tuple[Tensor, Array]:

@@ -96,7 +96,10 @@ class Claims(NamedTuple):
 
 @dataclasses.dataclass
 class BookPeriod:
-    """Period `number`, of this `length`, of a book. With `seen_by`, each claim counts as its loss to that cover."""
+    """Period `number`, of this `length`, of a book. With `seen_by`, each claim counts as its loss to that cover.
+
+    With a `tilt` its loss has Esscher's measure. That is for plain Poisson claims, with no yearly terms.
+    """
 
     book: Book
     number: Real = 0
@@ -104,6 +107,7 @@ class BookPeriod:
     measure: Measure = dataclasses.field(default_factory=Measure)
     work: Workspace = dataclasses.field(default_factory=Workspace)
     seen_by: Placed | None = None
+    tilt: float = 0.0
 
     def __post_init__(self) -> None:
         self.groups, on_total = present(grouped(self.book))
@@ -127,7 +131,7 @@ class BookPeriod:
             prices = [self.measure.weights(one)[1] for one in group.tower if one.cover.is_charged]
             year = self.number if any(source.inflation is not None for source in group.sources) else None
             terms = terms_key(stages, self.measure[:2], prices, self.seen_by and self.seen_by.cover)
-            return what, tuple(source.name for source in group.sources), terms, year
+            return what, tuple(source.name for source in group.sources), terms, year, self.tilt
 
         return self.work.remembered(key, compute)
 
@@ -141,7 +145,14 @@ class BookPeriod:
         added = left if self.measure.claims else points.sizes - left
         added = added + sum(slope_of(*pair) * pair[0].loss(left) for pair in tower)
         added = added if self.seen_by is None else self.seen_by.cover.loss(added)
+        points = points._replace(rates=points.rates * np.exp(self.tilt * added)) if self.tilt else points
         return Claims(self.library.where(added < 0, 0, added), left, points)
+
+    def cumulant(self, lattice: Lattice) -> float:
+        """log E exp(tilt loss) under the true measure, for the claims that this lattice takes."""
+        found = (self._claims_on(lattice, group, source) for group in self.groups for source in group.sources)
+        claims = sum(-np.expm1(-self.tilt * added) @ points.rates for added, _, points in found)
+        return float(claims + self.tilt**2 * self.variance / 2)
 
     def _lowest(self, group: Group) -> Scalar:
         """The lower tail of a sum of claims is no heavier than a normal one, even with the claims capped."""
@@ -301,6 +312,7 @@ class BookPeriod:
         first = self.library.floor(without_slope(self.before_total - _SPREADS * self.variance**0.5) / step) - 2
         facts = step, self.variance, sum(one.scale for one in transforms), self.on_total, lattice.damping
         loss = on_host(loss_of(spectrum, sum(starts), first, *facts, size))
+        loss = loss._replace(first=loss.first + self.tilt * self.variance / step) if self.tilt else loss
         return loss._replace(rounding=loss.rounding + 1e-7 * any(group.tower for group in self.groups))
 
     def shocks(self, lattice: Lattice, always: bool = False) -> tuple[Vector, Vector]:

@@ -20,6 +20,7 @@ from ruinjax.numerics.quadrature import gauss
 
 _MOST_BREAKS, _MOST_BYTES = 4096, 2**30
 _PROBES = 2.0 ** np.arange(-40, 84, 0.125)
+LAST_TAIL = 1e-22
 T = TypeVar("T")
 
 
@@ -96,11 +97,11 @@ def gross_corners(stages: Sequence[Sequence[Single]]) -> Vector:
 
 @set_up("count")
 def _cells(law: Law, stages: Sequence[Sequence[Single]], reach: Scalar, count: int) -> Points:
-    """Two points to a cell, with its mass and mean. The last cell starts where the tail is 1e-22, or 1e25 means out."""
+    """Two points to a cell, with its mass and mean. The last cell starts at `LAST_TAIL`, or 1e25 means out."""
     unit, corners, breaks = without_slope(law.unit), xp.sort(gross_corners(stages)), xp.sort(xp.asarray(law.breaks()))
     probes, far = unit * _PROBES, without_slope(xp.append(corners, xp.maximum(reach, 1e3 * unit)).max())
     tails = without_slope(law.tail(probes))
-    last = xp.minimum(xp.sum(tails > 1e-22), len(probes) - 1)
+    last = xp.minimum(xp.sum(tails > LAST_TAIL), len(probes) - 1)
     # Cells are even in a blend of the probability and the logarithm of the size.
     progress = xp.arcsinh(xp.minimum(probes, 10 * far) / unit * 30) + 0.1 * xp.arcsinh(_PROBES)
     progress += 8 * (1 - xp.minimum(tails, 1))

@@ -59,13 +59,15 @@ def plan_payoff(problem: Expected, request: Request) -> Plan:
 
 def plan_penalty(problem: RuinPenalty, request: Request) -> Plan:
     u, stream = np.ravel(problem.u), stream_of(problem)
-    points = np.arange(len(u))
     if not stream.net.risky and not problem.has_policy:
         return Plan(0 * u, [])
+    # Noise ruins a surplus of zero at once, and leaves no deficit.
+    is_known = (u == 0) & bool(stream.sigma and problem.check_period is None and not problem.has_policy)
+    known = np.where(is_known, problem.form.at(0.0, 0.0), 0) if is_known.any() else 0 * u
     is_plain = has_independent_steps(problem) and is_shiftable(problem) and problem.finite_horizon is None
     if is_plain and (runs := maximal_loss.ultimate_penalty(problem, stream, request)):
-        return Plan(0 * u, runs)
-    return Plan(0 * u, from_each_start(problem, stream, points, request))
+        return Plan(known, [run for run in runs if not is_known[run.points].all()])
+    return Plan(known, from_each_start(problem, stream, np.flatnonzero(~is_known), request))
 
 
 def plan_worst_case(problem: WorstCaseRuin, request: Request) -> Plan:
