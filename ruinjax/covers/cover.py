@@ -11,8 +11,8 @@ from ruinjax.claims.law import Law
 from ruinjax.claims.retained import PiecewiseLinear
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Has
-from ruinjax.core.spec import Spec, field_value
-from ruinjax.core.tracing import library_for, stacked, without_slope
+from ruinjax.core.spec import Spec, field_value, swapped
+from ruinjax.core.tracing import has_tracers, library_for, stacked, without_slope
 from ruinjax.core.types import Scalar, Tensor, Truth
 from ruinjax.covers.prices import Price
 
@@ -91,6 +91,8 @@ class Single(Cover):
     """One contract. Of the year's total of `loss`, it pays the part `placed` of what `paid` gives."""
 
     price: Price
+    amounts: ClassVar[tuple[str, ...]] = ()
+    """The fields that place its `corners`."""
     acts_on_total: ClassVar[bool] = False
     """Whether its losses add up to a fixed part of the year's claims, whatever their sizes."""
 
@@ -102,6 +104,15 @@ class Single(Cover):
     def span(self) -> tuple[Scalar, Scalar]:
         """The year's totals of loss between which it pays."""
         return 0.0, math.inf
+
+    def off_breaks(self, stage: int = 0) -> Self:
+        """Under a trace, with its amounts a hair higher, and more so in each later `stage`.
+
+        Where a corner meets an atom of the claims, prices and claims then take their slopes from the same side.
+        """
+        amounts = {name: getattr(self, name) for name in self.amounts}
+        factor = 1 + 2e-13 * (stage + 1)
+        return swapped(self, **{name: x * factor for name, x in amounts.items() if has_tracers(x)})
 
     @abc.abstractmethod
     def loss(self, claim: Tensor, is_bulk: Truth = False) -> Tensor:

@@ -46,6 +46,7 @@ class Layer(Single):
     24.98
     """
 
+    amounts: ClassVar[tuple[str, ...]] = ("attachment", "limit")
     attachment: Scalar
     limit: Scalar
     part: Scalar
@@ -144,7 +145,7 @@ class Layer(Single):
         return sum((rate * (limits - k).clip(0, 1) for k, rate in enumerate(self.surcharge)), 0 * total)
 
     def retained(self, rate: Scalar, law: Law) -> Retained:
-        return tower_retained((self,), rate, law)
+        return tower_retained((self.off_breaks(),), rate, law)
 
     def beyond_reach(self) -> tuple[Scalar, Scalar]:
         if not known_true(self.limit == math.inf):

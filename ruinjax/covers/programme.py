@@ -86,7 +86,7 @@ class Programme(Cover):
 
     def retained(self, rate: Scalar, law: Law) -> Retained:
         cost: Real = 0.0
-        for stage in self.stages:
+        for stage in ([one.off_breaks(2 * k) for one in stage] for k, stage in enumerate(self.stages)):
             if isinstance(stage[0], Treaty):
                 law, cost = RetainedLaw(law, Treaty.kept_map([stage[0]])), cost + stage[0].retained(rate, law).cost
             else:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 from ruinjax.claims.law import Law
 from ruinjax.claims.retained import PiecewiseLinear
@@ -28,6 +28,7 @@ class Treaty(Single):
     0.60
     """
 
+    amounts: ClassVar[tuple[str, ...]] = ("cap",)
     share: Scalar
     cap: Scalar | None
 
@@ -45,9 +46,9 @@ class Treaty(Single):
         return when(self.cap is not None, Has.RETENTION)
 
     def retained(self, rate: Scalar, law: Law) -> Retained:
-        ceded = Ceded(rate, law, self.share, self.cap)
+        ceded = Ceded(rate, law, self.share, cap := self.off_breaks().cap)
         mean = xp.where((self.share > 0) & (self.retention > 0), law.mean - ceded.mean() / rate, 0)
-        return Retained(law, self.share, self.cap, mean, self.price.premium(ceded))
+        return Retained(law, self.share, cap, mean, self.price.premium(ceded))
 
     @property
     def acts_on_total(self) -> bool:  # type: ignore[override]

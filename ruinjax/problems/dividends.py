@@ -56,7 +56,7 @@ class ExpectedRuinTime(BarrierProblem):
 class DividendValue(BarrierProblem):
     """The expected dividends until ruin or the `horizon`, discounted at the force of interest `discount`.
 
-    Under a barrier b they are W(u) / W'(b), with W the scale function (Gerber, 1972). With an `injection_cost` the
+    Under a barrier b they are W(u) / W'(b), with W the scale function. With an `injection_cost` the
     owners make good every deficit at that much for each unit, so ruin never comes, and the value is the dividends
     less what they pay in, both discounted (Avram, Palmowski and Pistorius, 2007). With `checked_every` above 0, ruin
     counts only at the multiples of that period.

@@ -94,3 +94,14 @@ def test_two_layers_with_yearly_terms():
 def test_terms_that_make_no_sense(build, message):
     with pytest.raises(rj.InputError, match=message):
         build()
+
+
+def test_the_cost_of_a_layer_beside_a_plain_simulation():
+    rng, years = np.random.default_rng(0), 400_000
+    counts = rng.poisson(2 * rng.gamma(4, 0.25, years))
+    losses = np.clip(3 * rng.pareto(2.5, counts.sum()) - 2, 0, 5)
+    paid = np.clip(np.bincount(np.repeat(range(years), counts), losses, years) - 1, 0, 10)
+    layer = rj.Layer(2, 5, price=rj.ExpectedValue(1), aggregate_deductible=1, reinstatements=1)
+    for growth in (0, 0.1):
+        model = rj.Portfolio({"fire": rj.Line(2, rj.Lomax(2.5, 3), dispersion=0.5)}, 20, premium_growth=growth)
+        assert abs(rj.solve(rj.CoverCost(model, 0, layer)).value - paid.mean()) < 4 * paid.std() / years**0.5

@@ -122,3 +122,24 @@ def test_a_staircase_is_refused_by_name(x64):
 
     with pytest.raises(rj.NotApplicableError, match=r"model\.premium has no derivative.*staircase"):
         jax.grad(ruin)(2.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cover",
+    [
+        lambda k, price: rj.Treaty(retention=2 * k, price=price),
+        lambda k, price: rj.Layer(2 * k, 1.0, price=price),
+        lambda k, price: rj.Programme([rj.Layer(2.0, 1.0, price=price), rj.Treaty(retention=2 * k, price=price)]),
+    ],
+    ids=["retention", "attachment", "retention on an attachment"],
+)
+def test_a_corner_on_an_atom_has_the_slope_of_one_side(cover, x64):
+    model = rj.CramerLundberg(3, rj.Discrete([1, 2, 5], [0.5, 0.25, 0.25]), 8.775)
+
+    def ruin(k):
+        problem = rj.RuinProbability(model, 6.3, reinsurance=cover(k, rj.ExpectedValue(0.373)))
+        return rj.solve(problem, rj.BlockByBlock(steps=4096)).value
+
+    sides = [(ruin(1 + step) - ruin(1.0)) / step for step in (-1e-4, 1e-4)]
+    assert min(abs(jax.grad(ruin)(1.0) - side) for side in sides) < 2e-4

@@ -37,3 +37,16 @@ def test_a_large_book_with_everything():
     assert_confirmed(
         rj.RuinProbability(model, [0, 5e3], 3, rj.StopLoss(7.2e5, 1e4, price=rj.ExpectedValue(1)), checked_every=1)
     )
+
+
+@pytest.mark.slow
+def test_small_claims_are_summed_net_of_a_working_layer():
+    cover = rj.Programme([rj.Treaty(0.7, price=rj.ExpectedValue(0.02)), rj.Layer(1, 4, price=rj.ExpectedValue(0.02))])
+    lines = {
+        "motor": rj.Line(2e5, rj.LogNormal(0, 1), reinsurance=cover, inflation=0.05, dispersion=0.002),
+        "home": rj.Line(1e5, rj.Lomax(3, 2), reinsurance=rj.Layer(0, 1, price=rj.ExpectedValue(0.0))),
+    }
+    model = rj.Portfolio(lines, 4.525e5)
+    problem = rj.RuinProbability(model, [1e3, 6e3], 2, checked_every=1)
+    assert_confirmed(problem)
+    assert 1e-3 < rj.solve(problem).value[0] < 0.9

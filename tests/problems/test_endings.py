@@ -33,3 +33,16 @@ def test_a_study_file_holds_no_function():
 
     with pytest.raises(rj.InputError, match="never runs code"):
         from_plain({"type": "Rule"}, "problem.reinsurance")
+
+
+def test_noise_ruins_a_surplus_of_zero_with_no_deficit():
+    problem = rj.RuinPenalty(rj.CramerLundberg(2, rj.Exponential(1), 3, sigma=1), 0, "deficit", 0.1)
+    result = rj.solve(problem, FEW_PATHS)
+    assert (result.value, result.error, result.status) == (0, 0, "ok")
+
+
+@pytest.mark.slow
+def test_a_penalty_that_falls_steeply():
+    problem = rj.RuinPenalty(rj.CramerLundberg(1, rj.Exponential(1), 2), 0.7, lambda x, deficit: jnp.exp(-20 * deficit))
+    result = rj.solve(problem)
+    assert abs(result.value - np.exp(-0.35) / 2 / 21) <= result.error

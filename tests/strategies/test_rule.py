@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import FEW_PATHS, assert_confirmed
+from checks import FEW_PATHS, assert_confirmed, assert_covers
 
 import ruinjax as rj
 
@@ -64,3 +64,37 @@ def test_training_a_network_lowers_ruin():
     best = rj.optimize(problem, "reinsurance.parameters")
     assert best.value < 0.8 * rj.solve(problem).value
     assert abs(best.value - rj.solve(best.problem).value) < 4 * best.error
+
+
+def _steady(t, surplus, _):
+    return rj.Action(share=jnp.clip(0.6 + surplus / 20, 0, 1), retention=2 + surplus)
+
+
+def _seasonal(t, surplus, _):
+    return rj.Action(retention=jnp.where(surplus > 3, 6, 1.5 + t / 4))
+
+
+def _paying(t, surplus, _):
+    return rj.Action(dividend=jnp.maximum(surplus - 6, 0) / 8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda: rj.RuinProbability(MODEL, [0, 4], 8, rj.Rule(_steady, 0.1, PRICE)),
+        lambda: rj.RuinProbability(MODEL, [0, 4], 8, rj.Rule(_seasonal, 0.1, PRICE), checked_every=0.05),
+        lambda: rj.DividendValue(MODEL, [0, 9], discount=0.2, reinsurance=rj.Rule(_paying, 0.25)),
+    ],
+    ids=["two terms", "by time, at dates", "dividends"],
+)
+def test_many_reviews_share_their_treaties(ask):
+    comparison = rj.cross_validate(ask(), [rj.Bellman(1e-3), rj.MonteCarlo(200_000)])
+    assert comparison.verdict == "agree" and comparison.results["Bellman"].status == "ok", comparison
+
+
+@pytest.mark.slow
+def test_many_reviews_of_a_constant_rule_are_a_treaty():
+    rule = rj.Rule(lambda t, surplus, _: rj.Action(share=0.8), 0.1, PRICE)
+    truth = rj.solve(rj.RuinProbability(MODEL, [0, 4], 20, rj.Treaty(0.8, price=PRICE)), rj.Exact()).value
+    assert_covers(rj.solve(rj.RuinProbability(MODEL, [0, 4], 20, rule)), truth)

@@ -94,3 +94,23 @@ def test_rounding_is_covered_where_ruin_is_out_of_reach(rate):
     treaty = rj.Treaty(retention=3, price=rj.ExpectedValue(0.01))
     found = rj.solve(rj.RuinProbability(model, u, 1, treaty, checked_every=1), rj.Bellman())
     assert np.all(found.value <= found.error)
+
+
+def test_the_far_tail_keeps_its_digits():
+    u, counts = np.array([5.0, 20, 40]), np.arange(1, 200)[:, None]
+    fixed = rj.solve(rj.RuinProbability(rj.CramerLundberg(3, rj.Constant(1), 4), u, 1, checked_every=1))
+    smooth = rj.solve(rj.RuinProbability(rj.CramerLundberg(3, rj.Exponential(1), 4), u, 1, checked_every=1))
+    by_count = stats.poisson.pmf(counts, 3) * stats.gamma.sf(u + 4, counts)
+    for result, truth in ((fixed, stats.poisson.sf(u + 4, 3)), (smooth, by_count.sum(0))):
+        assert_covers(result, truth, 1e-12)
+        assert np.all(result.error < 0.01 * truth) and truth.min() < 1e-10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [0, 2])
+@pytest.mark.parametrize("claims", [rj.Discrete([1, 2.37, 5], [0.5, 0.3, 0.2]), rj.Lomax(1.5, 1)], ids=repr)
+def test_rare_ruin_over_several_dates_is_confirmed(claims, sigma):
+    cover = rj.Treaty(retention=4, price=rj.ExpectedValue(0.2))
+    problem = rj.RuinProbability(rj.CramerLundberg(2, claims, 5, sigma=sigma), [30, 90], 6, cover, checked_every=1)
+    assert_confirmed(problem)
+    assert rj.solve(problem).value.min() < 1e-14
