@@ -46,7 +46,7 @@ def test_small_claims_are_summed_net_of_a_working_layer():
         "motor": rj.Line(2e5, rj.LogNormal(0, 1), reinsurance=cover, inflation=0.05, dispersion=0.002),
         "home": rj.Line(1e5, rj.Lomax(3, 2), reinsurance=rj.Layer(0, 1, price=rj.ExpectedValue(0.0))),
     }
-    model = rj.Portfolio(lines, 4.525e5)
-    problem = rj.RuinProbability(model, [1e3, 6e3], 2, checked_every=1)
+    model = rj.Portfolio(lines, 4.503e5)
+    problem = rj.RuinProbability(model, [0, 2e3], 2, checked_every=1)
     assert_confirmed(problem)
     assert 1e-3 < rj.solve(problem).value[0] < 0.9

@@ -84,7 +84,7 @@ def _paying(t, surplus, _):
     [
         lambda: rj.RuinProbability(MODEL, [0, 4], 8, rj.Rule(_steady, 0.1, PRICE)),
         lambda: rj.RuinProbability(MODEL, [0, 4], 8, rj.Rule(_seasonal, 0.1, PRICE), checked_every=0.05),
-        lambda: rj.DividendValue(MODEL, [0, 9], discount=0.2, reinsurance=rj.Rule(_paying, 0.25)),
+        lambda: rj.DividendValue(MODEL, [0, 9], np.inf, 0.2, rj.Rule(_paying, 0.25)),
     ],
     ids=["two terms", "by time, at dates", "dividends"],
 )

@@ -112,7 +112,9 @@ class Blocks(NamedTuple):
         rows = by_parts(x[:, None] - self.edges[:-1], self.widths + jnp.zeros((len(x), 1)), np.array([0.0, 1.0]))
         # The node's own block and the one before may be far wider than a claim, so they get shrinking panels.
         close = np.maximum(own[:, None] - np.arange(2), 0)
-        fine = by_parts(x[:, None] - self.edges[close], self.widths[close], np.r_[0, 2.0 ** np.arange(-26, 1)])
+        # On few blocks, whose own error is larger, those shrink faster.
+        panels = np.r_[0, 2.0 ** np.arange(-26, 1, 1 if count > 32 else 2)]
+        fine = by_parts(x[:, None] - self.edges[close], self.widths[close], panels)
         lag = (own[:, None] - np.arange(count))[..., None]
         rows = jnp.where(lag > 1, rows, jnp.where(lag == 1, fine[:, 1:], jnp.where(lag == 0, fine[:, :1], 0)))
         return rows.reshape(len(x), -1)

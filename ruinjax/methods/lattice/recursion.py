@@ -49,7 +49,11 @@ class Level(NamedTuple):
     """How far the answer is from smooth at each u, as it is where atoms tie."""
 
 
-@compiled("periods", "checks", "size", "ticks", "is_smooth", brief_below=600)
+def _has_few_treaties(setting: Setting, *_: object, **__: object) -> bool:
+    return len(setting.nets.premium) < 16
+
+
+@compiled("periods", "checks", "size", "ticks", "is_smooth", brief_below=600, is_small=_has_few_treaties)
 def on_lattice(
     setting: Setting, periods: int, checks: int, size: int, ticks: int | None, span: Scalar, is_smooth: bool
 ) -> Level:
@@ -63,7 +67,7 @@ def on_lattice(
         def check(now: Vector, _: None) -> tuple[Vector, None]:
             return jnp.where(x <= present(setting.extent), survive(period, now, ticks), 1), None
 
-        return lax.scan(check, survival, length=checks)[0]
+        return check(survival, None)[0] if checks == 1 else lax.scan(check, survival, length=checks)[0]
 
     # Transforms in a batch fill the vector registers, but Seal's correction needs too much memory for that.
     at_once = ticks is None and len(setting.nets.premium) * size <= _MOST_AT_ONCE

@@ -124,6 +124,7 @@ class _Search:
         self.sample = self.space.sound_problem(problem)
         if isinstance(sample := self.sample, RuinProbability) and np.isinf(sample.horizon) and sample.level < np.inf:
             raise wrong("barrier", sample.barrier, "makes ultimate ruin certain; set a horizon, or leave it out")
+        self.finals: dict[bytes, Result] = {}
         chosen = self._method_for(self.sample)
         if chosen.statistical:
             self.method = chosen
@@ -154,6 +155,11 @@ class _Search:
     def _solved(self, problem: Problem) -> Result:
         usable = self.method is not None and obstacle(problem, self.method) is None
         return to_numpy(answer(problem, self.method if usable else None))
+
+    def _solved_at(self, point: np.ndarray) -> Result:
+        if (key := point.tobytes()) not in self.finals:
+            self.finals[key] = self._solved(self.problem.replace(self.space.parameters(point)))
+        return self.finals[key]
 
     def _sampled(self) -> None:
         with contextlib.suppress(InputError):
@@ -197,7 +203,8 @@ class _Search:
             self.space.gauge.undone(np.asarray(found.measure)),
             *([np.exp(found.excess - MARGIN) * target.probability] if target else []),
         ]
-        finals = map(self._solved, _stated(self.problem.replace(self.space.parameters(point)), target))
+        ruin = _stated(self.problem.replace(self.space.parameters(point)), target)[1:]
+        finals = [self._solved_at(point), *map(self._solved, ruin)]
         return [bool(abs(a - b.value) > allowed * abs(a) + b.error) for a, b in zip(rough, finals, strict=True)]
 
     def _scanned(self, target: RuinTarget | None, points: list[np.ndarray]) -> Descent:
@@ -213,7 +220,7 @@ class _Search:
     def _judged(self, descent: Descent) -> Optimum:
         parameters, bounds = self.space.parameters(descent.point), self.space.bounds_reached(descent.point)
         problem = self.problem.replace(parameters)
-        result = self._solved(problem)
+        result = self._solved_at(descent.point)
         status, message = "converged", "the optimum lies inside the bounds"
         if bounds:
             status, message = (

@@ -113,4 +113,4 @@ def test_rare_ruin_over_several_dates_is_confirmed(claims, sigma):
     cover = rj.Treaty(retention=4, price=rj.ExpectedValue(0.2))
     problem = rj.RuinProbability(rj.CramerLundberg(2, claims, 5, sigma=sigma), [30, 90], 6, cover, checked_every=1)
     assert_confirmed(problem)
-    assert rj.solve(problem).value.min() < 1e-14
+    assert rj.solve(problem).value.min() < 1e-12

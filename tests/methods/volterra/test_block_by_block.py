@@ -130,4 +130,5 @@ def test_capital_gradient(x64):
 def test_nearly_constant_claims_under_diffusion():
     model = rj.CramerLundberg(5, rj.LogNormal(np.log(1e5), 0.011536984795780665), 501033.3431650522, sigma=31624.8812)
     problem = rj.RuinProbability(model, [3.88e7, 1.292e8])
-    assert_covers(rj.solve(problem), rj.solve(problem, rj.BlockByBlock(steps=2**19)).value, 5e-11)
+    found, finer = rj.solve(problem), rj.solve(problem, rj.BlockByBlock(steps=2**19))
+    assert np.all(np.abs(found.value - finer.value) + finer.error <= found.error)

@@ -18,7 +18,11 @@ _ORDERS = np.arange(1, 5)
 
 def _netted(book: Book, source: Business) -> list[Stage]:
     """The covers that leave the same of a small claim whatever came before it, and so can act before the summing."""
-    stages = itertools.takewhile(lambda stage: not stage[0].cover.acts_on_total, source.stages + book.stages)
+
+    def is_before_any_stop_loss(stage: Stage) -> bool:
+        return not (stage[0].is_yearly and stage[0].cover.acts_on_total)
+
+    stages = itertools.takewhile(is_before_any_stop_loss, source.stages + book.stages)
     return [plain for stage in stages if (plain := tuple(one for one in stage if not one.is_yearly))]
 
 
