@@ -128,6 +128,9 @@ JOBS = (experiments, ordinary_light, ordinary_heavy, network, lines, reviews, lu
 
 if __name__ == "__main__":
     jobs = [job for job in JOBS if job.__name__ in sys.argv] or JOBS
+    if len(jobs) > 1:
+        # In a process of its own, so that this one holds none of a GPU's memory.
+        subprocess.run([sys.executable, "-c", "import jax; print('device:', jax.devices()[0].device_kind)"], check=True)
     for job in jobs if len(jobs) > 1 else ():
         subprocess.run([sys.executable, __file__, job.__name__, *["--large"] * (SIZE > 1)], check=True)
     if len(jobs) == 1:

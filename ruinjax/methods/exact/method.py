@@ -89,7 +89,8 @@ def _cost(method: "Exact", problem: CoverCost) -> Result:
         is_leaf=lambda part: isinstance(part, Cover),
     )
     net, gross = checked_net_process(problem.model, problem.reinsurance), net_process(bare, None)
-    value, error = gross.drift - net.drift, 0.0
+    value: Real = gross.drift - net.drift
+    error: Real = 0.0
     if problem.features & BY_YEAR:
         value, error = expected_cost(Book.of(problem.model, problem.reinsurance))
         net = swapped(net, admissible=value == value)

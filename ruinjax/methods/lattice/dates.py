@@ -217,7 +217,9 @@ def _on_own_lattice(option: Option, lattice: Lattice, periods: int, extent: floa
         wealth = np.floor((u[:, None] + income * np.arange(periods + 1)) * (1 + _TIE) / loss.step + _TIE).astype(int)
         value = np.array([ruin(tuple(np.diff(row).tolist()))[row[0]] for row in wealth])
         untilted = np.exp(-tilt * wealth[:, 0])
-        return Found(np.clip(value * untilted, 0, 1), untilted * _rounding(loss, growth, periods, tilt > 0))
+        return Found(
+            np.clip(value * untilted, 0, 1), untilted * _rounding(loss, growth, periods, option.period.tilt > 0)
+        )
 
     return curve
 

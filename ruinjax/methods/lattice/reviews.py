@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from ruinjax.claims.law import Law
 from ruinjax.core.batches import any_in_batch
@@ -63,7 +64,7 @@ class Reviews(Node):
         return Action(*(jnp.where(faults > 0, idle, part) for idle, part in zip(Action(), action, strict=True))), faults
 
     def place(self, action: Action) -> Array:
-        return jnp.stack(placed(action.share, action.retention, 2 * self.net.scale))
+        return jnp.stack(placed(jnp.asarray(action.share), jnp.asarray(action.retention), 2 * self.net.scale))
 
     def over_a_period(self, net: NetProcess, step: Scalar, size: int, ticks: int | None) -> Callable[[Vector], Vector]:
         """From values at the next review to those at this one, under one treaty."""
@@ -111,13 +112,15 @@ def extent_of(reviews: Reviews) -> Extent:
     reviews = lax.stop_gradient(reviews)
     reach = reviews.net.reach(reviews.length)
 
-    def later(highest: Array, period: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def later(highest: Array, period: Array) -> tuple[Array, PyTree]:
         x = highest * np.linspace(0, 1, 1024)
         action = reviews.at(period, x)[0]
         place = reviews.place(action)
         return 1.002 * jnp.max(x - action.dividend) + reach, (highest, place.min(1), place.max(1))
 
-    last, (before, least, most) = lax.scan(later, jnp.max(reviews.problem.u), jnp.arange(reviews.periods))
+    by_period: PyTree
+    last, by_period = lax.scan(later, jnp.max(reviews.problem.u), jnp.arange(reviews.periods))
+    before, least, most = by_period
     highest = jnp.maximum(jnp.maximum(before.max(), last * (reviews.problem.discount > 0)), reach)
     return Extent(highest, reach, jnp.stack([least.min(0), most.max(0)]))
 

@@ -94,7 +94,7 @@ class _Lattices:
             self.is_shared = has_one_curve and bool(sizes) and self._edge(sizes[0]) < 4 * reviews.periods
             if self.is_shared:
                 enough = 20 * extent.span / reviews.net.scale
-                self.sizes = sizes[min(np.searchsorted(sizes, enough), 2, len(sizes) - 1) :]
+                self.sizes = sizes[min(int(np.searchsorted(sizes, enough)), 2, len(sizes) - 1) :]
 
     def _edge(self, size: int) -> int:
         return int(self.part * size) + 4 + 3 * max(self.reviews.checks, 1) + 4 * (self.reviews.net.sigma is not None)
@@ -102,8 +102,8 @@ class _Lattices:
     def _run(self, size: int, coarser: int, counted: Count = Count.NOTHING) -> tuple[Tensor, Tensor]:
         stated = self.reviews if counted == Count.NOTHING else without_slope(self.reviews)
         given, size = (stated, self.extent, np.int64(counted)), size if self.is_shared else size // coarser
-        ticks = int(self.part * size + 3)
-        ticks = None if stated.checks else min(size, ticks if self.is_shared else 1 << (ticks - 1).bit_length())
+        earned = int(self.part * size + 3)
+        ticks = None if stated.checks else min(size, earned if self.is_shared else 1 << (earned - 1).bit_length())
         if self.is_shared:
             return on_host(with_shared_treaties(*given, np.int64(coarser), size, ticks, self._edge(size)))
         return on_host(review_by_review(*given, size, ticks, self.is_traced))

@@ -164,7 +164,8 @@ def _total_of_losses(
     laws: Sequence[Law], rates: Vector, dispersions: Sequence[Scalar | None], step: Scalar, size: int
 ) -> Vector:
     """Each loss is split between its two nodes so as to keep its mean."""
-    damping, log = np.exp(-DAMPING / (2 * size) * np.arange(size)), 0.0
+    damping = np.exp(-DAMPING / (2 * size) * np.arange(size))
+    log: Tensor = np.zeros(size + 1, complex)
     for law, rate, dispersion in zip(laws, rates, dispersions, strict=True):
         excess = law.stop_loss(step * np.arange(size + 1)) / step
         log += mixed(rate * xp.fft.rfft(xp.diff(xp.diff(excess), prepend=0) * damping, 2 * size), dispersion)

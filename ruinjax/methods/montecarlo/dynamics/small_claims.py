@@ -54,7 +54,9 @@ def cumulants(book: Book, source: Business, least: float, years: int) -> np.ndar
     """
     limited = np.array([source.law.limited_moment(least, order) for order in _ORDERS], float)
     below = limited - float(in_pieces(source.law.tail, least)) * least**_ORDERS
-    gross = source.rate * below * np.array([source.growth(0, order) for order in _ORDERS]) + np.zeros((years, 1))
+    gross = source.rate * below * np.array([source.growth(0, order) for order in _ORDERS.tolist()]) + np.zeros(
+        (years, 1)
+    )
     stages, trend = covers_of(_netted(book, source)), 1 + float(source.inflation or 0)
     share = math.prod(1 - sum(one.placed * one.loss(np.ones(()), True) for one in stage) for stage in stages)
     if not (share > 0 and any(one.smallest_seen < least * max(trend, 1) ** years for stage in stages for one in stage)):
