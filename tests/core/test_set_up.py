@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ruinjax as rj
+from ruinjax.core.kernels import cpu_options
 from ruinjax.models.net import net_process, net_processes
 
 LAWS = [
@@ -98,3 +99,9 @@ print(*(name for name in names if "lambda" not in name))
 def test_other_laws_and_counts_of_u_compile_nothing():
     done = subprocess.run([sys.executable, "-c", COUNTING], capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["jit(_solved)", "jit(_evolved)"]
+
+
+def test_an_option_that_xla_lacks_costs_no_other():
+    kept = {"xla_backend_optimization_level": 0}
+    assert cpu_options("cpu", xla_no_such_option=True, **kept) == kept
+    assert cpu_options("gpu", **kept) is None

@@ -14,14 +14,14 @@ from ruinjax.core.arrays import mapped, xp
 from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.kernels import set_up
 from ruinjax.core.spec import known_true, swapped
-from ruinjax.core.tracing import library_for, on_host, stacked, without_slope
+from ruinjax.core.tracing import hidden_as, library_for, on_host, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Single
 from ruinjax.methods.yearly.loss import Loss, mixed
 from ruinjax.methods.yearly.period import BookPeriod, Lattice, lattice_obstacle
 from ruinjax.methods.yearly.points import Workspace
 from ruinjax.methods.yearly.tower import axis_step, end_of, whole_loss
-from ruinjax.models.book import Book, Placed, covers_of
+from ruinjax.models.book import Book, Business, Placed, covers_of
 from ruinjax.numerics.compound import DAMPING, gamma_nodes
 from ruinjax.numerics.quadrature import gauss
 
@@ -82,11 +82,18 @@ class Recovered:
     def follows_yearly(self) -> bool:
         return any(other.is_yearly for other in self.seen.covers)
 
+    def _dates_in_a_year(self, source: Business) -> int:
+        """For Gauss's rule over the year's inflation. A smooth law under a slow one needs few."""
+        if source.inflation is None:
+            return 1
+        most, pace = max(self.nodes >> 11, 3), abs(hidden_as(source.inflation, 1.0))
+        return most if len(source.law.breaks()) else min(most, 2 + (self.nodes == _NODES) + math.ceil(60 * pace))
+
     def by_line(self, what: str, r: Scalar = 0.0) -> Vector:
         """Each line's rate times a figure of one claim."""
         found = []
         for source in self.seen.sources:
-            nodes, weights = gauss(1 if source.inflation is None else max(self.nodes >> 11, 3))
+            nodes, weights = gauss(self._dates_in_a_year(source))
             factors = None if source.inflation is None else (1 + source.inflation) ** (self.year + nodes)
             stages = covers_of(source.stages + self.seen.stages)
             figures = on_host(_of_one_claim(source.law, stages, self.one.cover, factors, r, what))
