@@ -15,7 +15,7 @@ from ruinjax.models.book import Book
 from ruinjax.models.net import net_process
 from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 
-_STEEPEST, _MOST_TILTS = 600.0, 6
+_STEEPEST, _MOST_TILTS, _UNDERFLOW = 600.0, 6, 1e-290
 
 
 def _tilted_towards(schedule: Schedule, u: float) -> Schedule | None:
@@ -42,7 +42,7 @@ def _with_far_tail(problem: RuinProbability, schedule: Schedule, found: Found) -
     lumped = LAST_TAIL * net.rate * problem.horizon * (min(net.ceiling, net.law.largest) == math.inf)
     is_tried = np.zeros(len(u), bool)
     for _ in range(_MOST_TILTS):
-        is_short = (found.error > 0.005 * found.value + 2 * lumped) & (found.value < 1e-3) & ~is_tried
+        is_short = (found.error > 0.005 * found.value + 2 * (lumped + _UNDERFLOW)) & (found.value < 1e-3) & ~is_tried
         if not is_short.any():
             break
         nearest = u[is_short].min()
@@ -52,7 +52,7 @@ def _with_far_tail(problem: RuinProbability, schedule: Schedule, found: Found) -
         is_near = u <= min(u.max(), 2 * nearest)
         for curve, _ in itertools.islice(curves(tilted, float(u[is_near].max())), 2):
             value, error = curve(u * is_near)
-            found = _closer(found, Found(value, np.where(is_near, error + lumped, np.inf)))
+            found = _closer(found, Found(value, np.where(is_near, error + lumped + _UNDERFLOW, np.inf)))
             if np.all((error <= 0.005 * value)[u == nearest]):
                 break
     return found

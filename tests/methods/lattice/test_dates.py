@@ -93,6 +93,15 @@ def test_rounding_is_covered_where_ruin_is_out_of_reach(rate):
     u = (60 + 20 * rate**0.5) * np.array([1, 1.3, 2, 3])
     treaty = rj.Treaty(retention=3, price=rj.ExpectedValue(0.01))
     found = rj.solve(rj.RuinProbability(model, u, 1, treaty, checked_every=1), rj.Bellman())
+    sizes, tilts = np.linspace(0, 3, 3001), np.linspace(0.01, 3, 300)[:, None]
+    rounded_up = -np.diff(np.append(stats.lognorm.sf(sizes[:-1], 1), 0))
+    logs = rate * np.expm1(tilts * sizes[1:]) @ rounded_up
+    # The cover costs less than 0.36 for each claim.
+    chernoff = np.exp((logs[:, None] - tilts * (u + model.premium - 0.36 * rate)).min(0))
+    assert np.all((found.value <= chernoff + found.error) & (found.error > 0)) and chernoff.max() < 1e-30
+    # A book with dispersion is not tilted, so all that it shows there is rounding.
+    book = rj.Portfolio({"all": rj.Line(rate, model.claims, dispersion=1e-3)}, model.premium)
+    found = rj.solve(rj.RuinProbability(book, u, 1, treaty, checked_every=1), rj.Bellman())
     assert np.all(found.value <= found.error)
 
 
