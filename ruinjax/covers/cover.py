@@ -92,7 +92,7 @@ class Single(Cover):
 
     price: Price
     amounts: ClassVar[tuple[str, ...]] = ()
-    """The fields that place its `corners`."""
+    """The fields that move its `corners` up, and with them no retained claim down."""
     acts_on_total: ClassVar[bool] = False
     """Whether its losses add up to a fixed part of the year's claims, whatever their sizes."""
 

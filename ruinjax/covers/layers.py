@@ -46,7 +46,7 @@ class Layer(Single):
     24.98
     """
 
-    amounts: ClassVar[tuple[str, ...]] = ("attachment", "limit")
+    amounts: ClassVar[tuple[str, ...]] = ("attachment",)
     attachment: Scalar
     limit: Scalar
     part: Scalar
