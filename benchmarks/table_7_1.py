@@ -38,10 +38,10 @@ treaties = rj.Treaties(retention=RETENTIONS, price=rj.ExpectedValue(LOADING))
 model = rj.CramerLundberg(RATE, rj.Exponential(1), premium=PREMIUM)
 table = rj.MinimalRuin(model, STARTS, treaties, review=1, horizon=YEARS, checked_every=1)
 result, seconds, compiling = timed(partial(rj.solve, table, rj.Bellman(TOLERANCE, "distribution", truncation=5e-8)), 3)
-truth = rj.solve(table, rj.Bellman(TOLERANCE, "distribution", truncation=5e-8, steps=16_384)).value
+truth = (4 * with_numpy(0.01) - with_numpy(0.02)) / 3
 gaps = f"off by {np.abs(result.value - truth).max():.1e}, with an error of {result.error.max():.1e}"
 print(f"ruinjax  {seconds:.2f} s warm, {seconds + compiling:.1f} s cold, {gaps}")
-for step in (1, 0.5, 0.25, 0.125, 0.1, 0.05, 0.01):
+for step in (1, 0.5, 0.25, 0.1, 0.05, 0.025):
     began = time.perf_counter()
     gap = np.abs(with_numpy(step) - truth).max()
     print(f"NumPy    {time.perf_counter() - began:.2f} s on a step of {step}, off by {gap:.1e}")

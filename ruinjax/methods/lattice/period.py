@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.scipy.special import gammainc
 
 from ruinjax.claims.gamma_jumps import GammaJumps
-from ruinjax.core.arrays import using_numpy
 from ruinjax.core.types import Scalar, Tensor, Vector, present
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.compound import CUBIC, interpolate
@@ -19,7 +18,6 @@ from ruinjax.numerics.quadrature import panels
 _DAMPING = 23.0
 ROUNDING = 5e-10
 _CLIP_BINS = 8
-_NEGLIGIBLE_EXPONENT = -40.0
 
 
 def jump_at(values: Vector, position: Vector) -> Array:
@@ -77,34 +75,16 @@ class Period(NamedTuple):
     clip: Tensor | None = None
 
 
-def are_smooth(nets: NetProcess, length: Scalar, step: Scalar) -> bool:
-    """Whether the claims of these gamma processes over `length` have nothing that is too fine for the lattice."""
-    with using_numpy():
-        fastest = nets.rate * length * cast(GammaJumps, nets.law).exponent(np.pi * 1j / np.asarray(step))
-    return bool(np.all(fastest.real < _NEGLIGIBLE_EXPONENT))
-
-
 def period_of(
-    net: NetProcess,
-    length: Scalar,
-    step: Scalar,
-    size: int,
-    ticks: int | None,
-    floor: Scalar | None = None,
-    is_smooth: bool = False,
+    net: NetProcess, length: Scalar, step: Scalar, size: int, ticks: int | None, floor: Scalar | None = None
 ) -> Period:
     """`ticks` bounds the steps of premium in a period, and is None if ruin counts at its end only.
 
-    With `floor`, `net` is a translated gamma process whose claims up to t are held at or above floor * t. If it
-    `is_smooth`, the lattice holds the density of a period's claims, and not compounded claims of whole steps.
+    With `floor`, `net` is a translated gamma process whose claims up to t are held at or above floor * t.
     """
-    frequency = (_DAMPING + 2j * np.pi * np.arange(size + 1)) / (2 * size)
-    z = np.exp(-frequency)
-    rates: Vector
-    if is_smooth:
-        exponent, rates = net.rate * cast(GammaJumps, net.law).exponent(frequency / step), np.array([-np.inf])
-    else:
-        exponent = _transform(rates := claim_rates(net, step, size))
+    z = np.exp(-(_DAMPING + 2j * np.pi * np.arange(size + 1)) / (2 * size))
+    rates = claim_rates(net, step, size)
+    exponent = _transform(rates)
     if net.sigma is not None:
         exponent += net.sigma**2 / (2 * step**2) * (z + 1 / z - 2)
     income = net.premium * length / step

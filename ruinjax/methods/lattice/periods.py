@@ -30,8 +30,8 @@ from ruinjax.core.tracing import (
 from ruinjax.core.types import Matrix, Real, Scalar, Tensor, present
 from ruinjax.methods.error_control import Grid, refine, status_code, with_status
 from ruinjax.methods.lattice.extrapolation import extrapolate
-from ruinjax.methods.lattice.period import are_smooth
 from ruinjax.methods.lattice.recursion import Level, Setting, on_lattice, on_pde_grid
+from ruinjax.methods.lattice.smooth import are_smooth
 from ruinjax.models.approximations import as_gamma_processes
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.problems.control import MinimalRuin
@@ -234,7 +234,9 @@ def _solver(
         part = 1 / (periods + 1) if (known := peek(reach / span)) is None else float(known)
         ticks = None if checks else min(size, 1 << int(size * part + 2).bit_length())
         is_plain_gamma = method.approximation != "exact" and checks > 0 and not has_tracers((setting, span))
-        is_smooth = is_plain_gamma and are_smooth(nets, length, 4 * span / (method.steps or _FIRST_SIZE))
+        is_smooth = is_plain_gamma and are_smooth(
+            setting.nets, setting.floors, length, 4 * span / (method.steps or _FIRST_SIZE)
+        )
         return on_host(on_lattice(setting, periods, max(checks, 1), size, ticks, span, is_smooth))
 
     largest = min(_MAX_ENTRIES // count, MAX_STEPS if checks else 2**14)

@@ -1,5 +1,6 @@
 """The Bellman recursion over periods, for a batch of treaties on one grid."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ from jaxtyping import PyTree
 
 from ruinjax.core.kernels import compiled
 from ruinjax.core.types import Matrix, Real, Scalar, Vector, present
-from ruinjax.methods.lattice.period import Period, jump_at, period_of, survive
+from ruinjax.methods.lattice.period import jump_at, period_of, survive
+from ruinjax.methods.lattice.smooth import loss_transform, survive_smoothly
 from ruinjax.methods.pde.generator import Claims, transition
 from ruinjax.methods.pde.grid import nodes_for
 from ruinjax.models.net import NetProcess
@@ -60,12 +62,18 @@ def on_lattice(
     """The lattice covers `span`: the extent and what one period can add to it."""
     step = span / size
     x = step * jnp.arange(size)
-    batch = (setting.nets, setting.floors)
-    operators = lax.map(lambda one: period_of(one[0], setting.length, step, size, ticks, one[1], is_smooth), batch)
+    advance: Callable[[PyTree, Vector], Vector]
+    if is_smooth:
+        operators = jax.vmap(lambda net: loss_transform(net, setting.length, step, size))(setting.nets)
+        advance = survive_smoothly
+    else:
+        batch = (setting.nets, setting.floors)
+        operators = lax.map(lambda one: period_of(one[0], setting.length, step, size, ticks, one[1]), batch)
+        advance = functools.partial(survive, ticks=ticks)
 
-    def apply(period: Period, survival: Vector) -> Vector:
+    def apply(period: PyTree, survival: Vector) -> Vector:
         def check(now: Vector, _: None) -> tuple[Vector, None]:
-            return jnp.where(x <= present(setting.extent), survive(period, now, ticks), 1), None
+            return jnp.where(x <= present(setting.extent), advance(period, now), 1), None
 
         return check(survival, None)[0] if checks == 1 else lax.scan(check, survival, length=checks)[0]
 
@@ -124,7 +132,11 @@ def _recur(
         start = (jnp.full(len(x), -jnp.inf), jnp.zeros(len(x), jnp.int16))
         options = jnp.arange(count, dtype=jnp.int16), for_each(lambda operator: apply(operator, later))
         survival, choice = lax.scan(consider, start, options)[0]
-        return truncated(survival), (1 - read(truncated(survival), points), choice)
+        # Each treaty's values are smooth where the best of them has a kink, so they are read before they are compared.
+        best = (
+            jax.vmap(read, (0, None))(options[1], points).max(0) if setting.forced is None else read(survival, points)
+        )
+        return truncated(survival), (1 - truncated(best), choice)
 
     def kept(operator: PyTree) -> Vector:
         survival = lax.scan(

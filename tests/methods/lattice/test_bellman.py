@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from known import YEARLY
-from scipy import stats
+from scipy import integrate, stats
 
 import ruinjax as rj
 
@@ -106,4 +106,14 @@ def test_a_smooth_gamma_year_matches_its_closed_form():
     found = rj.solve(rj.RuinProbability(model, u, 1, checked_every=1), rj.Bellman(approximation="distribution"))
     # The year's claims have cumulants 100, 200 and 600.
     exact = stats.gamma(800 / 9, loc=-100 / 3, scale=1.5).sf(u + 110)
-    assert np.all(np.abs(found.value - exact) <= found.error) and found.error.max() < 2e-5
+    assert np.all(np.abs(found.value - exact) <= np.minimum(found.error, 1e-8)) and found.error.max() < 2e-5
+
+
+@pytest.mark.parametrize(("premium", "scale"), [(110, 1), (101.37, 1e-3), (135, 1e6)])
+def test_two_smooth_gamma_years_match_quadrature(premium, scale):
+    model, u = rj.CramerLundberg(100, rj.Exponential(scale), premium=premium * scale), np.array([0, 3.3, 25])
+    problem = rj.RuinProbability(model, u * scale, 2, checked_every=1)
+    found = rj.solve(problem, rj.Bellman(approximation="distribution"))
+    year = stats.gamma(800 / 9, loc=-100 / 3, scale=1.5)
+    later = integrate.quad_vec(lambda x: year.pdf(u + premium - x) * year.sf(x + premium), 0, 200, epsabs=1e-13)[0]
+    assert np.all(np.abs(found.value - year.sf(u + premium) - later) <= np.minimum(found.error, 1e-7))
