@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -73,6 +74,30 @@ def in_threads(tasks: Sequence[Callable[[], T]]) -> list[T]:
         own = [task() for task in tasks[len(others) :]]
         taken_back = {index: tasks[index]() for index in reversed(range(len(others))) if others[index].cancel()}
         return [taken_back[index] if index in taken_back else one.result() for index, one in enumerate(others)] + own
+
+
+class _OneBlasThread:
+    """While our threads fill the cores, those of BLAS only spin against them. Uses may overlap."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(threadpool_limits(1, "blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 def device_name() -> str:

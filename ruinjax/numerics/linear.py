@@ -4,7 +4,10 @@ On a CPU, a batched LAPACK call in jaxlib 0.10 holds a pool thread while it wait
 once as there are cores never return. So nothing here hands LAPACK a batch.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +17,8 @@ from jax.custom_batching import sequential_vmap
 
 from ruinjax.core.arrays import xp
 from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
+
+T = TypeVar("T")
 
 _TAYLOR_TERMS = 18
 _MOST_SQUARINGS = 56
@@ -27,7 +32,7 @@ _PARTIAL_FRACTIONS = np.linalg.solve(
 
 @jax.custom_jvp
 def inverse(matrix: Matrix) -> Matrix:
-    return lax.platform_dependent(matrix, cpu=sequential_vmap(jnp.linalg.inv), default=jnp.linalg.inv)
+    return _unbatched(jnp.linalg.inv, matrix)
 
 
 inverse.defjvps(lambda tangent, inverted, _: -inverted @ tangent @ inverted)
@@ -45,23 +50,31 @@ def _shuffled(count: int) -> np.ndarray:
     return np.argsort(np.arange(count) * 0.6180339887498949 % 1)
 
 
-def solve_large(matrix: Matrix, vector: Vector) -> Array:
-    """By elimination, with the rows scaled alike, which costs a third of an inverse."""
+def _unbatched(function: Callable[..., T], *operands: Tensor) -> T:
+    return lax.platform_dependent(*operands, cpu=sequential_vmap(function), default=function)
 
-    def eliminate(matrix: Matrix, vector: Vector) -> Array:
-        order = _shuffled(len(vector))
-        found = lax.platform_dependent(
-            matrix[:, order], vector, cpu=sequential_vmap(jnp.linalg.solve), default=jnp.linalg.solve
-        )[np.argsort(order)]
-        is_solved = jnp.abs(matrix @ found - vector).max() <= 1e-9 * (jnp.abs(found).max() + jnp.abs(vector).max())
+
+def solve_large(matrix: Matrix, vector: Vector) -> Array:
+    """By elimination, with the rows scaled alike, which costs a third of an inverse. Derivatives reuse the factors."""
+    sizes, order = lax.stop_gradient(jnp.abs(matrix).max(1)), _shuffled(len(vector))
+    matrix, vector = matrix[:, order] / sizes[:, None], vector / sizes
+    factors, _, rows = _unbatched(lax.linalg.lu, lax.stop_gradient(matrix))
+
+    def substitute(is_transposed: bool, product: Callable[[Vector], Vector], vector: Vector) -> Array:
+        found = _unbatched(functools.partial(_substituted, is_transposed), factors, rows, vector)
+        is_solved = jnp.abs(product(found) - vector).max() <= 1e-9 * (jnp.abs(found).max() + jnp.abs(vector).max())
         return jnp.where(is_solved, found, jnp.nan)
 
-    sizes = lax.stop_gradient(jnp.abs(matrix).max(1))
-    matrix, vector = matrix / sizes[:, None], vector / sizes
-    fixed = lax.stop_gradient(matrix)
-    return lax.custom_linear_solve(
-        lambda x: matrix @ x, vector, lambda _, y: eliminate(fixed, y), lambda _, y: eliminate(fixed.T, y)
-    )
+    solvers = (functools.partial(substitute, is_transposed) for is_transposed in (False, True))
+    return lax.custom_linear_solve(lambda x: matrix @ x, vector, *solvers)[np.argsort(order)]
+
+
+def _substituted(is_transposed: bool, factors: Matrix, rows: Vector, vector: Vector) -> Array:
+    """Solves with the matrix whose `rows` are the product of these triangular factors."""
+    solve = functools.partial(lax.linalg.triangular_solve, factors, left_side=True, transpose_a=is_transposed)
+    if is_transposed:
+        return solve(solve(vector), lower=True, unit_diagonal=True)[jnp.argsort(rows)]
+    return solve(solve(vector[rows], lower=True, unit_diagonal=True))
 
 
 def rational_exponential(mass: Matrix, change: Matrix) -> Array:

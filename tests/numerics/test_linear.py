@@ -4,7 +4,7 @@ import pytest
 from scipy import linalg
 
 import ruinjax as rj
-from ruinjax.numerics.linear import inverse, lagrange_coefficients, matrix_exponential, solve_linear
+from ruinjax.numerics.linear import inverse, lagrange_coefficients, matrix_exponential, solve_large, solve_linear
 
 MATRIX = np.random.default_rng(0).normal(size=(6, 6))
 
@@ -23,6 +23,16 @@ def test_reverse_derivatives_of_a_batch(x64):
         return jax.vmap(jax.grad(lambda shift: invert(MATRIX + shift)[0, 1]))(np.arange(3.0))
 
     np.testing.assert_allclose(slopes(inverse), slopes(jax.numpy.linalg.inv), rtol=1e-10)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev, jax.hessian])
+def test_derivatives_of_an_elimination_reuse_its_factors(derivative, x64):
+    def slopes(solve):
+        return jax.vmap(derivative(lambda shift: solve(MATRIX + shift, MATRIX[0] * shift)))
+
+    shifts = np.arange(1.0, 13).reshape(2, 6)
+    np.testing.assert_allclose(slopes(solve_large)(shifts), slopes(jax.numpy.linalg.solve)(shifts), rtol=1e-8)
+    assert jax.jit(slopes(solve_large)).lower(shifts).compile().as_text().count('target="lapack_dgetrf') == 1
 
 
 @pytest.mark.parametrize("method", [rj.Exact(), rj.PDE(steps=64)], ids=lambda method: method.name)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from ruinjax.core.devices import in_threads, platform_in_use
+from ruinjax.core.devices import in_threads, one_blas_thread, platform_in_use
 from ruinjax.core.spec import Node, swapped
 from ruinjax.core.tracing import to_numpy
 from ruinjax.core.types import Scalar, Tensor, Truth, Vector
@@ -74,12 +74,14 @@ class Objective(Node):
         return sign(self.problem) * found.measure + cost, found
 
 
-def for_each_start(kernel: Callable[..., PyTree], shared: PyTree, rows: PyTree) -> PyTree:
+def for_each_start(kernel: Callable[..., PyTree], shared: PyTree, rows: PyTree, is_compiled: bool = False) -> PyTree:
     """`kernel(*shared, row)` for each row. A GPU takes them as one batch; a CPU gains more from its threads."""
     if platform_in_use() != "cpu":
         return to_numpy(jax.jit(jax.vmap(functools.partial(kernel, *shared)))(rows))
     count = len(jax.tree.leaves(rows)[0])
     tasks = [functools.partial(kernel, *shared, jax.tree.map(operator.itemgetter(k), rows)) for k in range(count)]
     # The first compiles the kernel before the threads race to.
-    found = [to_numpy(tasks[0]()), *in_threads([lambda task=task: to_numpy(task()) for task in tasks[1:]])]
+    found = [] if is_compiled else [to_numpy(tasks.pop(0)())]
+    with one_blas_thread:
+        found += in_threads([lambda task=task: to_numpy(task()) for task in tasks])
     return jax.tree.map(lambda *parts: np.array(parts), *found)

@@ -131,7 +131,7 @@ class SolverSearch:
         self, objective: Objective, optimizer: optax.GradientTransformation | None, starts: int, steps: int
     ) -> None:
         self.objective, self.optimizer, self.starts, self.steps = objective, optimizer, starts, steps
-        self.multiplier, self.stiffness = 0.0, 20.0
+        self.multiplier, self.stiffness, self._is_compiled = 0.0, 20.0, False
 
     def _run(self, z: np.ndarray, multipliers: Real, limit: int) -> _Loop:
         shared = self.objective, self.optimizer, self.steps, np.float64(self.stiffness)
@@ -139,7 +139,8 @@ class SolverSearch:
         calls = len(z) if limit > 1 else min(max(-(-len(z) // width), 2), len(z))
         rows = np.arange(calls * width).reshape(-1, calls).T
         starts = z[rows % len(z)], (multipliers + np.zeros(len(z)))[rows % len(z)], limit * (rows < len(z))
-        found = for_each_start(_descended_in_turn, shared, starts)
+        found = for_each_start(_descended_in_turn, shared, starts, self._is_compiled)
+        self._is_compiled = True
         return jax.tree.map(lambda part: part[np.arange(len(z)) % calls, np.arange(len(z)) // calls], found)
 
     def at(self, z: np.ndarray) -> _Point:

@@ -29,7 +29,6 @@ from ruinjax.strategies.treaties import Between
 from ruinjax.verbs.optimize.by_scan import scanned
 from ruinjax.verbs.optimize.goal import Descent, sign
 from ruinjax.verbs.optimize.objective import MARGIN, Objective
-from ruinjax.verbs.optimize.on_simulator import simulated_descent
 from ruinjax.verbs.optimize.on_solver import SolverSearch
 from ruinjax.verbs.optimize.optimum import Frontier, History, Optimum, TargetReport
 from ruinjax.verbs.optimize.space import Space
@@ -174,6 +173,8 @@ class _Search:
             return Objective.of(self.problem, self.space, grids, target)
 
         if methods[0].statistical:
+            from ruinjax.verbs.optimize.on_simulator import simulated_descent
+
             return self._judged(simulated_descent(objective([False] * 2), self.optimizer, self.starts, self.steps))
         if any(
             one.statistical or not one.can_trace(asked) or is_staircase(asked)
