@@ -189,12 +189,21 @@ def array(
     return result
 
 
+def _is_finite_within(
+    value: float, above: float = -math.inf, least: float = -math.inf, most: float = math.inf, **_: bool
+) -> bool:
+    """Spares most numbers the making of arrays, which a sweep would pay for at every point."""
+    return above < value < math.inf and least <= value <= most
+
+
 @overload
 def number(field: str, value: float, **bounds: Unpack[Range]) -> float: ...
 @overload
 def number(field: str, value: object, **bounds: Unpack[Range]) -> Scalar: ...
 def number(field: str, value: object, **bounds: Unpack[Range]) -> Scalar:
     """One number, checked as `array` does: a float, or under a trace a tracer."""
+    if isinstance(value, float) and _is_finite_within(value, **bounds):
+        return float(value)
     result = array(field, value, **bounds)
     if result.ndim:
         raise wrong(field, value, "must be a single number; use jax.vmap for a batch")

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import cast
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -17,7 +18,7 @@ from ruinjax.core.devices import in_threads
 from ruinjax.core.features import RETURNS, Has
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import Result, Status
-from ruinjax.core.spec import Spec
+from ruinjax.core.spec import Spec, field_value
 from ruinjax.core.types import Document, Untyped
 from ruinjax.methods.method import Method
 from ruinjax.methods.montecarlo.batch import simulate_together
@@ -32,6 +33,7 @@ from ruinjax.verbs.optimize.search import optimize
 from ruinjax.verbs.solve import answer, applicable, in_turn, labelled
 
 Row = Document
+Member = tuple[int, list[Untyped]]
 _VERSIONS = {"ruinjax": ruinjax.__version__, "jax": jax.__version__}
 _STATUSES = [str(status) for status in Status]
 _POOLED_CHUNKS = 128
@@ -67,11 +69,25 @@ class Job:
 
 
 @compiled()
-def _together(problems: Problem, method: Method) -> Result:
-    return jax.vmap(lambda problem: answer(problem, method))(problems)
+def _together(differing: Problem, common: Problem, method: Method) -> Result:
+    """What follows from the common numbers alone, such as the table of the claims, is computed once."""
+    return jax.vmap(lambda own: answer(eqx.combine(own, common), method), axis_size=method.batch_size)(differing)
 
 
-def _batched(stated: dict[int, tuple[Problem, Method]]) -> dict[int, Result]:
+def _common_leaves(problem: Problem, changes: Document, members: list[Member]) -> list[bool]:
+    """A swept field never counts, even where a chunk has one value of it, so that all chunks share a kernel."""
+    swept: set[int] = set()
+    for name in changes:
+        # A method's setting is no field of the problem.
+        with contextlib.suppress(ValueError):
+            swept.update(map(id, jax.tree.leaves(field_value(problem, name))))
+    return [
+        id(first) not in swept and all(leaf is first or np.array_equal(leaf, first) for leaf in others)
+        for first, *others in zip(*(leaves for _, leaves in members), strict=True)
+    ]
+
+
+def _batched(stated: dict[int, tuple[Problem, Method]], points: dict[int, Document]) -> dict[int, Result]:
     """The points of one shape that a vmap answers, within their tolerance if they have one."""
     groups = defaultdict(list)
     for number, (problem, method) in stated.items():
@@ -87,11 +103,13 @@ def _batched(stated: dict[int, tuple[Problem, Method]]) -> dict[int, Result]:
         {number: (one, method) for number, (one, method) in stated.items() if isinstance(method, MonteCarlo)}
     )
     for (structure, *_), members in groups.items():
-        for method in stated[members[0][0]][1].for_batch():
+        problem, asked = stated[members[0][0]]
+        solved_together = partial(_one_batch, structure, _common_leaves(problem, points[members[0][0]], members))
+        for method in asked.for_batch():
             members = [member for member in members if member[0] not in done]
             parts = [members[first : first + method.batch_size] for first in range(0, len(members), method.batch_size)]
             if len(members) > 3:
-                for solved in in_threads([partial(_one_batch, structure, part, method) for part in parts]):
+                for solved in in_threads([partial(solved_together, part, method) for part in parts]):
                     done |= solved
     return done
 
@@ -106,11 +124,15 @@ def _is_worth_batching(problem: Problem, method: Method) -> bool:
     )
 
 
-def _one_batch(structure: Untyped, members: list[tuple[int, list[object]]], method: Method) -> dict[int, Result]:
+def _one_batch(structure: Untyped, is_common: list[bool], members: list[Member], method: Method) -> dict[int, Result]:
     # A short batch is filled with repeats, so that it reuses the kernel.
     columns = zip(*(members[i % len(members)][1] for i in range(method.batch_size)), strict=True)
+    halves = [
+        (None, np.asarray(one[0])) if same else (np.array(one), None)
+        for same, one in zip(is_common, columns, strict=True)
+    ]
     try:
-        batch = _together(jax.tree.unflatten(structure, map(np.array, columns)), method)
+        batch = _together(*map(structure.unflatten, zip(*halves, strict=True)), method)
     except (ValueError, TypeError):
         # Some problems steer by their values, such as a gamma law of whole shape; they are solved one by one.
         return {}
@@ -210,7 +232,7 @@ def _answers(job: Job, points: dict[int, Document]) -> dict[int, list[Row]]:
         except ValueError as error:
             answers[number] = [{"status": "failed", "message": str(error)}]
     try:
-        ready = _batched(stated) if job.verb == "solve" else {}
+        ready = _batched(stated, points) if job.verb == "solve" else {}
     except (MemoryError, jax.errors.JaxRuntimeError):
         # One by one they need less memory, and a fault is laid at its own point.
         ready = {}

@@ -1,5 +1,6 @@
 """`solve`: one problem, one method."""
 
+import functools
 import pkgutil
 from collections.abc import Iterator
 
@@ -30,6 +31,7 @@ METHODS = (
 _COMPUTED = ("value", "error", "code", "diagnostics")
 
 
+@functools.cache
 def default_method(place: str) -> Method:
     return pkgutil.resolve_name(f"ruinjax.methods.{place}")()
 

@@ -6,12 +6,14 @@ import sys
 import threading
 import time
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from known import ULTIMATE
 
 import ruinjax as rj
+from ruinjax.study import batches
 from ruinjax.study.plain import to_plain
 from ruinjax.study.storage import csv_text
 
@@ -26,6 +28,32 @@ def test_batches_equal_single_solves_and_failures_are_recorded():
     np.testing.assert_allclose(table.value[-4:], rj.solve(LOMAX.replace({"model.premium": 8})).value, rtol=1e-8)
     with pytest.raises(rj.InputError, match="did you mean 'premium'"):
         rj.sweep(LOMAX, {"model.premum": [1]})
+
+
+@pytest.mark.parametrize(
+    ("problem", "grid"),
+    [
+        (LOMAX, {"model.claims.shape": [3.0, 3.5], "model.premium": np.linspace(5, 8, 64)}),
+        pytest.param(LOMAX, {"u": np.linspace(1, 8, 64)}, marks=pytest.mark.slow),
+        pytest.param(LOMAX, {"model.premium": [6.0] * 64}, marks=pytest.mark.slow),
+        pytest.param(LOMAX, {"model.claims.scale": np.linspace(1.5, 2.5, 64)}, marks=pytest.mark.slow),
+    ],
+)
+def test_numbers_common_to_a_batch_change_no_answer_and_no_kernel(problem, grid, monkeypatch):
+    together, shapes = batches._together, set()
+
+    def watched(differing, common, method):
+        shapes.add(jax.tree.structure(differing))
+        return together(differing, common, method)
+
+    monkeypatch.setattr(batches, "_together", watched)
+    monkeypatch.setattr(batches, "_answer_rows", lambda *_: pytest.fail("a point was answered alone"))
+    table = rj.sweep(problem, grid, rj.BlockByBlock(tolerance=1e-5))
+    assert len(shapes) == 1 and shapes.pop().num_leaves == len(grid)
+    for point in (0, table.point.max()):
+        rows = table[table.point == point]
+        alone = rj.solve(problem.replace({name: rows[name].iloc[0] for name in grid}))
+        assert np.all(np.abs(rows.value - alone.value) <= rows.error + alone.error)
 
 
 def test_common_random_numbers_and_other_verbs():
