@@ -247,6 +247,8 @@ def probabilities(field: str, value: object) -> Vector:
 
 def known_true(condition: Truth) -> bool:
     """True if `condition` can be seen to hold anywhere; False if it does not, or is hidden by a trace."""
+    if isinstance(condition, bool | np.bool_):
+        return bool(condition)
     known = peek(condition)
     return known is not None and bool(known.any())
 

@@ -24,7 +24,7 @@ with jax.core.eval_context():
 
 
 _is_outermost = contextvars.ContextVar("is_outermost", default=True)
-_PLAIN = (float, np.ndarray, np.generic)
+_PLAIN = (float, int, np.ndarray, np.generic)
 
 
 def has_tracers(tree: object) -> bool:

@@ -30,7 +30,7 @@ from ruinjax.problems.problem import ControlProblem, Problem
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.verbs.compare import cross_validate
 from ruinjax.verbs.optimize.search import optimize
-from ruinjax.verbs.solve import answer, applicable, in_turn, labelled
+from ruinjax.verbs.solve import answer, applicable, in_turn, labelled, obstacle
 
 Row = Document
 Member = tuple[int, list[Untyped]]
@@ -87,27 +87,29 @@ def _common_leaves(problem: Problem, changes: Document, members: list[Member]) -
     ]
 
 
-def _batched(stated: dict[int, tuple[Problem, Method]], points: dict[int, Document]) -> dict[int, Result]:
+def _batched(job: Job, stated: dict[int, tuple[Problem, Method]], points: dict[int, Document]) -> dict[int, Result]:
     """The points of one shape that a vmap answers, within their tolerance if they have one."""
     groups = defaultdict(list)
+    methods = {id(method): method for _, method in stated.values() if method.batch_size}
+    settings = {identity: repr(method) for identity, method in methods.items()}
     for number, (problem, method) in stated.items():
-        if (
-            method.batch_size
-            and not isinstance(problem, ControlProblem)
-            and not problem.has_policy
-            and _is_worth_batching(problem, method)
-        ):
+        is_plain = method.batch_size and problem.is_plain_data and not problem.has_policy
+        # A method that was not chosen for this point may not apply to its numbers.
+        if is_plain and (job.method is None or not obstacle(problem, method)):
             leaves, structure = jax.tree.flatten(problem)
-            groups[structure, tuple(map(np.shape, leaves)), repr(method)].append((number, leaves))
+            shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+            groups[structure, shapes, settings[id(method)]].append((number, leaves))
     done = simulate_together(
         {number: (one, method) for number, (one, method) in stated.items() if isinstance(method, MonteCarlo)}
     )
     for (structure, *_), members in groups.items():
-        problem, asked = stated[members[0][0]]
-        solved_together = partial(_one_batch, structure, _common_leaves(problem, points[members[0][0]], members))
+        problem, asked = stated[first := members[0][0]]
+        if not _is_worth_batching(problem, asked):
+            continue
+        solved_together = partial(_one_batch, structure, _common_leaves(problem, points[first], members))
         for method in asked.for_batch():
             members = [member for member in members if member[0] not in done]
-            parts = [members[first : first + method.batch_size] for first in range(0, len(members), method.batch_size)]
+            parts = [members[at : at + method.batch_size] for at in range(0, len(members), method.batch_size)]
             if len(members) > 3:
                 for solved in in_threads([partial(solved_together, part, method) for part in parts]):
                     done |= solved
@@ -117,10 +119,9 @@ def _batched(stated: dict[int, tuple[Problem, Method]], points: dict[int, Docume
 def _is_worth_batching(problem: Problem, method: Method) -> bool:
     """Dense solvers gain nothing from a batch, and cannot report terms that make no sense from inside one."""
     return (
-        problem.is_plain_data
+        not isinstance(problem, ControlProblem | RuinPenalty)
         and method.can_trace(problem)
         and not problem.features & _DENSE
-        and not isinstance(problem, RuinPenalty)
     )
 
 
@@ -232,7 +233,7 @@ def _answers(job: Job, points: dict[int, Document]) -> dict[int, list[Row]]:
         except ValueError as error:
             answers[number] = [{"status": "failed", "message": str(error)}]
     try:
-        ready = _batched(stated, points) if job.verb == "solve" else {}
+        ready = _batched(job, stated, points) if job.verb == "solve" else {}
     except (MemoryError, jax.errors.JaxRuntimeError):
         # One by one they need less memory, and a fault is laid at its own point.
         ready = {}
