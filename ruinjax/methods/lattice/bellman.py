@@ -26,7 +26,7 @@ from ruinjax.methods.lattice.renewal import beyond_ticks, finite_renewal, ultima
 from ruinjax.methods.lattice.rules import beyond_the_lattice, under_rule
 from ruinjax.methods.lattice.seasons import beyond_seasons, is_whole_cycles, ruin_in_seasons
 from ruinjax.methods.method import Method, Route
-from ruinjax.methods.yearly.period import lattice_obstacle
+from ruinjax.methods.yearly.lattices import lattice_obstacle
 from ruinjax.models.book import Book
 from ruinjax.models.seasonal import Seasonal
 from ruinjax.problems.control import MaximalDividends, MinimalRuin

@@ -26,8 +26,9 @@ from ruinjax.methods.lattice.following import Following, Interpolating, highest_
 from ruinjax.methods.lattice.outcomes import Market
 from ruinjax.methods.lattice.periods import Settings
 from ruinjax.methods.lattice.rules import without_jumps
-from ruinjax.methods.yearly.period import Lattice, lattice_obstacle
+from ruinjax.methods.yearly.lattices import Lattice, entries_per_node, exact_lattice, lattice_obstacle, round_amounts
 from ruinjax.methods.yearly.pricing import net_premium, yearly_terms
+from ruinjax.methods.yearly.transforms import loss_on
 from ruinjax.models.book import Book, Option
 from ruinjax.numerics.compound import common_unit, unit_of_most
 from ruinjax.problems.control import MaximalDividends, MinimalRuin
@@ -131,7 +132,7 @@ class _Setting:
             on_host(books[0].sources[0].law.unit)
         )
         self.factor = self.library.exp(-getattr(problem, "discount", 0.0) * problem.checked_every)
-        self.entries = max(period.entries() for period in self.market.periods())
+        self.entries = max(entries_per_node(period) for period in self.market.periods())
         limit = min(
             _MOST_ENTRIES // self.entries, _MOST_STORED // (years * len(books)), _MOST_WORK // (periods * len(books))
         )
@@ -148,15 +149,16 @@ class _Setting:
         step, exact = self.market.span(extent) / (size - 64), None
         if not self.is_traced:
             periods, incomes = self.market.periods(), self.market.terms.income
-            amounts = [x for period in periods[:12] for x in period.round_amounts()]
-            own = [] if periods[0].book.has_inflation else [periods[0].exact_lattice(extent + incomes[:, 0].max())]
+            amounts = [x for period in periods[:12] for x in round_amounts(period)]
+            own = [] if periods[0].book.has_inflation else [exact_lattice(periods[0], extent + incomes[:, 0].max())]
             own += [
-                one.exact_lattice(extent + incomes[:, k].max())
+                exact_lattice(one, extent + incomes[:, k].max())
                 for k, one in enumerate(periods)
                 if k and all(own[:1] or [0])
             ]
             if own and all(own) and (unit := common_unit(np.array([one.step for one in own if one]), 4 * step)):  # type: ignore[arg-type]
-                exact, amounts = [one.on(lattice) for one, lattice in zip(periods, own, strict=True) if lattice], [unit]
+                exact = [loss_on(one, lattice) for one, lattice in zip(periods, own, strict=True) if lattice]
+                amounts = [unit]
             unit = unit_of_most([*amounts, *incomes[0, :12], *self.u[:12]], 4 * step)  # type: ignore[arg-type]
             step = unit * 2.0 ** math.ceil(math.log2(step / unit))
         finest = Lattice(step, size, 8 if size > _SIZES[0] and 2 * size * self.entries <= _MOST_ENTRIES else 4)

@@ -27,11 +27,13 @@ from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
 from ruinjax.methods.error_control import Grid, rare_tolerance, status_code
 from ruinjax.methods.lattice.period import jump_at
+from ruinjax.methods.yearly.lattices import Lattice, entries_per_node, exact_lattice
 from ruinjax.methods.yearly.loss import Loss
-from ruinjax.methods.yearly.period import BookPeriod, Lattice
+from ruinjax.methods.yearly.period import BookPeriod
 from ruinjax.methods.yearly.points import Workspace
 from ruinjax.methods.yearly.pricing import net_premium, yearly_prices
 from ruinjax.methods.yearly.tower import Measure
+from ruinjax.methods.yearly.transforms import cumulant_on, loss_on
 from ruinjax.models.book import Book
 from ruinjax.models.net import checked_net_process
 from ruinjax.numerics.compound import convolved, cubic_weights, merged, read_off
@@ -60,7 +62,7 @@ class Option(NamedTuple):
 
     def growth(self, lattice: Lattice) -> float:
         """What the measure of a period is scaled by."""
-        return math.exp(self.period.cumulant(lattice) - self.period.tilt * self.income) if self.period.tilt else 1.0
+        return math.exp(cumulant_on(self.period, lattice) - self.period.tilt * self.income) if self.period.tilt else 1.0
 
 
 class Schedule(NamedTuple):
@@ -118,10 +120,10 @@ def curves(schedule: Schedule, highest: float) -> Iterator[tuple[Curve, Grid]]:
     if periods > 4 and not schedule.reacts:
         extent = _trimmed(schedule, highest, extent)
     tops = [extent + one.income + one.margin for one in options]
-    if len(options) == 1 and (exact := options[0].period.exact_lattice(tops[0])) is not None:
+    if len(options) == 1 and (exact := exact_lattice(options[0].period, tops[0])) is not None:
         yield _on_own_lattice(options[0], exact, periods, extent), Grid(exact.size, exact.step)
         return
-    entries = max(one.period.entries() for one in options)
+    entries = max(entries_per_node(one.period) for one in options)
     usable = [
         size
         for size in _SIZES
@@ -200,7 +202,7 @@ def _rounding(loss: Loss, growth: float, periods: int, is_tilted: bool) -> float
 
 
 def _on_own_lattice(option: Option, lattice: Lattice, periods: int, extent: float) -> Curve:
-    loss, income, growth = option.period.on(lattice), float(option.income), option.growth(lattice)
+    loss, income, growth = loss_on(option.period, lattice), float(option.income), option.growth(lattice)
     masses, count, tilt = loss.all_masses(), int(extent / loss.step) + 3, option.period.tilt * loss.step
 
     @functools.cache
@@ -229,7 +231,7 @@ class _Rounded:
 
     def __init__(self, schedule: Schedule, extent: float, lattice: Lattice) -> None:
         self.schedule, options, self.step = schedule, schedule.options, float(lattice.step)
-        tasks = [functools.partial(one.period.on, lattice, True) for one in options]
+        tasks = [functools.partial(loss_on, one.period, lattice, True) for one in options]
         # The first goes alone, since the others reuse its cells and kernels.
         self.losses = [tasks[0](), *in_threads(tasks[1:])]
         self.tilt, self.growth = options[0].period.tilt, options[0].growth(lattice)
@@ -323,14 +325,14 @@ def _on_fixed_lattice(
     years, work = jnp.arange(periods if changes else 1.0), Workspace(True)
     ends = [option_of(problem, problem.treaty, year, work) for year in dict.fromkeys([0, (periods - 1) * changes])]
     gain = jnp.maximum(stacked(*(one.income - one.period.lowest for one in ends)).max(), 0)
-    extent, entries = without_slope(u.max() + (periods - 1) * gain), ends[0].period.entries()
+    extent, entries = without_slope(u.max() + (periods - 1) * gain), entries_per_node(ends[0].period)
     size = steps or min(max(_TRACED_ENTRIES >> entries.bit_length(), 512), _TRACED_SIZE)
     finest = Lattice(without_slope(_step_for(ends, extent, size)), size)
 
     def level(lattice: Lattice) -> tuple[Array, Array]:
         def year_of(number: Array) -> tuple[Vector, Scalar, Scalar]:
             option = option_of(problem, problem.treaty, number, work) if changes else ends[0]
-            loss = option.period.on(lattice)
+            loss = loss_on(option.period, lattice)
             return loss.all_masses(), loss.first - option.income / lattice.step, loss.rounding
 
         masses, offsets, rounding = lax.map(jax.checkpoint(year_of), years)

@@ -10,10 +10,11 @@ from ruinjax.core.types import Scalar, Tensor
 from ruinjax.methods.error_control import rare_tolerance, status_code
 from ruinjax.methods.lattice.dates import option_of
 from ruinjax.methods.lattice.renewal import highest_loss, refined, with_jump
+from ruinjax.methods.yearly.lattices import Lattice, entries_per_node, exact_lattice
 from ruinjax.methods.yearly.loss import Loss
-from ruinjax.methods.yearly.period import Lattice
 from ruinjax.methods.yearly.points import Workspace
 from ruinjax.methods.yearly.pricing import priced_net_process
+from ruinjax.methods.yearly.transforms import loss_on
 from ruinjax.numerics.compound import common_unit, deposited
 from ruinjax.problems.dates import without_stairs
 from ruinjax.problems.ruin import RuinProbability
@@ -42,22 +43,23 @@ def ruin_for_ever(name: str, problem: RuinProbability, tolerance: float) -> Resu
     (period, income), library = option_of(problem, problem.treaty, 0, Workspace(is_traced)), library_for(net, problem)
     drift = library.where(is_open, net.drift, 1) * problem.checked_every
     extent = without_slope(stacked(1.2 * u.max(), _GAINS * (income - period.lowest), 1e-3 * net.scale).max())
-    exact = period.exact_lattice(period.lowest + 6 * extent)
+    exact = exact_lattice(period, period.lowest + 6 * extent)
     if exact and (unit := common_unit(np.array([exact.step, income]), float(extent) / _SIZES[-1])):
-        ruin, doubt = _walked(period.on(exact), income, drift, unit, 1 << int(extent / unit + 16).bit_length())
+        ruin, doubt = _walked(loss_on(period, exact), income, drift, unit, 1 << int(extent / unit + 16).bit_length())
         value, error = ruin[np.floor(problem.u / unit + 1e-9).astype(int)], doubt + 0 * problem.u
         return Result(value, error, status_code(error, rare_tolerance(tolerance, value)), name)
-    sizes = [size for size in _SIZES if 4 * size * period.entries() <= _MOST_ENTRIES]
+    entries = entries_per_node(period)
+    sizes = [size for size in _SIZES if 4 * size * entries <= _MOST_ENTRIES]
     sizes, span = (
-        sizes or [max(_MOST_ENTRIES >> 2 + period.entries().bit_length(), 256)],
+        sizes or [max(_MOST_ENTRIES >> 2 + entries.bit_length(), 256)],
         period.width(period.lowest + 3 * extent),
     )
     span = library.maximum(span / 3.9, extent)
 
     def level(size: int) -> tuple[Tensor, Tensor, Scalar]:
-        lattice = Lattice(span / size, 4 * size, max(min(4 * size // sizes[0], 8), 1) if period.entries() > 1 else 4)
-        ruin, doubt = _walked(period.on(lattice), income, drift, lattice.step, size)
+        lattice = Lattice(span / size, 4 * size, max(min(4 * size // sizes[0], 8), 1) if entries > 1 else 4)
+        ruin, doubt = _walked(loss_on(period, lattice), income, drift, lattice.step, size)
         value, jump = with_jump(ruin, u / lattice.step - 0.5)
         return library.where(is_open, value, net.risky), library.where(is_open, doubt + jump, 0), lattice.step
 
-    return refined(name, problem, net, tolerance, level, sizes[:2] if period.entries() > 1 else sizes)
+    return refined(name, problem, net, tolerance, level, sizes[:2] if entries > 1 else sizes)

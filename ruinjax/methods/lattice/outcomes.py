@@ -14,11 +14,13 @@ from ruinjax.core.devices import in_threads
 from ruinjax.core.tracing import library_for, on_host, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.methods.lattice.decisions import Outcomes
+from ruinjax.methods.yearly.lattices import Lattice
 from ruinjax.methods.yearly.loss import Loss
-from ruinjax.methods.yearly.period import BookPeriod, Lattice
+from ruinjax.methods.yearly.period import BookPeriod
 from ruinjax.methods.yearly.points import Workspace
 from ruinjax.methods.yearly.pricing import yearly_prices
 from ruinjax.methods.yearly.tower import Measure
+from ruinjax.methods.yearly.transforms import loss_on
 from ruinjax.models.book import Book
 from ruinjax.numerics.compound import cubic_weights
 
@@ -105,7 +107,7 @@ class Market:
             loss = (
                 exact[option]
                 if exact
-                else self.work.remembered(lambda: key, lambda: self.period(book, year, terms.prices).on(lattice))  # type: ignore[arg-type, return-value]
+                else self.work.remembered(lambda: key, lambda: loss_on(self.period(book, year, terms.prices), lattice))  # type: ignore[arg-type, return-value]
             )
             return _outcome(loss, terms.income, lattice, exact is not None)
 

@@ -17,10 +17,12 @@ from ruinjax.core.spec import known_true, swapped
 from ruinjax.core.tracing import hidden_as, library_for, on_host, stacked, without_slope
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.covers.cover import Single
+from ruinjax.methods.yearly.lattices import Lattice, aligned_step, entries_per_node, exact_lattice, lattice_obstacle
 from ruinjax.methods.yearly.loss import Loss, mixed
-from ruinjax.methods.yearly.period import BookPeriod, Lattice, lattice_obstacle
+from ruinjax.methods.yearly.period import BookPeriod
 from ruinjax.methods.yearly.points import Workspace
 from ruinjax.methods.yearly.tower import axis_step, end_of, whole_loss
+from ruinjax.methods.yearly.transforms import loss_on
 from ruinjax.models.book import Book, Business, Placed, covers_of
 from ruinjax.numerics.compound import DAMPING, gamma_nodes
 from ruinjax.numerics.quadrature import gauss
@@ -212,8 +214,9 @@ def recovered_by(
         found.loss = _compounded(found, work)
     if cover.has_yearly_limits and found.loss is None:
         period = BookPeriod(book.seen_by(one), year, work=work, seen_by=None if found.follows_yearly else one)
-        size = nodes if period.entries() == 1 else max(1 << (16 * nodes // period.entries()).bit_length(), 1024)
-        exact, width = period.exact_lattice(end_of(cover)), period.width(end_of(cover))
-        lattice = exact or Lattice(period.aligned(4 * width / (size - 64)) / 4, size).coarsened(coarser)
-        found.loss, found.is_exact = period.on(lattice), exact is not None
+        entries = entries_per_node(period)
+        size = nodes if entries == 1 else max(1 << (16 * nodes // entries).bit_length(), 1024)
+        exact, width = exact_lattice(period, end_of(cover)), period.width(end_of(cover))
+        lattice = exact or Lattice(aligned_step(period, 4 * width / (size - 64)) / 4, size).coarsened(coarser)
+        found.loss, found.is_exact = loss_on(period, lattice), exact is not None
     return found

@@ -11,9 +11,11 @@ from ruinjax.core.kernels import compiled, set_up
 from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import absolute, on_host, stacked, without_slope
 from ruinjax.core.types import Matrix, Scalar, Truth, Vector
+from ruinjax.methods.yearly.lattices import Lattice, aligned_step, entries_per_node, exact_lattice, tower_axes
 from ruinjax.methods.yearly.loss import Loss
-from ruinjax.methods.yearly.period import BookPeriod, Lattice
+from ruinjax.methods.yearly.period import BookPeriod
 from ruinjax.methods.yearly.points import Workspace
+from ruinjax.methods.yearly.transforms import loss_on, shock_nodes, transform_of
 from ruinjax.models.book import Book
 from ruinjax.numerics.compound import LIGHT_DAMPING, Circle
 from ruinjax.verbs.annual.figures import Figure
@@ -23,10 +25,20 @@ def _lattice(period: BookPeriod, width: Scalar, nodes: int) -> Lattice:
     """The ceded loss of a tower moves along the layers' axes, so there those get the resolution."""
     # Several towers share the work that one would get.
     budget, fineness = 64 * nodes // (4 if sum(bool(group.tower) for group in period.groups) > 2 else 1), 4
-    while not period.measure.claims and 1 < period.entries(2 * fineness) <= budget // 1024:
+    while not period.measure.claims and 1 < entries_per_node(period, 2 * fineness) <= budget // 1024:
         fineness *= 2
-    size = nodes if period.entries() == 1 else max(budget >> period.entries(fineness).bit_length(), 1024)
-    return Lattice(period.aligned(2 * width / (size - 32)) / 2, size, fineness)
+    size = (
+        nodes if entries_per_node(period) == 1 else max(budget >> entries_per_node(period, fineness).bit_length(), 1024)
+    )
+    return Lattice(aligned_step(period, 2 * width / (size - 32)) / 2, size, fineness)
+
+
+def _fine_and_coarse(period: BookPeriod, exact: Lattice | None, top: Scalar, nodes: int) -> tuple[Lattice, list[Loss]]:
+    """A lattice, and the loss on it and on one twice as coarse. An exact one stands for both."""
+    if exact:
+        return exact, [loss_on(period, exact)] * 2
+    lattice = _lattice(period, period.width(top), 2**13 if period.work.is_traced else nodes)
+    return lattice, [loss_on(period, lattice.coarsened(times)) for times in (1, 2)]
 
 
 @set_up()
@@ -62,9 +74,8 @@ def _quantile(loss: Loss, level: Scalar, is_exact: Truth) -> tuple[Scalar, Scala
 def quantile_and_tail_mean(period: BookPeriod, level: Scalar, mean: Figure, most: Scalar) -> tuple[Figure, Figure]:
     """Of a loss with this `mean` that cannot exceed `most`."""
     library, top = period.library, period.library.minimum(period.highest(level), without_slope(most)) * (1 + 1e-9)
-    exact = period.exact_lattice(top)
-    lattice = exact or _lattice(period, period.width(top), 2**13 if period.work.is_traced else 2**16)
-    losses = [period.on(lattice)] * 2 if exact else [period.on(lattice.coarsened(times)) for times in (1, 2)]
+    exact = exact_lattice(period, top)
+    lattice, losses = _fine_and_coarse(period, exact, top, 2**16)
 
     def quantile(loss: Loss, level: Scalar) -> tuple[Scalar, Scalar]:
         value, doubt = on_host(_quantile(loss, level, np.asarray(exact is not None)))
@@ -79,7 +90,7 @@ def quantile_and_tail_mean(period: BookPeriod, level: Scalar, mean: Figure, most
     ends = [quantile(losses[0], level + side * losses[0].rounding)[0] for side in (-1, 1)]
     doubt = 2 * absolute(fine - coarse) + library.maximum(absolute(ends[0] - fine), absolute(ends[1] - fine))
     if not exact:
-        steps = sum(axis.step for group in period.groups for axis in period.axes(group, lattice))
+        steps = sum(axis.step for group in period.groups for axis in tower_axes(period, group, lattice))
         doubt += uneven + 1e-7 * top + steps / 2 * (not period.measure.claims) * (fine > 0) * (fine < most * (1 - 1e-9))
     spread = (
         2 * abs(excess[0] - excess[1]) + (mean.error + (losses[0].rounding + 1e-10) * top) / (1 - level) + doubt / 10
@@ -96,9 +107,8 @@ def chance_above(period: BookPeriod, x: Vector, most: Scalar) -> Figure:
         top = without_slope(
             library.maximum(library.minimum(x.max(), most), period.lowest)
         ) * 1.01 + 1e-3 * period.highest(0.5)
-        exact = period.exact_lattice(top + 1e-100)
-        lattice = exact or _lattice(period, period.width(top), 2**13 if period.work.is_traced else 2**15)
-        losses = [period.on(lattice)] * 2 if exact else [period.on(lattice.coarsened(times)) for times in (1, 2)]
+        exact = exact_lattice(period, top + 1e-100)
+        _, losses = _fine_and_coarse(period, exact, top, 2**15)
         (fine, doubt), (coarse, _) = (loss.chance_above(x, False, exact is not None) for loss in losses)
         return library.stack([library.where(x < 0, 1, fine), (2 * absolute(fine - coarse) + doubt) * (x >= 0)]) * (
             x < most
@@ -134,8 +144,8 @@ def tail_shares(book: Book, year: int, level: Scalar, means: Sequence[Scalar], w
 
     def on(lattice: Lattice) -> Vector:
         first = library.floor(library.minimum(whole.lowest, sum(lows)) / lattice.step) - 4 * len(lines)
-        factors, weights = whole.shocks(lattice, True)
-        parts = [line.transform(line.groups[0], line.lows[0], lattice, factors, True) for line in lines]
+        factors, weights = shock_nodes(whole, lattice, True)
+        parts = [transform_of(line, line.groups[0], line.lows[0], lattice, factors, True) for line in lines]
 
         def given(node: tuple[Scalar, Scalar]) -> Matrix:
             spectra, starts = zip(*(part.given(node[0][None]) for part in parts), strict=True)  # type: ignore[index]

@@ -26,7 +26,8 @@ from ruinjax.methods.montecarlo.dynamics.yearly import ByYear
 from ruinjax.methods.montecarlo.estimators.crude import Crude
 from ruinjax.methods.montecarlo.method import MonteCarlo
 from ruinjax.methods.montecarlo.scores.year import Claims, Totals
-from ruinjax.methods.yearly.period import BookPeriod, lattice_obstacle
+from ruinjax.methods.yearly.lattices import lattice_obstacle
+from ruinjax.methods.yearly.period import BookPeriod
 from ruinjax.methods.yearly.points import Workspace
 from ruinjax.methods.yearly.pricing import endless, terms_with_errors
 from ruinjax.methods.yearly.recoveries import with_finite_means
