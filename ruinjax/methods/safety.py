@@ -83,7 +83,7 @@ CLAIMS_THAT_SMOOTH = 8
 """With more claims than this before the horizon, too few paths feel that kink."""
 BREAK_FACTOR = 2.0
 """On the error from the levels: one break, or the boundary layer behind it, makes the convergence uneven."""
-UNRESOLVED_FACTOR = 10.0
+UNRESOLVED_FACTOR = 20.0
 """On the blocks' last Legendre coefficients: beside a kink, many later ones are nearly as large."""
 NEIGHBOUR_WEIGHT = 0.5
 """On the errors at nearby surpluses: two grids can agree at one point by chance."""

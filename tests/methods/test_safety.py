@@ -94,6 +94,13 @@ def beside_seal(kind, masses, rate, premium, u, method):
     return lambda: (rj.solve(problem, method), [finite_by_seal(masses, rate, premium, x, 1) for x in u])
 
 
+def hidden_kink():
+    """The atoms are closer than the blocks, so that every mesh misses one alike."""
+    model, u = whole_claims({3.125: 0.041, 3.375: 0.073, 4.625: 0.886}, 1, 10), [0, 3.375, 42.88]
+    truth = rj.solve(Ruin(model, u), rj.BlockByBlock(1e-10)).value
+    return rj.solve(Penalty(model, u), rj.BlockByBlock(steps=1536)), truth
+
+
 def following_no_cover(model, u):
     return Ruin(model, u, reinsurance=rj.SurplusPolicy("continuous", 1, 1, np.inf, rj.ExpectedValue(0)))
 
@@ -365,6 +372,7 @@ CASES = {
     "two atoms": Case(
         "SEVERAL_BREAKS UNRESOLVED_FACTOR", beside_erlang(Penalty, WHOLE, 2, rj.BlockByBlock(steps=1536))
     ),
+    "a kink that every mesh hides": Case("UNRESOLVED_FACTOR", hidden_kink),
     "differences": Case("FIFTH_ORDER NEIGHBOUR_WEIGHT", beside_exact(Ruin(LIGHT, U, 5), rj.PDE(steps=64))),
     "rare ruin by differences": Case(
         "DIFFERENCES_ROUNDING", beside_exact(Ruin(LIGHT, [90, 100], 5), rj.PDE(steps=256)), WIDEST_FLOOR

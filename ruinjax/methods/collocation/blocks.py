@@ -19,8 +19,9 @@ _POWERS = np.arange(ORDER)
 _DERIVATIVES = _TO_POWERS[1:] * _POWERS[1:, None]
 DIFFERENCES = np.vander(NODES, ORDER - 1, increasing=True) @ _DERIVATIVES
 _PROJECTION = np.linalg.inv(_TO_POWERS.T @ (1 / (np.add.outer(_POWERS, _POWERS) + 1)) @ _TO_POWERS)
-TOP_DEGREE = np.linalg.inv(np.polynomial.legendre.legvander(2 * NODES - 1, ORDER - 1))[-1]
-"""From the values at a block's nodes to their last Legendre coefficient."""
+_TO_LEGENDRE = np.linalg.inv(np.polynomial.legendre.legvander(2 * NODES - 1, ORDER - 1))
+TOP_DEGREES = (_TO_LEGENDRE / (4 * _POWERS[:, None] + 2))[-3:]
+"""From v at the nodes of a unit block to the last three Legendre coefficients of V, where they fall fast."""
 # How many e-folds of geometric blocks the even part of the mesh is worth.
 _EVEN = 30.0
 # Integration by parts over a block loses as many digits as its distance is wider than it, squared.
@@ -58,9 +59,13 @@ class Blocks(NamedTuple):
         edges = finest * jnp.expm1(logs) * (top / end)
         nearest = jnp.clip(jnp.round(count * stretch(jnp.minimum(lax.stop_gradient(anchors), end))), 1, count - 1)
         is_inside = (anchors > 0) & (anchors < end * (1 - 1e-9))
-        # An edge goes to the first anchor that asks for it.
-        asks = is_inside & (nearest == np.arange(count + 1)[:, None])
-        edges = jnp.where(asks.any(1), anchors[jnp.argmax(asks, axis=1)], edges)
+        # An edge goes to the first anchor that asks for it. Another then asks for the next one, if that is free.
+        numbers = np.arange(count + 1)[:, None]
+        asks = is_inside & (nearest == numbers)
+        edges = _given_to_the_first(asks, anchors, edges)
+        gaps = anchors - edges[nearest.astype(int)]
+        is_apart, is_free = is_inside & (jnp.abs(gaps) > _NARROW * anchors), ~asks.any(1, keepdims=True)
+        edges = _given_to_the_first(is_apart & is_free & (nearest + jnp.sign(gaps) == numbers), anchors, edges)
         return cls(edges.at[0].set(0).at[-1].set(top))
 
     @property
@@ -144,6 +149,11 @@ class Blocks(NamedTuple):
         distances = (self.edges[-1] - self.edges[1:])[:, None] + self.widths[:, None] * from_right
         weighted = kernel(distances) * np.outer(np.diff(cuts), weights).ravel()
         return (self.widths[:, None] * (weighted @ basis)).ravel()
+
+
+def _given_to_the_first(asks: Tensor, anchors: Vector, edges: Vector) -> Array:
+    """`asks` is by edge and anchor."""
+    return jnp.where(asks.any(1), anchors[jnp.argmax(asks, axis=1)], edges)
 
 
 def _polynomials(coefficients: np.ndarray, t: Array) -> Array:

@@ -16,7 +16,7 @@ from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
 from ruinjax.methods import safety
 from ruinjax.methods.claims_on_grid.atoms import main_break, mass_at
 from ruinjax.methods.claims_on_grid.table import stop_loss_table
-from ruinjax.methods.collocation.blocks import DIFFERENCES, ORDER, TOP_DEGREE, WEIGHTS, Blocks
+from ruinjax.methods.collocation.blocks import DIFFERENCES, ORDER, TOP_DEGREES, WEIGHTS, Blocks
 from ruinjax.methods.collocation.equation import Equation, Rewards
 from ruinjax.methods.collocation.penalty import expected_penalty, jumps_in_surplus
 from ruinjax.methods.collocation.top import at_top, top_for
@@ -43,6 +43,8 @@ class System(NamedTuple):
     forcing: Vector
     reading: Matrix
     offset: Vector
+    widths: Vector
+    """Of the blocks."""
 
 
 class _Local(NamedTuple):
@@ -77,17 +79,19 @@ def _blocks(equation: Equation, count: int, used: Scalar) -> Blocks:
         finest = jnp.where(layer > 0, jnp.clip(layer / 2, 1e-7 * finest, finest), finest)
         widths = jnp.where((layer > 0) & (places > 0), jnp.maximum(layer, 1e-6 * scale), widths)
     # v jumps where the drift does and at an atom, and each claim carries that on, a derivative higher.
+    # The roughest come first, since two anchors may ask for one edge.
     starts = jnp.array([level * is_open, 0.0])
-    others = jnp.sort(net.breaks())[:4]
+    others = jnp.sort(jnp.minimum(net.breaks(), net.ceiling))[:4]
     own = [] if rewards.penalty is None else [jumps_in_surplus(rewards.penalty, scale, kink)]
     anchors = jnp.concatenate(
         [
             starts[:1],
             jnp.reshape(kink, 1),
             *own,
-            (starts + kink * np.arange(1, 5)[:, None]).ravel(),
             others,
+            (starts + kink * np.arange(1, 5)[:, None]).ravel(),
             others + kink,
+            (others + others[:, None]).ravel(),
             kink * np.arange(5, 16),
         ]
     )
@@ -183,7 +187,7 @@ def system_of(equation: Equation, count: int, used: Scalar) -> System:
     reading = (process.start[:, None] * at_u[:, None]).reshape(len(u), -1)
     forcing = jnp.where(is_infinite, 0, jnp.concatenate([-wanted, forcing], axis=1).ravel())
     offset = jnp.where(is_infinite, jnp.inf, rewards.dividends * lump_sum + 0 * u)
-    return System(mass, matrix, forcing, reading, offset)
+    return System(mass, matrix, forcing, reading, offset, blocks.widths)
 
 
 def _ties_at_rest(equation: Equation, payout: Payout, state: State, is_held: Array) -> Array:
@@ -220,9 +224,14 @@ def _claims(net: NetProcess, blocks: Blocks, rewards: Rewards) -> tuple[Tensor, 
 
 
 def unresolved_part(system: System, solution: Vector, states: int) -> Array:
-    """What the blocks leave unresolved in V, summed without signs, so that it cannot vanish by chance."""
-    nodal = (system.mass @ solution).reshape(states, -1)[:, _HEAD:]
-    return lax.stop_gradient(jnp.abs(nodal.reshape(states, -1, ORDER) @ TOP_DEGREE).sum(1).max())
+    """The last Legendre coefficients of V on each block, summed without signs, so that they cannot vanish by chance.
+
+    A kink in the middle of a block may show in the odd degrees alone. So the fifth counts too, as far as it stands out
+    from the geometric decay of a smooth V.
+    """
+    slopes = lax.stop_gradient(solution).reshape(states, -1)[:, _HEAD - 1 : -1].reshape(states, -1, ORDER)
+    fourth, fifth, sixth = (jnp.abs(slopes @ row) * lax.stop_gradient(system.widths) for row in TOP_DEGREES)
+    return (sixth + jnp.maximum(fifth - 2 * jnp.sqrt(fourth * sixth), 0)).sum(1).max()
 
 
 def estimate(equation: Equation, levels: Array, unresolved: Scalar = 0.0) -> Estimate:
