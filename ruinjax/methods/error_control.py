@@ -19,8 +19,8 @@ from ruinjax.core.errors import AccuracyWarning
 from ruinjax.core.kernels import set_up
 from ruinjax.core.results import Code, Result, Status
 from ruinjax.core.spec import known_true, swapped
-from ruinjax.core.tracing import has_hidden_values, has_tracers, peek, seen, stop_gradient
-from ruinjax.core.types import Scalar, Tensor
+from ruinjax.core.tracing import chosen, has_hidden_values, has_tracers, peek, seen, stop_gradient
+from ruinjax.core.types import Scalar, Tensor, Truth
 from ruinjax.methods.refinement import Plan
 from ruinjax.methods.safety import TABLE_FACTOR
 from ruinjax.models.net import NetProcess, net_process
@@ -61,6 +61,13 @@ class BestSoFar(Generic[Plan]):
         found = self._evaluate(plan)
         self.result = found if self.result is None else self._combine(self.result, found)
         return self.result
+
+
+def merged(old: Result, new: Result, takes_new: Truth, allowed: Callable[[Tensor], Tensor]) -> Result:
+    """The `new` result at some points and the `old` at the others. `allowed` gives the tolerance for a value."""
+    value, error = chosen(takes_new, (new.value, new.error), (old.value, old.error))
+    code = xp.where(new.code == Status.INADMISSIBLE.code, new.code, status_code(error, allowed(value)))
+    return swapped(new, value=value, error=error, code=code[()])
 
 
 def closer(first: Result, second: Result) -> Result:

@@ -9,7 +9,7 @@ from ruinjax.core.features import BELOW_ZERO, GENERAL_MOTION, LEVY, RETURNS, Has
 from ruinjax.core.kernels import compiled, set_up
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, swapped
-from ruinjax.core.tracing import chosen, has_hidden_values, on_host, stop_gradient
+from ruinjax.core.tracing import has_hidden_values, on_host, stop_gradient
 from ruinjax.core.types import Scalar, Tensor, present
 from ruinjax.methods import safety
 from ruinjax.methods.chain.equation import IN_TIME, Equation, equation_of, process_of
@@ -21,7 +21,7 @@ from ruinjax.methods.chain.resolvent import AtTheStart, solved
 from ruinjax.methods.chain.scheme import Chain, omega_at, points_in_cells
 from ruinjax.methods.chain.survey import survey_of
 from ruinjax.methods.chain.ties import time_between_ties
-from ruinjax.methods.error_control import RAREST, BestSoFar, Grid, rare_tolerance, with_status
+from ruinjax.methods.error_control import RAREST, BestSoFar, Grid, merged, rare_tolerance, with_status
 from ruinjax.methods.refinement import refine
 from ruinjax.models.characteristics import Characteristics
 from ruinjax.models.net import checked_net_process
@@ -94,18 +94,16 @@ def solve_by_chain(name: str, problem: SurplusProblem, tolerance: Scalar, plans:
             raise wrong("barrier", problem.barrier, "lets the surplus grow, so the expected time to ruin is infinite")
         checked = swapped(net, admissible=net.admissible & ~found.is_at_fault & ~is_infinite)
         value, error = (part.reshape(np.shape(problem.u)) for part in found.estimate)
-        allowed = relative_tolerance(tolerance, value, is_probability=problem.is_probability)
-        return with_status(name, checked, value, error, allowed, Grid(plan.cells, np.nan))
+        return with_status(name, checked, value, error, allowed(value), Grid(plan.cells, np.nan))
 
-    return refine(BestSoFar(evaluate, _sharper_at_each_point), plans)
+    def allowed(value: Tensor) -> Tensor:
+        return relative_tolerance(tolerance, value, is_probability=problem.is_probability)
 
+    def sharper_at_each_point(old: Result, new: Result) -> Result:
+        """A finer mesh can have the wider error beside a jump, or from rounding."""
+        return new if known_true(new.ok) else merged(old, new, new.error <= old.error, allowed)
 
-def _sharper_at_each_point(old: Result, new: Result) -> Result:
-    """A finer mesh can have the wider error beside a jump, or from rounding."""
-    if known_true(new.ok):
-        return new
-    value, error = chosen(new.error <= old.error, (new.value, new.error), (old.value, old.error))
-    return swapped(new, value=value, error=error)
+    return refine(BestSoFar(evaluate, sharper_at_each_point), plans)
 
 
 @compiled("plan")

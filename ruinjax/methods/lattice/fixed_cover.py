@@ -1,6 +1,7 @@
 """Ruin at check dates, or in seasons, under one cover; and the capital that holds it to a target."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -8,12 +9,12 @@ from ruinjax.core.arrays import xp
 from ruinjax.core.features import BY_YEAR, Has
 from ruinjax.core.results import Result, Status
 from ruinjax.core.spec import known_true, swapped
-from ruinjax.core.tracing import chosen, has_tracers, on_host
+from ruinjax.core.tracing import has_tracers, on_host
 from ruinjax.core.types import Tensor
 from ruinjax.methods import safety
 from ruinjax.methods.atom_errors import chance_of_a_tie
 from ruinjax.methods.capital import CAPITAL_ACCURACY, required_capital
-from ruinjax.methods.error_control import rare_tolerance, status_code
+from ruinjax.methods.error_control import merged, rare_tolerance, status_code
 from ruinjax.methods.lattice.answers import grid_of, on_its_grid
 from ruinjax.methods.lattice.barrier import UnderBarrier
 from ruinjax.methods.lattice.evaluation import Plan, Solution, combined, evaluate, ruin_above
@@ -70,13 +71,11 @@ def ruin_at_dates(method: Settings, problem: RuinProbability) -> Result:
 
 def _with_near_starts_apart(method: Settings, problem: RuinProbability, found: Result) -> Result:
     """A lattice that reaches a far start may be too coarse for the near ones, which then get their own."""
-    is_near = problem.u < _NEAR * problem.u.max()
-    if not np.any(is_near & (found.error > rare_tolerance(method.tolerance, found.value))):
+    is_near, allowed = problem.u < _NEAR * problem.u.max(), partial(rare_tolerance, method.tolerance)
+    if not np.any(is_near & (found.error > allowed(found.value))):
         return found
     near = ruin_at_dates(method, swapped(problem, u=problem.u * is_near))
-    is_sharper = is_near & (near.error < found.error)
-    value, error = chosen(is_sharper, (near.value, near.error), (found.value, found.error))
-    return swapped(found, value=value, error=error, code=status_code(error, rare_tolerance(method.tolerance, value)))
+    return merged(near, found, ~(is_near & (near.error < found.error)), allowed)
 
 
 def ruin_under_barrier(method: Settings, problem: RuinProbability) -> Result:

@@ -17,11 +17,11 @@ from ruinjax.core.features import LEVY, NONE, Has
 from ruinjax.core.kernels import compiled, set_up
 from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, swapped, whole
-from ruinjax.core.tracing import chosen, on_host, peek, seen, stop_gradient
+from ruinjax.core.tracing import on_host, peek, seen, stop_gradient
 from ruinjax.core.types import Real, Scalar, Tensor, Truth, Vector, present
 from ruinjax.methods.barrier import barrier_answer, barrier_points
 from ruinjax.methods.collocation.equation import FEATURES, PENALTIES, unsupported_reason
-from ruinjax.methods.error_control import BestSoFar, Grid, sizes_to_try, status_code, with_status
+from ruinjax.methods.error_control import BestSoFar, Grid, merged, sizes_to_try, with_status
 from ruinjax.methods.method import Method, Route
 from ruinjax.methods.refinement import Estimate, extrapolate, refine
 from ruinjax.methods.safety import BREAK_FACTOR, THIRD_ORDER, VOLTERRA_ROUNDING, VOLTERRA_ROUNDING_PER_CLAIM
@@ -144,8 +144,7 @@ def _misses(tolerance: Scalar, result: Result) -> Truth:
 
 @set_up()
 def _with_misses_replaced(tolerance: Scalar, old: Result, new: Result) -> Result:
-    value, error = chosen(_misses(tolerance, old), (new.value, new.error), (old.value, old.error))
-    return Result(value, error, status_code(error, _allowed(tolerance, value)), new.method, new.diagnostics)
+    return merged(old, new, _misses(tolerance, old), partial(_allowed, tolerance))
 
 
 class _OneLevel(BlockByBlock):
