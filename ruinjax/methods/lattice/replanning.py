@@ -89,12 +89,16 @@ def _next_plan(latest: Evaluated, problem: Asked, with_finer_table: Callable[[Pl
         left = np.maximum(left, solution.table_error)
     # If the recursion met its tolerance, what was concluded from it needs more, as a capital may.
     is_wanted_finer = result.ok
-    is_coarse = is_wanted_finer or np.any(lattice_error > np.maximum(left - solution.fixed_error, solution.fixed_error))
+    left = np.maximum(left - solution.fixed_error, solution.fixed_error)
+    is_coarse = is_wanted_finer or np.any(lattice_error > left)
     if is_coarse and (narrower := _narrowed(plan, problem, solution.levels[0], np.min(solution.tolerated))):
         return narrower
     if plan.is_fixed:
         return None
     larger = [size for size in plan.options.sizes(is_hidden=False) if size > plan.size]
+    if larger and not is_wanted_finer and np.all(lattice_error <= 2 * left):
+        # Half the step mends a near miss, even at first order.
+        larger = [min(larger[0], 2 * plan.size)]
     finer = resized(plan, plan.highest, larger[0]) if is_coarse and larger else None
     if np.any(solution.table_error > solution.tolerated / 2):
         return with_finer_table(finer or plan) or finer

@@ -282,3 +282,15 @@ def test_return_periods_and_the_whole_tail():
         and year.ceded.tail(10).value == pytest.approx(tail(110), abs=0.003)
     )
     assert "return period" in str(year) and "1,000" in year.to_html() and len(year.to_pandas().dropna()) > 6
+
+
+@pytest.mark.slow
+def test_a_near_miss_halves_the_step():
+    book = rj.Portfolio({"fire": rj.Line(20, rj.Lomax(2.5, 20), dispersion=0.1)}, loading=0.15)
+    problem = rj.MinimalRuin(
+        book, 200, rj.Menu({"none": None, "layer": rj.Layer(60, 1000, price=rj.ExpectedValue(0.4))}), 1, 3, 1
+    )
+    first = rj.solve(problem, rj.Bellman(steps=8192))
+    finer = rj.solve(problem, rj.Bellman(tolerance=0.7 * float(first.error)))
+    assert finer.ok and finer.diagnostics.steps == 16384
+    assert abs(finer.value - first.value) < first.error
