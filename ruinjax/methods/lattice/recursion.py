@@ -12,6 +12,7 @@ References: Dickson and Waters (2006) for the least ruin, and Schmidli (2008), c
 """
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -44,6 +45,8 @@ class Operator(Node):
 class Transition(Node):
     """One period under each option. `operators` are stacked by kind of period and by option."""
 
+    is_small: ClassVar[bool] = False
+    """Whether a gradient has room to keep what every period worked out, and need not work it out again."""
     grid: SurplusGrid
     operators: Operator
     kinds: Vector
@@ -142,4 +145,5 @@ def backward(transition: Transition, control: Control, terminal: Tensor, periods
         values, review = control.decide(transition.grid, period, transition.expect(period, later))
         return jnp.asarray(values), review
 
-    return lax.scan(jax.checkpoint(one_period), jnp.asarray(terminal), periods, reverse=True)
+    step: Callable = one_period if transition.is_small else jax.checkpoint(one_period)
+    return lax.scan(step, jnp.asarray(terminal), periods, reverse=True)

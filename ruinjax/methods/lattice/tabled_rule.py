@@ -1,6 +1,6 @@
 """A rough value of a rule that is quick to differentiate: one period is solved beforehand for a table of treaties."""
 
-from typing import cast
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,8 @@ from ruinjax.models.net import net_process, net_processes
 from ruinjax.problems.surplus import SurplusProblem
 from ruinjax.strategies.rule import Rule
 
-_ALONE, _TOGETHER = 33, 13
+# The values of a term that varies alone, and of two together. More hardly improve a trained rule.
+_ALONE, _TOGETHER = 17, 13
 _LEAST_NODES, _MOST_NODES, _MOST_WORK = 256, 2048, 2**22
 # On a coarser lattice a descent exploits the error of low retentions.
 _STEPS_IN_A_SPREAD = 10
@@ -33,6 +34,7 @@ _STEPS_IN_A_SPREAD = 10
 class _Clipped(Transition):
     """A treaty that leaves less spread than a step overshoots, which a descent would seek out."""
 
+    is_small: ClassVar[bool] = True
     most: float = np.inf
 
     def expect(self, period: Array, later: Tensor) -> Tensor:
