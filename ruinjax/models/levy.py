@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import ClassVar, NamedTuple, Protocol, TypeVar
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -109,6 +109,10 @@ class Model(Spec):
     def lines_of_business(self) -> tuple[Mapping[str, LineOfBusiness] | None, Scalar | None]:
         """Its lines, if it has several, and the standard deviation of their common shock."""
         return None, None
+
+    def without_moving_jumps(self) -> Self:
+        """The same, but fields that could move a jump in a user's code refuse to be differentiated."""
+        return self
 
     def check_years(self) -> None:
         """Refuses a model whose years are not all alike."""

@@ -129,7 +129,6 @@ class Arrivals(Model):
         return state, states, numbers
 
     def without_moving_jumps(self) -> Self:
-        """The same, but the fields that could move a jump of a user's rate refuse to be differentiated."""
         if not self.holds_code or not has_tracers(self):
             return self
         program, _ = try_out(type(self).__name__, Arrivals._rate_after_two_claims, self, np.zeros(()))

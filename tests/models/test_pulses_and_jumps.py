@@ -117,9 +117,11 @@ def test_a_rule_that_jumps_without_a_comparison_has_no_derivative(step):
 @pytest.mark.filterwarnings("ignore::ruinjax.AccuracyWarning")
 def test_differences_stand_in_where_a_point_process_refuses():
     problem = Ruin(Campaign(UNIT, 1e-3, 1.0, 0.2), 0, 2)
-    found = rj.simulated_gradient(problem, ["model.until"], rj.MonteCarlo(800_000))["model.until"]
+    found, later = rj.simulated_gradient(problem, ["model.until", "model.later"], rj.MonteCarlo(800_000)).values()
     # With next to no premium the first claim ruins, and 1.2 are expected.
     assert abs(found.value - 0.8 * np.exp(-1.2)) < 4 * found.error < 0.15
+    # The other field keeps the estimator, whose error is far below that of a difference.
+    assert abs(later.value - np.exp(-1.2)) < 4 * later.error < 0.01
 
 
 def test_the_other_numbers_keep_theirs():

@@ -157,7 +157,9 @@ def _has_estimator(problem: SurplusProblem, name: str) -> bool:
     tells_atoms = smoothing_for(asked).tells_atoms
 
     def leaves(value: Scalar) -> list[Scalar]:
-        return jax.tree.leaves(guarded_for_the_mean(problem.replace({name: value}).with_finite_mean(), tells_atoms))
+        moved = problem.replace({name: value}).with_finite_mean()
+        moved.model.underwriting.without_moving_jumps()
+        return jax.tree.leaves(guarded_for_the_mean(moved, tells_atoms))
 
     try:
         moved, _ = jax.jvp(leaves, (_field(problem, name),), (1.0,))
@@ -196,10 +198,8 @@ def _at_one_start(problem: SurplusProblem, fields: Sequence[str], method: MonteC
     is_stepped, smooth = run.coarser is not None, [name for name in fields if _has_estimator(problem, name)]
     found = np.full((3, len(fields) + 1), np.nan)
     if smooth:
-        # A user's point process refuses only once it is walked.
-        with contextlib.suppress(NotApplicableError):
-            means, errors, _ = _averaged(by_path(problem, smooth, method), method, is_stepped)
-            found[:, [0, *(1 + list(fields).index(name) for name in smooth)]] = means, errors, np.zeros_like(means)
+        means, errors, _ = _averaged(by_path(problem, smooth, method), method, is_stepped)
+        found[:, [0, *(1 + list(fields).index(name) for name in smooth)]] = means, errors, np.zeros_like(means)
     for row, name in enumerate(fields, 1):
         if np.isnan(found[:, row]).any():
             found[:, [0, row]] = _differenced(problem, name, method, is_stepped)
