@@ -106,6 +106,9 @@ def _naming_fields(init: Callable[..., None]) -> Callable[..., None]:
             names = _field_names(init)
             unknown = [name for name in kwargs if name not in names]
             cause = f"has no field {unknown[0]!r}" if unknown else str(error).partition("() ")[2]
+            if not unknown and " given" in cause:
+                # Python's own count includes self.
+                cause = f"takes at most {init.__code__.co_argcount - 1} arguments by position, but got {len(args)}"
             also = ", or mean and sd" * hasattr(self, "matching_moments")
             raise FieldError(f"{type(self).__name__} {cause}; it takes {', '.join(names)}{also}") from None
 

@@ -93,6 +93,11 @@ def test_a_law_from_its_moments(name):
     assert (law.mean, law.moment(2)) == pytest.approx((2, 13)) and repr(getattr(rj, name)(mean=2, sd=3)) == repr(law)
 
 
+def test_too_many_arguments_are_counted_as_the_user_gave_them():
+    with pytest.raises(rj.InputError, match="Treaty takes at most 2 arguments by position, but got 3; it takes share"):
+        rj.Treaty(1, 5, rj.ExpectedValue(0.2))
+
+
 def test_a_wrong_field_lists_the_right_ones():
     with pytest.raises(rj.InputError, match="takes mu, sigma, or mean and sd"):
         rj.LogNormal(location=0, sigma=1)
