@@ -39,4 +39,6 @@ class GammaJumps(Law):
 
     def exponent(self, s: Tensor) -> Tensor:
         """The integral of exp(-s x) - 1, for complex s."""
-        return -xp.log(1 + self.scale * s)
+        real, imaginary = 1 + self.scale * s.real, self.scale * s.imag
+        # XLA's complex logarithm takes twice as long.
+        return -xp.log(real**2 + imaginary**2) / 2 - 1j * xp.arctan2(imaginary, real)

@@ -231,7 +231,7 @@ def unresolved_part(system: System, solution: Vector, states: int) -> Array:
     """
     slopes = lax.stop_gradient(solution).reshape(states, -1)[:, _HEAD - 1 : -1].reshape(states, -1, ORDER)
     fourth, fifth, sixth = (jnp.abs(slopes @ row) * lax.stop_gradient(system.widths) for row in TOP_DEGREES)
-    return (sixth + jnp.maximum(fifth - 2 * jnp.sqrt(fourth * sixth), 0)).sum(1).max()
+    return (sixth + jnp.maximum(fifth - 1.5 * jnp.sqrt(fourth * sixth), 0)).sum(1).max()
 
 
 def estimate(equation: Equation, levels: Array, unresolved: Scalar = 0.0) -> Estimate:

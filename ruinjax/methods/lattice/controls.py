@@ -77,7 +77,10 @@ class Best(Control):
 
     def _chosen(self, worth: Matrix, tie: Scalar) -> Array:
         worth = self._if_allowed(worth)
-        return jnp.argmax(jnp.where(worth >= worth.max(0) - tie, self.preference[:, None], -jnp.inf), 0)
+        ranks = jnp.where(worth >= worth.max(0) - tie, self.preference[:, None], -jnp.inf)
+        # The first of the highest rank. XLA's argmax takes several times as long on a CPU.
+        numbers = jnp.arange(len(ranks), dtype=float)[:, None]
+        return jnp.where(ranks == ranks.max(0), numbers, len(ranks) - 1).min(0).astype(int)
 
     def _gain_within_cells(self, grid: SurplusGrid, expected: Tensor, against: Decision) -> Array:
         """What a cell gains over the decision that was taken with the atoms moved `against` the insurer.
