@@ -78,9 +78,10 @@ class Blocks(NamedTuple):
 
     def integral_to(self, x: Vector) -> Array:
         """A row for each x, which turns the nodal derivatives into V(x) - V(0)."""
-        t = jnp.clip((x[:, None] - self.edges[:-1]) / self.widths, 0, 1)
-        # A point on an edge belongs to one block, so that a derivative in it is not counted twice.
-        t = jnp.where(x[:, None] >= self.edges[1:], 1, jnp.where(x[:, None] <= self.edges[:-1], 0, t))[..., None]
+        t = (x[:, None] - self.edges[:-1]) / self.widths
+        # A point on an edge belongs to the block above it, and the top to the last, so that a derivative counts once.
+        is_passed = jnp.greater_equal(x[:, None], self.edges[1:]).at[:, -1].set(x > self.edges[-1])
+        t = jnp.where(is_passed, 1, jnp.where(x[:, None] < self.edges[:-1], 0, t))[..., None]
         integrals = t * _polynomials(_TO_POWERS / (_POWERS[:, None] + 1), t)
         return (self.widths[:, None] * integrals).reshape(len(x), -1)
 

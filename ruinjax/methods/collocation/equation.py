@@ -26,6 +26,8 @@ FEATURES = LEVY | RETURNS | {Has.BARRIER, Has.THRESHOLD, Has.LUMP_SUMS, Has.DISC
 PENALTIES = frozenset({Has.DEFICIT, Has.OWN_PENALTY})
 _MOST_STATES = 12
 _LEAST_BLOCKS = 32
+# As a part of the premium. Much below it, elimination loses all digits.
+_LEAST_DRIFT = 1e-4
 
 
 class Equation(NamedTuple):
@@ -66,10 +68,19 @@ def unsupported_reason(method: object, problem: SurplusProblem) -> str | None:
         return f"it takes at most {_MOST_STATES} states of the arrivals"
     if process.gains:
         return "it needs a surplus that never jumps up"
-    if Has.THRESHOLD in problem.features and Has.INTEREST in problem.features and not has_tracers(problem):
-        net, payout = net_process(problem.model, problem.treaty), present(problem.payout)
-        is_noisy = net.sigma is not None or net.volatility is not None
-        income = net.premium + present(net.interest) * payout.top
-        if not is_noisy and known_true(income < present(payout.rate_at(np.inf, np.inf))):
-            return "it needs a dividend rate below the income at the threshold"
-    return None
+    return why_it_may_rest(problem)
+
+
+def why_it_may_rest(problem: SurplusProblem) -> str | None:
+    """Where the surplus stands still above a threshold, the equation has no term in V', which is the unknown."""
+    if Has.THRESHOLD not in problem.features or has_tracers(problem):
+        return None
+    net, payout = net_process(problem.model, problem.treaty), present(problem.payout)
+    if net.sigma is not None or net.volatility is not None:
+        return None
+    left = net.premium - present(payout.rate_at(np.inf, np.inf))
+    if net.interest is None:
+        is_still = known_true(np.abs(left) < _LEAST_DRIFT * net.premium)
+        return "it needs a dividend rate other than the net premium" if is_still else None
+    is_falling = known_true(left + net.interest * payout.top < 0)
+    return "it needs a dividend rate below the income at the threshold" if is_falling else None

@@ -23,6 +23,7 @@ from ruinjax.core.spec import number, whole
 from ruinjax.methods.chain.answer import FEATURES, ONLY_HERE, plans_for, solve_by_chain
 from ruinjax.methods.chain.equation import unsupported_reason
 from ruinjax.methods.chain.levels import Plan
+from ruinjax.methods.collocation.equation import why_it_may_rest
 from ruinjax.methods.game.schemes import indifference, solve_game
 from ruinjax.methods.hjb.optimum import solve_control
 from ruinjax.methods.method import Method, Route
@@ -74,7 +75,9 @@ class HJB(Method):
 
     def is_worth_running(self, problem: Problem) -> bool:
         """With a fixed strategy the other solvers are sharper, where they apply."""
-        return not isinstance(problem, SurplusProblem) or problem.has_policy or bool(problem.features & ONLY_HERE)
+        if not isinstance(problem, SurplusProblem) or problem.has_policy:
+            return True
+        return bool(problem.features & ONLY_HERE) or why_it_may_rest(problem) is not None
 
     def for_search(self, finer: bool) -> Method:
         return _OneLevel(self.tolerance, self.steps, self.steps or (512 if finer else 192))

@@ -130,3 +130,33 @@ def test_meshes_that_agree_by_chance_on_round_claims(x64):
         even = rj.solve(problem, rj.BlockByBlock())
         graded = solve_by_collocation(problem, 1e-6, 96 * 16, 3)
         assert np.all(np.abs(graded.value - even.value) <= graded.error + even.error)
+
+
+_UNIT_CLAIMS = rj.CramerLundberg(1, rj.Constant(1), 1.6)
+ON_AN_EDGE = {
+    "u on a multiple of the claim": lambda u: rj.RuinProbability(rj.Invested(_UNIT_CLAIMS, 0.05), u),
+    "a multiple of the claim on u": lambda x: rj.RuinProbability(
+        rj.Invested(_UNIT_CLAIMS.replace({"claims.size": x / 3}), 0.05), 3
+    ),
+    "a lump sum down to one": lambda x: rj.DividendValue(_UNIT_CLAIMS, 2.5, rj.LumpSum(5.6, x, 0.5), 0.05),
+}
+
+
+@pytest.mark.parametrize("name", ON_AN_EDGE)
+@pytest.mark.slow_after(1)
+def test_the_gradient_at_the_edge_of_a_block(name, x64):
+    def value(x):
+        return rj.solve(ON_AN_EDGE[name](x), rj.BlockByBlock(steps=1536)).value
+
+    np.testing.assert_allclose(jax.grad(value)(3.0), (value(3.001) - value(2.999)) / 0.002, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_threshold_that_pays_the_whole_premium_is_a_barrier():
+    model = rj.CramerLundberg(1, rj.Exponential(1), 1.5)
+    problem = rj.DividendValue(model, [0, 3, 5], rj.Threshold(5, 1.5), 0.05)
+    with pytest.raises(rj.NotApplicableError, match=r"a dividend rate other than the net premium\. Try HJB"):
+        rj.solve(problem, rj.BlockByBlock())
+    found = rj.solve(problem)
+    assert found.method == "HJB" and found.ok
+    assert np.all(np.abs(found.value - rj.solve(problem.replace({"barrier": 5}), rj.Exact()).value) <= found.error)
