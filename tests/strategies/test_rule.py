@@ -98,3 +98,15 @@ def test_many_reviews_of_a_constant_rule_are_a_treaty():
     rule = rj.Rule(lambda t, surplus, _: rj.Action(share=0.8), 0.1, PRICE)
     truth = rj.solve(rj.RuinProbability(MODEL, [0, 4], 20, rj.Treaty(0.8, price=PRICE)), rj.Exact()).value
     assert_covers(rj.solve(rj.RuinProbability(MODEL, [0, 4], 20, rule)), truth)
+
+
+@pytest.mark.slow
+def test_a_rule_that_training_leads_to_an_inadmissible_action_is_taken_back():
+    def linear(t, surplus, p):
+        return rj.Action(share=jnp.clip(p[0] + p[1] * surplus, 0, 1))
+
+    rule = rj.Rule(linear, 1, rj.ExpectedValue(0.3), jnp.array([1.0, 0.0]))
+    problem = rj.RuinProbability(rj.CramerLundberg(10, rj.Exponential(1), 12), 4, 3, rule, checked_every=1)
+    best = rj.optimize(problem, "reinsurance.parameters")
+    assert best.status == "not_converged" and "negative net premium" in best.message
+    assert best.value < rj.solve(problem).value - 4 * best.error

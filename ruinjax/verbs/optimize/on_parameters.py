@@ -13,9 +13,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from ruinjax.core.devices import in_threads
-from ruinjax.core.errors import wrong
+from ruinjax.core.errors import InputError, wrong
 from ruinjax.core.features import Has
 from ruinjax.core.kernels import compiled
+from ruinjax.core.results import Result
 from ruinjax.core.spec import Node, instance, swapped, whole
 from ruinjax.core.tracing import to_numpy
 from ruinjax.core.types import Scalar, Truth, Vector
@@ -37,6 +38,8 @@ from ruinjax.verbs.optimize.targets import RuinTarget
 from ruinjax.verbs.solve import answer
 
 _FIELD = "reinsurance.parameters"
+# Of the way that training went, in the order in which they are tried.
+_PARTS_KEPT = (1.0, 0.9, 0.75, 0.5, 0.25, 0.0)
 
 
 class _Parameters(Node):
@@ -162,21 +165,39 @@ def _has_stopped_improving(losses: np.ndarray) -> bool:
     return bool(third.mean() - last.mean() < 4 * last.std() / len(last) ** 0.5 + 0.02 * abs(last.mean()))
 
 
+class _Valued(NamedTuple):
+    problem: SurplusProblem
+    result: Result
+    refusal: InputError | None
+    """That of the rule as it was trained, if it had to be taken back."""
+
+
+def _valued(problem: SurplusProblem, space: _Parameters, method: Method, z: Vector) -> _Valued:
+    """More paths can meet an inadmissible action that training missed. The rule then goes back towards its start."""
+    refusals: list[InputError] = []
+    for part in _PARTS_KEPT:
+        rule = cast(Rule, to_numpy(space.placed(problem, part * z)).reinsurance)
+        placed = problem.replace({_FIELD: rule.parameters})
+        try:
+            return _Valued(placed, to_numpy(answer(placed, method)), next(iter(refusals), None))
+        except InputError as refusal:
+            refusals.append(refusal)
+    raise refusals[-1]
+
+
 def _report(problem: SurplusProblem, space: _Parameters, method: Method, found: _Trained) -> Optimum:
     """The value comes from a run that took no part in the training."""
-    rule = cast(Rule, to_numpy(space.placed(problem, found.z)).reinsurance)
-    problem = problem.replace({_FIELD: rule.parameters})
+    problem, result, refusal = _valued(problem, space, method, found.z)
     values = space.gauge.undone(np.asarray(found.measures)[np.isfinite(found.measures)])
-    result = to_numpy(answer(problem, method))
-    is_settled = _has_stopped_improving(sign(problem) * values)
-    status, message = (
-        ("converged", "the answer has stopped improving")
-        if is_settled
-        else ("not_converged", "the answer was still improving; allow more steps")
-    )
+    status, message = "converged", "the answer has stopped improving"
+    if refusal is not None:
+        advice = "let the function give only admissible actions, as by a clip"
+        status, message = "not_converged", f"the rule was taken back from where training led it ({refusal}); {advice}"
+    elif not _has_stopped_improving(sign(problem) * values):
+        status, message = "not_converged", "the answer was still improving; allow more steps"
     history = History({}, np.array(values)[:, None])
     return Optimum(
-        {_FIELD: rule.parameters},
+        {_FIELD: cast(Rule, problem.reinsurance).parameters},
         result.value.item(),
         result.error.item(),
         status,
