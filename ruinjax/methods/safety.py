@@ -41,6 +41,8 @@ LATTICE_RIPPLE_RISE = 1 / 2
 
 JUMP_BY_ROUGHNESS = 3.0
 """A value read from four cells is off by up to 2.2 times their third difference, at a jump or half-way up one."""
+SPREAD_TIES = 1.25
+"""On the rise over a grain of round claims: half a tie is lost, and some sums are over twice as likely as most."""
 KINK_BETWEEN_NODES = 1 / 3
 """At a part p of a step, a cubic misses a kink by this times p (1 - p) times the fourth difference."""
 TIES_BY_RUIN = 4.0

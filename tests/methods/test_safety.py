@@ -94,6 +94,16 @@ def beside_seal(kind, masses, rate, premium, u, method):
     return lambda: (rj.solve(problem, method), [finite_by_seal(masses, rate, premium, x, 1) for x in u])
 
 
+def ties_between_cells():
+    """Sums of 7 and 23 crowd at multiples of 8, and a cell is about three wide."""
+    masses, premium, horizon, u = {7: 0.5, 23: 0.5}, 361, 10, [0, 1, 77, 228, 456]
+    loss, survival = stats.poisson.pmf(np.arange(1201), 20) @ sums_of(masses, 1200), np.ones(6000)
+    for _ in range(horizon):
+        survival = np.convolve(survival, loss)[premium : len(survival)]
+    problem = Ruin(whole_claims(masses, 20, premium), u, horizon, checked_every=1)
+    return rj.solve(problem, rj.Bellman(steps=1024)), 1 - survival[u]
+
+
 def hidden_kink():
     """The atoms are closer than the blocks, so that every mesh misses one alike."""
     model, u = whole_claims({3.125: 0.041, 3.375: 0.073, 4.625: 0.886}, 1, 10), [0, 3.375, 42.88]
@@ -332,6 +342,7 @@ CASES = {
     "beside a jump": Case(
         "JUMP_BY_ROUGHNESS", beside_a_count(2, np.e, 4 - np.e + np.linspace(-0.01, 0.01, 201), rj.Bellman(steps=2048))
     ),
+    "ties between cells": Case("SPREAD_TIES", ties_between_cells),
     "whole amounts": Case("MOST_OFF_ROUND", beside_a_count(2, 3, U, rj.Bellman()), WIDEST_FLOOR),
     "ties under a barrier": Case("FIRST_ORDER", from_the_barrier),
     "ties off the lattice": Case("TIES_BY_RUIN", beside_a_count(2, np.e, 4 - np.e, rj.Bellman(), 30)),

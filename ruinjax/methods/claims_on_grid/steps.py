@@ -35,7 +35,7 @@ def common_unit(amounts: np.ndarray, least: float) -> float | None:
     return None
 
 
-def is_multiple(amounts: Tensor, unit: Real) -> Tensor:
+def is_multiple(amounts: Real, unit: Real) -> Tensor:
     return xp.abs(amounts / unit - xp.round(amounts / unit)) < 1e-8
 
 

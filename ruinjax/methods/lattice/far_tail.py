@@ -15,6 +15,7 @@ from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import on_host
 from ruinjax.core.types import Real, Scalar, Vector, present
 from ruinjax.methods.claims_on_grid.points import LAST_TAIL
+from ruinjax.methods.claims_on_grid.steps import is_multiple
 from ruinjax.methods.error_control import rare_tolerance, status_code
 from ruinjax.methods.lattice.answers import on_its_grid
 from ruinjax.methods.lattice.at_dates import Convolution, Outcome
@@ -81,12 +82,20 @@ def _chernoff_tilt(options: BookOptions, u: float) -> float | None:
     return tilts[bounds.argmin()] if bounds.min() < -5 else None
 
 
+def _whole_layout(plan: Plan, problem: RuinProbability) -> Layout:
+    """It reaches further than the plan's own, so round claims may need the next size to stay whole cells."""
+    larger = [size for size in plan.options.sizes(is_hidden=False) if size > plan.size and not plan.is_fixed]
+    layouts = [layout_of(swapped(plan, size=size), problem) for size in (plan.size, *larger[:1])]
+    whole = [one for one in layouts if one.spacing.grain and is_multiple(one.spacing.grain, one.spacing.unit)]
+    return (whole or layouts)[0]
+
+
 def _under_a_tilt(plan: Plan, problem: RuinProbability, tilt: float) -> Estimate:
     options = swapped(_TiltedBook(**vars(plan.options)), terms=None, tilt=tilt).priced()
-    layout, readings = layout_of(swapped(plan, options=options, highest=np.inf), problem), []
+    layout, readings = _whole_layout(swapped(plan, options=options, highest=np.inf), problem), []
     for coarsening in COARSENINGS:
         level = on_host(solved(options.transition(layout, coarsening), Keep(), 0.0))
-        untilted = np.exp(-tilt * level.grid.step * np.arange(plan.size))
+        untilted = np.exp(-tilt * level.grid.step * np.arange(layout.size))
         value, error = estimate_on(level.grid, level.values[0] * untilted, problem.u)
         rounding = plan.periods * level.rounding * np.exp(tilt * (level.grid.step - problem.u))
         readings.append(Estimate(value, error + rounding))

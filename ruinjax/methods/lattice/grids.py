@@ -12,7 +12,7 @@ from ruinjax.core.arrays import xp
 from ruinjax.core.kernels import set_up
 from ruinjax.core.spec import Node, swapped
 from ruinjax.core.tracing import stop_gradient
-from ruinjax.core.types import Matrix, Scalar, Tensor, Truth, Vector
+from ruinjax.core.types import Matrix, Real, Scalar, Tensor, Truth, Vector
 from ruinjax.methods import safety
 from ruinjax.methods.claims_on_grid.steps import is_multiple, step_through, unit_of_most
 from ruinjax.methods.refinement import Estimate
@@ -169,7 +169,7 @@ class Cells(SurplusGrid):
         from_centre = xp.minimum(u / self.step - cell, 1) - 0.5
         cubic = (near[..., 1:] * xp.polyval(CUBIC, (from_centre / stride)[:, None])).sum(-1)
         value = xp.where(self.is_exact, near[..., 1], cubic)
-        error = xp.where(self.is_exact, 0, self._misreading(near, stride))
+        error = xp.where(self.is_exact, 0, self._misreading(near, stride) + self._spread_ties(near, stride))
         return Estimate(value, stop_gradient(error))
 
     def _stride_from(self, cell: Vector) -> Vector:
@@ -186,11 +186,17 @@ class Cells(SurplusGrid):
         error = safety.JUMP_BY_ROUGHNESS * xp.abs(near[..., 1:] @ THIRD_DIFFERENCE)
         # A jump that is hardly inside u's cell shows from the other side only.
         error += xp.where(self.is_near_a_tie, xp.abs(near[..., :-1] @ THIRD_DIFFERENCE), 0)
-        if self.grain is not None:
-            # Ties between claims that are finer than a cell count half.
-            rise = xp.abs((near[..., 2] - near[..., 1]) / stride)
-            error += xp.minimum(self.grain / self.step, 1) * rise / 2
         return error
+
+    def _spread_ties(self, near: Tensor, stride: Vector) -> Real:
+        """Round claims that are not whole cells are spread, so a tie counts half, as if u were half a grain less."""
+        if self.grain is None:
+            return 0.0
+        is_whole = (self.grain > self.step / 2) & is_multiple(self.grain, self.step)
+        rises = xp.abs(xp.diff(near) / stride[:, None])
+        # Some sums of claims are likelier than their neighbours, so the steepest rise nearby stands for that at u.
+        over_a_grain = xp.minimum(self.grain / self.step, _STEPS_IN_A_UNIT) * rises.max(-1)
+        return safety.SPREAD_TIES * xp.where(is_whole, rises[..., 1], over_a_grain)
 
 
 def rise_over_a_cell(values: Tensor) -> Array:

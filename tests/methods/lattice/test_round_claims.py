@@ -221,3 +221,15 @@ def test_an_option_held_throughout_keeps_its_own_barrier():
     assert np.all(
         np.abs(found.diagnostics.fixed["none"] - alone.value) <= found.diagnostics.fixed_error[0] + alone.error
     )
+
+
+@pytest.mark.slow
+def test_rare_ruin_stays_exact_on_the_longer_lattice_of_a_tilt():
+    counts = stats.poisson.pmf(np.arange(24), 0.5)
+    loss = np.convolve(np.kron(counts, np.eye(7)[0]), np.kron(counts, np.eye(23)[0]))
+    ruin = np.zeros(2400)
+    for _ in range(100):
+        ruin = np.convolve(np.r_[np.ones(len(loss)), ruin], loss)[len(loss) + 16 : len(loss) + len(ruin)]
+    model = rj.CramerLundberg(1, rj.Discrete([7, 23], [0.5, 0.5]), 16)
+    found = rj.solve(rj.RuinProbability(model, 600, 100, checked_every=1))
+    assert abs(found.value - ruin[600]) <= found.error < 1e-3 * ruin[600]
