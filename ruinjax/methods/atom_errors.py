@@ -10,7 +10,7 @@ from ruinjax.claims.law import Law
 from ruinjax.core.arrays import xp
 from ruinjax.core.kernels import set_up
 from ruinjax.core.tracing import stop_gradient
-from ruinjax.core.types import Scalar, Tensor, Vector
+from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.methods.claims_on_grid.atoms import atoms_of
 from ruinjax.methods.safety import KINK_HEIGHT, LIGHT_ATOMS, RESOLVED_RIPPLE, RIPPLE_HEIGHT, STEPS_MISSED
 from ruinjax.models.net import NetProcess
@@ -31,7 +31,7 @@ def lattice_spacing(net: Law | NetProcess, claims: Scalar) -> Scalar:
     return (spacings * stays).max() * xp.clip(2 * (masses.sum() - LIGHT_ATOMS), 0, 1)
 
 
-def periodic_error(net: NetProcess, horizon: Scalar, step: Scalar, rise: Tensor, resolved: float = 1.0) -> Tensor:
+def periodic_error(net: NetProcess, horizon: Scalar, step: Scalar, rise: Real, resolved: float = 1.0) -> Tensor:
     """What a grid of this `step` may miss, where the answer grows with the horizon at the rate `rise`.
 
     A grid that follows the ripple only rounds its kinks, and counts down to the part `resolved` of their width.

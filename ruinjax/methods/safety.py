@@ -30,6 +30,8 @@ FIRST_ORDER = ErrorModel(1, 0)
 """Under a barrier ties count whole, which gives a density at zero half a step too much on every level."""
 BY_CLAIM = ErrorModel(2, 1 / 3)
 """Claims and waits are split between two nodes, so all of the term in h^2 may be uneven."""
+ATOMS_BY_TICK = ErrorModel(2, 4, 1)
+"""Before a horizon, atoms between the nodes leave uneven errors of first order, and levels agree by chance."""
 OFF_LATTICE_BREAKS = 2.0
 """Seal's lattice passes through one break of the law only, and the others make the convergence uneven."""
 SETTLED = 0.05

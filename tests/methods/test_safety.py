@@ -104,6 +104,18 @@ def ties_between_cells():
     return rj.solve(problem, rj.Bellman(steps=1024)), 1 - survival[u]
 
 
+def a_ripple_under_control():
+    no_cover, u = rj.Treaties(share=[1.0], price=rj.ExpectedValue(1)), [0, 1, 5]
+    problem = rj.MinimalRuin(whole_claims(WHOLE, 10, 20), u, no_cover, review="continuous", horizon=1)
+    return rj.solve(problem, rj.HJB(steps=256)), [finite_by_seal(WHOLE, 10, 20, x, 1) for x in u]
+
+
+def atoms_under_renewal_arrivals():
+    masses, u = {1: 0.625, 2: 0.25, 10: 0.125}, [0.5, 2, 5]
+    model = rj.SparreAndersen(rj.Exponential(0.5), whole_claims(masses, 2, 7.5).claims, 7.5)
+    return rj.solve(Ruin(model, u, 3), rj.Bellman()), [finite_by_seal(masses, 2, 7.5, x, 3) for x in u]
+
+
 def hidden_kink():
     """The atoms are closer than the blocks, so that every mesh misses one alike."""
     model, u = whole_claims({3.125: 0.041, 3.375: 0.073, 4.625: 0.886}, 1, 10), [0, 3.375, 42.88]
@@ -395,6 +407,9 @@ CASES = {
         "RESOLVED_RIPPLE SECOND_ORDER", beside_seal(Ruin, UNIT, 4, 5, U, rj.PDE(steps=256)), is_quick=True
     ),
     "one kink": Case("KINK_HEIGHT", beside_seal(Ruin, UNIT, 0.1, 0.5, [0.5, 1.5], rj.PDE(steps=256))),
+    "a ripple in the chain": Case("RIPPLE_HEIGHT", beside_seal(Ruin, WHOLE, 10, 20, [0, 1, 5], rj.HJB(steps=256))),
+    "a ripple under control": Case("RIPPLE_HEIGHT", a_ripple_under_control),
+    "atoms under renewal arrivals": Case("ATOMS_BY_TICK", atoms_under_renewal_arrivals),
     "a light atom": Case("LIGHT_ATOMS", light_atom),
     "two atoms in time": Case(
         "SEVERAL_BREAKS_IN_TIME RESOLVED_RIPPLE", beside_seal(Penalty, WHOLE, 4, 8, U, rj.PDE(steps=256))

@@ -130,3 +130,14 @@ def test_the_other_numbers_keep_theirs():
 
     # Nearly any claim ruins, so the chance is 1 - exp(-1 - later).
     assert jax.jit(jax.grad(ruin))(0.2) == pytest.approx(np.exp(-1.2), rel=0.1)
+
+
+def test_a_step_with_faint_noise_sees_a_dip_of_the_premium_on_its_way():
+    def premium(t, surplus, _):
+        return jnp.where((surplus > 0.1) & (surplus < 0.6), 0.3, 3.0)
+
+    def ruin(sigma, method):
+        return rj.solve(Ruin(rj.JumpDiffusion(premium, UNIT, 1, sigma), 0.09, 3), method)
+
+    found = ruin(1e-3, rj.MonteCarlo(20_000))
+    assert abs(found.value - ruin(0, rj.HJB(steps=512)).value) < 4 * found.error < 0.03

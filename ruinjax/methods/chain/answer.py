@@ -20,7 +20,7 @@ from ruinjax.methods.chain.pulses import unseen_events
 from ruinjax.methods.chain.resolvent import AtTheStart, solved
 from ruinjax.methods.chain.scheme import Chain, omega_at, points_in_cells
 from ruinjax.methods.chain.survey import survey_of
-from ruinjax.methods.chain.ties import time_between_ties
+from ruinjax.methods.chain.ties import unseen_time
 from ruinjax.methods.error_control import RAREST, BestSoFar, Grid, merged, rare_tolerance, with_status
 from ruinjax.methods.refinement import refine
 from ruinjax.models.characteristics import Characteristics
@@ -82,9 +82,9 @@ def solve_by_chain(name: str, problem: SurplusProblem, tolerance: Scalar, plans:
         from_anywhere = swapped(equation, problem=swapped(equation.problem, u=None))
         solution = on_host(_on_levels(from_anywhere, levels, survey.focus, plan=plan))
         has_atoms = len(net.breaks()) > 0 or any(len(law.breaks()) for law in process.gains)
-        if has_atoms and problem.finite_horizon is not None:
-            between = time_between_ties(process, survey.at_zero, problem.horizon)
-            solution = solution._replace(between_ties=xp.minimum(between, problem.horizon / plan.time_steps))
+        if problem.finite_horizon is not None:
+            unseen = unseen_time(net, process, survey.at_zero, problem.horizon, plan.time_steps)
+            solution = solution._replace(unseen_time=unseen)
         is_kinked = has_atoms or (equation.rewards.penalty is not None and equation.rewards.penalty.own is not None)
         found = estimate(equation, survey, solution, model=safety.KINKED_CHAIN if is_kinked else safety.CHAIN)
         if known_true(found.is_at_fault):

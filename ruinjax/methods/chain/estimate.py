@@ -32,8 +32,8 @@ class Solution(NamedTuple):
     """Those in pulses of the coefficients that the finest does not resolve."""
     rise: Vector | None = None
     """By node of the finest, the rate at which V changes in time."""
-    between_ties: Scalar = 0.0
-    """The time between two jumps of V, or that of a step if it is shorter."""
+    unseen_time: Scalar = 0.0
+    """V may stray from every level's smooth curve by what it gains in this time."""
 
 
 class Found(NamedTuple):
@@ -103,7 +103,7 @@ def _at_ties(equation: Equation, survey: Survey, solution: Solution, finest: Rea
         return 0.0
     shown = near_a_jump(equation, survey, solution.meshes[-1], _on_the_coarsest(solution))
     rise = 0.0 if solution.rise is None else xp.abs(entries(solution.rise, finest.stencils)).max(-1)
-    return xp.maximum(shown, safety.UNSEEN_STEPS * rise * solution.between_ties)
+    return xp.maximum(shown, rise * solution.unseen_time)
 
 
 def _extrapolated(solution: Solution, readings: list[Reading], model: safety.ErrorModel) -> Estimate:

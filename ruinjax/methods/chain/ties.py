@@ -9,10 +9,11 @@ import numpy as np
 from ruinjax.claims.law import Law
 from ruinjax.core.arrays import entries, xp
 from ruinjax.core.kernels import set_up
+from ruinjax.core.spec import swapped
 from ruinjax.core.tracing import stop_gradient
 from ruinjax.core.types import Scalar, Vector
 from ruinjax.methods import safety
-from ruinjax.methods.atom_errors import lattice_spacing
+from ruinjax.methods.atom_errors import lattice_spacing, periodic_error
 from ruinjax.methods.chain.equation import Coefficients, Equation
 from ruinjax.methods.chain.survey import Survey
 from ruinjax.methods.refinement import richardson
@@ -38,7 +39,17 @@ def near_a_jump(equation: Equation, survey: Survey, nodes: Vector, by_level: lis
 
 
 @set_up()
-def time_between_ties(process: Characteristics[NetProcess], at_zero: Coefficients, horizon: Scalar) -> Scalar:
+def unseen_time(
+    net: NetProcess, process: Characteristics[NetProcess], at_zero: Coefficients, horizon: Scalar, steps: int
+) -> Scalar:
+    """For the stairs of a surplus that drifts into ruin, or the ripple of one that earns round claims back."""
+    step, drift = stop_gradient((horizon / steps, at_zero.drift))
+    stairs = safety.UNSEEN_STEPS * xp.minimum(_time_between_ties(process, at_zero, horizon), step)
+    near_zero = swapped(net, premium=drift, sigma=xp.sqrt(2 * at_zero.diffusion))
+    return xp.maximum(stairs, periodic_error(near_zero, horizon, xp.abs(drift) * step + 1e-100, 1.0) * (drift > 0))
+
+
+def _time_between_ties(process: Characteristics[NetProcess], at_zero: Coefficients, horizon: Scalar) -> Scalar:
     """That between two atoms of the time of ruin, times the chance that a path keeps to them; 0 if it has none."""
     process, at_zero, horizon = stop_gradient((process, at_zero, horizon))
     claims = process.claim_rates.sum(1).min() * at_zero.intensity * horizon

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ruinjax.core.kernels import compiled
 from ruinjax.core.results import YEARS_SHOWN
-from ruinjax.core.types import Flags, Matrix, Scalar, Tensor, Vector
+from ruinjax.core.types import Flags, Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.methods.chain.equation import Equation
 from ruinjax.methods.chain.levels import Level
 from ruinjax.methods.chain.pulses import unseen_events
@@ -35,6 +35,8 @@ class Optimum(NamedTuple):
     ruin: Matrix | None
     """For dividends, the chance of ruin by state and node."""
     unseen_events: Scalar
+    rise: Vector
+    """By node, the rate at which V changes in time."""
 
 
 def _undiscounted(chain: Chain, system: System) -> System:
@@ -72,6 +74,7 @@ class _AtTimeZero(NamedTuple):
     actions: Actions
     unsettled: Vector
     ruin: Matrix | None
+    rate: Real = 0.0
 
 
 def _ruin_within_years(chain: Chain, system: System) -> Matrix:
@@ -110,7 +113,7 @@ def _from_the_horizon(chain: Chain, controls: Controls, actions: Actions) -> _At
     last = _Later(terminal, jnp.zeros(len(terminal)), actions, no_ruin)
     first, by_step = lax.scan(step, last, _steps(chain.level.times))
     unsettled = jnp.sum(by_step.unsettled) * sizes_by_node(chain, first.values[:, ANSWER])
-    return _AtTimeZero(first.values, by_step.actions, unsettled, first.ruin)
+    return _AtTimeZero(first.values, by_step.actions, unsettled, first.ruin, first.rate)
 
 
 def _is_brief(equation: Equation, controls: Controls, level: Level, focus: Scalar, guess: Matrix, *_: Actions) -> bool:
@@ -130,7 +133,8 @@ def optimum_on(
     values, unsettled = found.values.reshape(*guess.shape, -1), found.unsettled.reshape(guess.shape)
     ruin = None if found.ruin is None else found.ruin.reshape(guess.shape)
     tells = jnp.any(signal_of(chain, values[..., ANSWER]).tells, axis=0)
-    return Optimum(values, found.actions, tells, unsettled, ruin, unseen_events(equation, level, focus))
+    rise = jnp.abs(found.rate + jnp.zeros(guess.size)).reshape(guess.shape).max(0)
+    return Optimum(values, found.actions, tells, unsettled, ruin, unseen_events(equation, level, focus), rise)
 
 
 @compiled()

@@ -46,10 +46,10 @@ def on_mesh(posed: Posed, survey: Survey, plan: Plan) -> tuple[Equation, list[Le
         span = treaties.retention
         retentions = stacked(span.low, span.high) if isinstance(span, Between) else stacked(span)
         survey = survey._replace(retentions=xp.minimum(retentions[:_MOST_RETENTIONS], VAST))
-    levels = levels_of(equation, survey, posed.laws, plan)
+    levels = levels_of(equation, survey, posed.process.claims, plan)
     if treaties is None:
         return equation, levels, [posed.controls] * len(levels)
-    offers = (offers_of(problem.model, treaties, posed.net, posed.laws, level.nodes) for level in levels)
+    offers = (offers_of(problem.model, treaties, posed.net, posed.process.claims, level.nodes) for level in levels)
     return equation, levels, [swapped(posed.controls, offers=one) for one in offers]
 
 

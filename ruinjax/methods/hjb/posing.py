@@ -16,6 +16,7 @@ from ruinjax.methods.chain.equation import Equation, equation_of, process_of
 from ruinjax.methods.hjb.affordable import affordable
 from ruinjax.methods.hjb.controls import VAST, Controls, Market
 from ruinjax.methods.rewards import Rewards
+from ruinjax.models.characteristics import Characteristics
 from ruinjax.models.net import NetProcess, checked_net_process
 from ruinjax.models.stock import LogNormalStock
 from ruinjax.problems.control import MaximalDividends, MinimalRuin
@@ -31,7 +32,8 @@ class Posed(NamedTuple):
     equation: Equation
     """Of doing nothing."""
     net: NetProcess
-    laws: tuple[NetProcess, ...]
+    process: Characteristics[NetProcess]
+    """With the laws themselves, where the equation has tables."""
     controls: Controls
     treaties: Treaties | None
 
@@ -44,7 +46,7 @@ def posed_as_equation(problem: Control) -> Posed:
     rewards = _with_cost_at_horizon(equation.rewards, getattr(problem, "cost", None))
     equation = swapped(equation, features=features, rewards=rewards)
     treaties = affordable(problem.treaties, problem.model) if isinstance(problem.treaties, Treaties) else None
-    return Posed(problem, equation, net, process.claims, _controls_of(problem), treaties)
+    return Posed(problem, equation, net, process, _controls_of(problem), treaties)
 
 
 def _doing_nothing(problem: Control) -> SurplusProblem:

@@ -19,6 +19,7 @@ from ruinjax.methods.chain.levels import Level
 from ruinjax.methods.chain.mesh import Reading
 from ruinjax.methods.chain.scheme import ANSWER
 from ruinjax.methods.chain.survey import Survey
+from ruinjax.methods.chain.ties import unseen_time
 from ruinjax.methods.error_control import RAREST, Grid, with_status
 from ruinjax.methods.hjb.controls import Controls
 from ruinjax.methods.hjb.hamiltonian import FLAT
@@ -52,6 +53,9 @@ def result_of(name: str, posed: Posed, levels: Levels, tolerance: Scalar) -> Res
     problem, (equation, survey, meshes, optima, controls) = posed.problem, levels
     by_level: list[Matrix] = [xp.tensordot(equation.process.start, found.values, 1) for found in optima]
     solution = Solution([level.nodes for level in meshes], by_level, None, optima[0].unseen_events)
+    if problem.finite_horizon is not None:
+        unseen = unseen_time(posed.net, posed.process, survey.at_zero, problem.horizon, len(meshes[0].times) - 1)
+        solution = solution._replace(rise=optima[0].rise, unseen_time=unseen)
     # A switch of the control is a kink, as an atom is.
     model = safety.KINKED_CHAIN if controls.offers is None else safety.CEDING_CHAIN
     found = estimate(equation, survey, solution, model=model)

@@ -50,10 +50,13 @@ def _on_finer_lattices(
     method: Settings, problem: RuinProbability, net: NetProcess, level: Callable[[int], _Reading], sizes: Sequence[int]
 ) -> Result:
     level = functools.cache(level)
+    has_jumps = problem.finite_horizon is not None and len(net.law.breaks()) > 0
 
     def evaluate(size: int) -> Result:
         readings = [level(size // coarsening) for coarsening in COARSENINGS]
-        value, error = extrapolate([reading.at_u.value for reading in readings], safety.BY_CLAIM)
+        value, error = extrapolate(
+            [reading.at_u.value for reading in readings], safety.ATOMS_BY_TICK if has_jumps else safety.BY_CLAIM
+        )
         value, error = problem.shaped(value.clip(0, 1)), problem.shaped(error + readings[0].at_u.error)
         allowed = rare_tolerance(method.tolerance, value)
         return with_status(method.name, net, value, error, allowed, Grid(size, readings[0].step))

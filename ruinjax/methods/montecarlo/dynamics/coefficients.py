@@ -46,6 +46,8 @@ _QUARTIC = (
 # With noise, the coefficients are read out to these deviations. A move below this part of a mean claim is none.
 _PROBES, _LEAST_MOVE = np.array([-3.0, -1, 1, 3])[:, None], 1e-6
 _MOST_RETURN = 0.15
+# The trapezoid rule follows a steady change of the speed, but a bend in it only if that is this much smaller.
+_BEND_OF_A_GLIDE = 0.05
 # A surplus of this many mean claims has gone to infinity, and stays there.
 _INFINITE = 1e60
 
@@ -232,10 +234,17 @@ class Coefficients(eqx.Module):
         near = read(span, surplus + glide + shake * _PROBES)
         change = jnp.abs(near.speed - here.speed).max(0) * span
         change += jnp.abs(near.deviation - here.deviation).max(0) * jnp.sqrt(span)
-        allowed = self.most_change * control.limits.coarseness * (shake + jnp.abs(glide)) + _LEAST_MOVE * self.scale
-        interest = (near.speed[2] - near.speed[1]) / (2 * shake + _LEAST_MOVE * self.scale)
+        # Where the drift outruns the noise, a jump of the speed may lie on the way to the probes.
+        halfway = read(span / 2, surplus + glide / 2).speed
+        bend = jnp.abs(halfway - (2 * here.speed + near.speed[1] + near.speed[2]) / 4) * span
+        part, least = self.most_change * control.limits.coarseness, _LEAST_MOVE * self.scale
+        error = jnp.maximum(
+            change / (part * (shake + jnp.abs(glide)) + least),
+            bend / (part * (shake + _BEND_OF_A_GLIDE * jnp.abs(glide)) + least),
+        )
+        interest = (near.speed[2] - near.speed[1]) / (2 * shake + least)
         largest = jnp.maximum(near.deviation.max(0), here.deviation) + 1e-100
-        return Shaken(largest, here, read, interest), (change / allowed) ** 2
+        return Shaken(largest, here, read, interest), error**2
 
     def _error_in_speed(self, speeds: Sequence[Lanes]) -> Lanes:
         """Of a step's mean speed, from those at its stages."""
