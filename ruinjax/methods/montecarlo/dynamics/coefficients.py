@@ -45,6 +45,8 @@ _QUARTIC = (
 )
 # With noise, the coefficients are read out to these deviations. A move below this part of a mean claim is none.
 _PROBES, _LEAST_MOVE = np.array([-3.0, -1, 1, 3])[:, None], 1e-6
+# And at these parts of the way that the drift alone would take.
+_ON_THE_WAY = np.array([0.25, 0.5, 0.75])[:, None]
 _MOST_RETURN = 0.15
 # The trapezoid rule follows a steady change of the speed, but a bend in it only if that is this much smaller.
 _BEND_OF_A_GLIDE = 0.05
@@ -235,8 +237,8 @@ class Coefficients(eqx.Module):
         change = jnp.abs(near.speed - here.speed).max(0) * span
         change += jnp.abs(near.deviation - here.deviation).max(0) * jnp.sqrt(span)
         # Where the drift outruns the noise, a jump of the speed may lie on the way to the probes.
-        halfway = read(span / 2, surplus + glide / 2).speed
-        bend = jnp.abs(halfway - (2 * here.speed + near.speed[1] + near.speed[2]) / 4) * span
+        steady = here.speed + _ON_THE_WAY * ((near.speed[1] + near.speed[2]) / 2 - here.speed)
+        bend = jnp.abs(read(span * _ON_THE_WAY, surplus + glide * _ON_THE_WAY).speed - steady).max(0) * span
         part, least = self.most_change * control.limits.coarseness, _LEAST_MOVE * self.scale
         error = jnp.maximum(
             change / (part * (shake + jnp.abs(glide)) + least),
