@@ -33,13 +33,22 @@ class Blocks(NamedTuple):
 
     @classmethod
     def graded(
-        cls, count: int, finest: Scalar, focus: Scalar, top: Scalar, layers: Vector, anchors: Vector, used: Scalar
+        cls,
+        count: int,
+        finest: Scalar,
+        focus: Scalar,
+        top: Scalar,
+        layers: Vector,
+        wanted: tuple[Vector, Vector],
+        used: Scalar,
     ) -> "Blocks":
-        """Geometric from `finest` to `top`, about even up to `focus`, and with an edge at each of the `anchors`.
+        """Geometric from `finest` to `top`, about even up to `focus`, and with edges at the `wanted` anchors.
 
+        The second kind of those only takes an edge that is nearest to it and free.
         `layers` are the places and the widths of boundary layers. Only the part `used` of the blocks does any work:
         the rest crowd near 0, so that coarser meshes share one kernel.
         """
+        anchors = jnp.concatenate(wanted)
         finest, focus, end, (place, width) = lax.stop_gradient((finest, focus, top, layers))
 
         def spread(x: Real) -> Array:
@@ -65,6 +74,7 @@ class Blocks(NamedTuple):
         edges = _given_to_the_first(asks, anchors, edges)
         gaps = anchors - edges[nearest.astype(int)]
         is_apart, is_free = is_inside & (jnp.abs(gaps) > _NARROW * anchors), ~asks.any(1, keepdims=True)
+        is_apart &= np.arange(len(anchors)) < len(wanted[0])
         edges = _given_to_the_first(is_apart & is_free & (nearest + jnp.sign(gaps) == numbers), anchors, edges)
         return cls(edges.at[0].set(0).at[-1].set(top))
 

@@ -82,20 +82,24 @@ def _blocks(equation: Equation, count: int, used: Scalar) -> Blocks:
     # The roughest come first, since two anchors may ask for one edge.
     starts = jnp.array([level * is_open, 0.0])
     others = jnp.sort(jnp.minimum(net.breaks(), net.ceiling))[:4]
+    # A break with no mass comes last, or an edge would follow it off a sum of atoms that it ties with.
+    sizes = jnp.where(jnp.isfinite(others), others, 0)
+    atoms = jnp.where(mass_at(net.tail, sizes) > 1e-9, sizes, 0)
     own = [] if rewards.penalty is None else [jumps_in_surplus(rewards.penalty, scale, kink)]
     anchors = jnp.concatenate(
         [
             starts[:1],
             jnp.reshape(kink, 1),
             *own,
-            others,
+            atoms,
             (starts + kink * np.arange(1, 5)[:, None]).ravel(),
-            others + kink,
-            (others + others[:, None]).ravel(),
+            atoms + kink,
+            (atoms + atoms[:, None]).ravel(),
             kink * np.arange(5, 16),
         ]
     )
-    return Blocks.graded(count, finest, focus, top, jnp.array([places, widths]), anchors, used)
+    slight = jnp.append(others, others + kink)
+    return Blocks.graded(count, finest, focus, top, jnp.array([places, widths]), (anchors, slight), used)
 
 
 def _noise_length(problem: SurplusProblem, net: NetProcess) -> Scalar:
