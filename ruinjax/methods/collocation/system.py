@@ -29,6 +29,8 @@ from ruinjax.strategies.payouts import Payout
 
 _TABLE_ROWS = 16384
 _HEAD = 3
+# For an exponential, the fifth Legendre coefficient is about 1.1 times the geometric mean of its neighbours.
+_SMOOTH_FIFTH = 1.5
 # Coefficients may jump at an edge, so they are read this part of a block inside it.
 _INSET = 1e-10
 # The coarser meshes use these parts of the blocks, and a nearer top, so that the error sees both.
@@ -235,7 +237,7 @@ def unresolved_part(system: System, solution: Vector, states: int) -> Array:
     """
     slopes = lax.stop_gradient(solution).reshape(states, -1)[:, _HEAD - 1 : -1].reshape(states, -1, ORDER)
     fourth, fifth, sixth = (jnp.abs(slopes @ row) * lax.stop_gradient(system.widths) for row in TOP_DEGREES)
-    return (sixth + jnp.maximum(fifth - 1.5 * jnp.sqrt(fourth * sixth), 0)).sum(1).max()
+    return (sixth + jnp.maximum(fifth - _SMOOTH_FIFTH * jnp.sqrt(fourth * sixth), 0)).sum(1).max()
 
 
 def estimate(equation: Equation, levels: Array, unresolved: Scalar = 0.0) -> Estimate:

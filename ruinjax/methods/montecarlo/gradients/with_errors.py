@@ -158,6 +158,7 @@ def _has_estimator(problem: SurplusProblem, name: str) -> bool:
 
     def leaves(value: Scalar) -> list[Scalar]:
         moved = problem.replace({name: value}).with_finite_mean()
+        # Called for its refusal, which a walk would meet only later.
         moved.model.underwriting.without_moving_jumps()
         return jax.tree.leaves(guarded_for_the_mean(moved, tells_atoms))
 
