@@ -15,7 +15,7 @@ import numpy as np
 from ruinjax.core.errors import NotApplicableError
 from ruinjax.core.features import LEVY, RETURNS, Has
 from ruinjax.core.spec import known_true, swapped
-from ruinjax.core.tracing import has_tracers
+from ruinjax.core.tracing import absolute, stop_gradient
 from ruinjax.core.types import present
 from ruinjax.methods.rewards import Rewards, rewards_of
 from ruinjax.models.characteristics import Characteristics
@@ -73,14 +73,15 @@ def unsupported_reason(method: object, problem: SurplusProblem) -> str | None:
 
 def why_it_may_rest(problem: SurplusProblem) -> str | None:
     """Where the surplus stands still above a threshold, the equation has no term in V', which is the unknown."""
-    if Has.THRESHOLD not in problem.features or has_tracers(problem):
+    if Has.THRESHOLD not in problem.features:
         return None
+    problem = stop_gradient(problem)
     net, payout = net_process(problem.model, problem.treaty), present(problem.payout)
     if net.sigma is not None or net.volatility is not None:
         return None
     left = net.premium - present(payout.rate_at(np.inf, np.inf))
     if net.interest is None:
-        is_still = known_true(np.abs(left) < _LEAST_DRIFT * net.premium)
+        is_still = known_true(absolute(left) < _LEAST_DRIFT * net.premium)
         return "it needs a dividend rate other than the net premium" if is_still else None
     is_falling = known_true(left + net.interest * payout.top < 0)
     return "it needs a dividend rate below the income at the threshold" if is_falling else None

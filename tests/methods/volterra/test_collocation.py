@@ -160,3 +160,11 @@ def test_a_threshold_that_pays_the_whole_premium_is_a_barrier():
     found = rj.solve(problem)
     assert found.method == "HJB" and found.ok
     assert np.all(np.abs(found.value - rj.solve(problem.replace({"barrier": 5}), rj.Exact()).value) <= found.error)
+
+
+@pytest.mark.slow
+def test_a_threshold_that_pays_the_whole_premium_has_the_gradient_of_a_barrier(x64):
+    def value(u, payout):
+        return rj.solve(rj.DividendValue(rj.CramerLundberg(1, rj.Exponential(1), 1.5), u, payout, 0.05)).value
+
+    np.testing.assert_allclose(jax.grad(value)(2.0, rj.Threshold(5, 1.5)), jax.grad(value)(2.0, 5), rtol=1e-3)
