@@ -37,6 +37,8 @@ def periodic_error(net: NetProcess, horizon: Scalar, step: Scalar, rise: Real, r
     A grid that follows the ripple only rounds its kinks, and counts down to the part `resolved` of their width.
     """
     net, horizon, step, rise = stop_gradient((net, horizon, step, rise))
+    if net.law.has_infinite_mass:
+        return 0 * xp.asarray(rise)
     claims, missed = net.rate * horizon + 1e-100, STEPS_MISSED * step
     noise = 0.0 if net.sigma is None else net.sigma**2 * horizon
 

@@ -45,8 +45,6 @@ def unseen_time(
     """For the stairs of a surplus that drifts into ruin, or the ripple of one that earns round claims back."""
     step, drift = stop_gradient((horizon / steps, at_zero.drift))
     stairs = safety.UNSEEN_STEPS * xp.minimum(_time_between_ties(process, at_zero, horizon), step)
-    if net.law.has_infinite_mass:
-        return stairs
     near_zero = swapped(net, premium=drift, sigma=xp.sqrt(2 * at_zero.diffusion))
     return xp.maximum(stairs, periodic_error(near_zero, horizon, xp.abs(drift) * step + 1e-100, 1.0) * (drift > 0))
 

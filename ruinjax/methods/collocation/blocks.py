@@ -28,34 +28,37 @@ _EVEN = 30.0
 _NARROW = 1e-3
 
 
+class Layers(NamedTuple):
+    """Boundary layers, each to the right of its place."""
+
+    places: Vector
+    widths: Vector
+
+
+class Anchors(NamedTuple):
+    """Where v is rough, so that an edge should lie there. The roughest come first, since two may ask for one edge."""
+
+    rough: Vector
+    slight: Vector
+    """These only take their nearest edge, if it is free."""
+
+
 class Blocks(NamedTuple):
     edges: Vector
 
     @classmethod
     def graded(
-        cls,
-        count: int,
-        finest: Scalar,
-        focus: Scalar,
-        top: Scalar,
-        layers: Vector,
-        wanted: tuple[Vector, Vector],
-        used: Scalar,
+        cls, count: int, finest: Scalar, focus: Scalar, top: Scalar, layers: Layers, anchors: Anchors, used: Scalar
     ) -> "Blocks":
-        """Geometric from `finest` to `top`, about even up to `focus`, and with edges at the `wanted` anchors.
+        """Geometric from `finest` to `top`, about even up to `focus`, and with edges at the `anchors`.
 
-        The second kind of those only takes an edge that is nearest to it and free.
-        `layers` are the places and the widths of boundary layers. Only the part `used` of the blocks does any work:
-        the rest crowd near 0, so that coarser meshes share one kernel.
+        Only the part `used` of the blocks does any work: the rest crowd near 0, so that coarser meshes share a kernel.
         """
-        anchors = jnp.concatenate(wanted)
         finest, focus, end, (place, width) = lax.stop_gradient((finest, focus, top, layers))
 
         def spread(x: Real) -> Array:
-            # A layer lies to the right of its place.
-            layer = jnp.log1p(jnp.maximum(jnp.expand_dims(x, -1) - place, 0) / width) - jnp.log1p(
-                jnp.maximum(jnp.expand_dims(x, -1) - place, 0) / (place + width)
-            )
+            beyond = jnp.maximum(jnp.expand_dims(x, -1) - place, 0)
+            layer = jnp.log1p(beyond / width) - jnp.log1p(beyond / (place + width))
             return jnp.log1p(x / finest) + _EVEN * x / (x + focus) + 1.5 * layer.sum(-1)
 
         def stretch(x: Vector) -> Array:
@@ -65,17 +68,7 @@ class Blocks(NamedTuple):
             return stretch(finest * jnp.expm1(log)) * count <= np.arange(count + 1)
 
         logs = bisected(is_below_edge, jnp.zeros(count + 1), jnp.log1p(end / finest), 44)
-        edges = finest * jnp.expm1(logs) * (top / end)
-        nearest = jnp.clip(jnp.round(count * stretch(jnp.minimum(lax.stop_gradient(anchors), end))), 1, count - 1)
-        is_inside = (anchors > 0) & (anchors < end * (1 - 1e-9))
-        # An edge goes to the first anchor that asks for it. Another then asks for the next one, if that is free.
-        numbers = np.arange(count + 1)[:, None]
-        asks = is_inside & (nearest == numbers)
-        edges = _given_to_the_first(asks, anchors, edges)
-        gaps = anchors - edges[nearest.astype(int)]
-        is_apart, is_free = is_inside & (jnp.abs(gaps) > _NARROW * anchors), ~asks.any(1, keepdims=True)
-        is_apart &= np.arange(len(anchors)) < len(wanted[0])
-        edges = _given_to_the_first(is_apart & is_free & (nearest + jnp.sign(gaps) == numbers), anchors, edges)
+        edges = _moved_to(anchors, finest * jnp.expm1(logs) * (top / end), stretch, end)
         return cls(edges.at[0].set(0).at[-1].set(top))
 
     @property
@@ -160,6 +153,19 @@ class Blocks(NamedTuple):
         distances = (self.edges[-1] - self.edges[1:])[:, None] + self.widths[:, None] * from_right
         weighted = kernel(distances) * np.outer(np.diff(cuts), weights).ravel()
         return (self.widths[:, None] * (weighted @ basis)).ravel()
+
+
+def _moved_to(anchors: Anchors, edges: Vector, stretch: Callable[[Vector], Array], end: Scalar) -> Array:
+    """An edge goes to the first anchor that is nearest to it. A rough one that loses then asks for the next edge."""
+    places, count = jnp.concatenate(anchors), len(edges) - 1
+    nearest = jnp.clip(jnp.round(count * stretch(jnp.minimum(lax.stop_gradient(places), end))), 1, count - 1)
+    is_inside, numbers = (places > 0) & (places < end * (1 - 1e-9)), np.arange(count + 1)[:, None]
+    asks = is_inside & (nearest == numbers)
+    edges = _given_to_the_first(asks, places, edges)
+    gaps = places - edges[nearest.astype(int)]
+    has_lost = is_inside & (jnp.abs(gaps) > _NARROW * places) & (np.arange(len(places)) < len(anchors.rough))
+    is_free = ~asks.any(1, keepdims=True)
+    return _given_to_the_first(has_lost & is_free & (nearest + jnp.sign(gaps) == numbers), places, edges)
 
 
 def _given_to_the_first(asks: Tensor, anchors: Vector, edges: Vector) -> Array:

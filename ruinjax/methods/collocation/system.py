@@ -16,7 +16,7 @@ from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
 from ruinjax.methods import safety
 from ruinjax.methods.claims_on_grid.atoms import main_break, mass_at
 from ruinjax.methods.claims_on_grid.table import stop_loss_table
-from ruinjax.methods.collocation.blocks import DIFFERENCES, ORDER, TOP_DEGREES, WEIGHTS, Blocks
+from ruinjax.methods.collocation.blocks import DIFFERENCES, ORDER, TOP_DEGREES, WEIGHTS, Anchors, Blocks, Layers
 from ruinjax.methods.collocation.equation import Equation, Rewards
 from ruinjax.methods.collocation.penalty import expected_penalty, jumps_in_surplus
 from ruinjax.methods.collocation.top import at_top, top_for
@@ -29,6 +29,9 @@ from ruinjax.strategies.payouts import Payout
 
 _TABLE_ROWS = 16384
 _HEAD = 3
+_ANCHORED_BREAKS = 4
+# Less than this at a break is rounding, and no atom.
+_LEAST_MASS = 1e-9
 # For an exponential, the fifth Legendre coefficient is about 1.1 times the geometric mean of its neighbours.
 _SMOOTH_FIFTH = 1.5
 # Coefficients may jump at an edge, so they are read this part of a block inside it.
@@ -80,28 +83,21 @@ def _blocks(equation: Equation, count: int, used: Scalar) -> Blocks:
         layer = jnp.minimum(net.sigma**2 / (2 * jnp.abs(net.premium) + 1e-100), _noise_length(problem, net) / 8)
         finest = jnp.where(layer > 0, jnp.clip(layer / 2, 1e-7 * finest, finest), finest)
         widths = jnp.where((layer > 0) & (places > 0), jnp.maximum(layer, 1e-6 * scale), widths)
-    # v jumps where the drift does and at an atom, and each claim carries that on, a derivative higher.
-    # The roughest come first, since two anchors may ask for one edge.
-    starts = jnp.array([level * is_open, 0.0])
-    others = jnp.sort(jnp.minimum(net.breaks(), net.ceiling))[:4]
+    anchors = _anchors(net, rewards, level * is_open, kink)
+    return Blocks.graded(count, finest, focus, top, Layers(places, widths), anchors, used)
+
+
+def _anchors(net: NetProcess, rewards: Rewards, threshold: Scalar, kink: Scalar) -> Anchors:
+    """v jumps where the drift does and at an atom, and each claim carries that on, a derivative higher."""
+    breaks = jnp.sort(jnp.minimum(net.breaks(), net.ceiling))[:_ANCHORED_BREAKS]
     # A break with no mass comes last, or an edge would follow it off a sum of atoms that it ties with.
-    sizes = jnp.where(jnp.isfinite(others), others, 0)
-    atoms = jnp.where(mass_at(net.tail, sizes) > 1e-9, sizes, 0)
-    own = [] if rewards.penalty is None else [jumps_in_surplus(rewards.penalty, scale, kink)]
-    anchors = jnp.concatenate(
-        [
-            starts[:1],
-            jnp.reshape(kink, 1),
-            *own,
-            atoms,
-            (starts + kink * np.arange(1, 5)[:, None]).ravel(),
-            atoms + kink,
-            (atoms + atoms[:, None]).ravel(),
-            kink * np.arange(5, 16),
-        ]
-    )
-    slight = jnp.append(others, others + kink)
-    return Blocks.graded(count, finest, focus, top, jnp.array([places, widths]), (anchors, slight), used)
+    sizes = jnp.where(jnp.isfinite(breaks), breaks, 0)
+    atoms = jnp.where(mass_at(net.tail, sizes) > _LEAST_MASS, sizes, 0)
+    of_the_penalty = [] if rewards.penalty is None else [jumps_in_surplus(rewards.penalty, net.scale, kink)]
+    after_main_atoms = jnp.array([threshold, 0.0]) + kink * np.arange(1, 5)[:, None]
+    sums = [after_main_atoms.ravel(), atoms + kink, (atoms + atoms[:, None]).ravel(), kink * np.arange(5, 16)]
+    rough = jnp.concatenate([jnp.array([threshold, kink]), *of_the_penalty, atoms, *sums])
+    return Anchors(rough, slight=jnp.append(breaks, breaks + kink))
 
 
 def _noise_length(problem: SurplusProblem, net: NetProcess) -> Scalar:
@@ -205,7 +201,7 @@ def _ties_at_rest(equation: Equation, payout: Payout, state: State, is_held: Arr
     """
     process, level = equation.process, payout.top
     masses = jnp.stack([mass_at(part.tail, level) for part in process.claims])
-    rates = process.claim_rates_at(0.0, level) * jnp.where(masses > 1e-9, masses, 0)[:, None]
+    rates = process.claim_rates_at(0.0, level) * jnp.where(masses > _LEAST_MASS, masses, 0)[:, None]
     income = process.drift(0.0, level, state) + process.dividend_rate(0.0, level, state)
     rests = jnp.array([False, is_held, payout.reflects & ~is_held]) & (process.variance(0.0, level, state) == 0)
     return rests[:, None] * rates[state] / jnp.where(income > 0, income, jnp.inf)

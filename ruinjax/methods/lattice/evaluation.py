@@ -68,6 +68,12 @@ class Plan(Node):
         return len(self.options.kinds)
 
     @property
+    def next_size(self) -> int | None:
+        """None after the largest, or if the user has chosen the size."""
+        larger = [size for size in self.options.sizes(is_hidden=False) if size > self.size]
+        return larger[0] if larger and not self.is_fixed else None
+
+    @property
     def truncation_bound(self) -> Scalar:
         """Dickson and Waters (2006), section 6.2."""
         return 0.0 if self.truncation is None else (2 * self.periods - 1) * self.truncation

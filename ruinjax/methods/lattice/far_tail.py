@@ -84,10 +84,15 @@ def _chernoff_tilt(options: BookOptions, u: float) -> float | None:
 
 def _whole_layout(plan: Plan, problem: RuinProbability) -> Layout:
     """It reaches further than the plan's own, so round claims may need the next size to stay whole cells."""
-    larger = [size for size in plan.options.sizes(is_hidden=False) if size > plan.size and not plan.is_fixed]
-    layouts = [layout_of(swapped(plan, size=size), problem) for size in (plan.size, *larger[:1])]
-    whole = [one for one in layouts if one.spacing.grain and is_multiple(one.spacing.grain, one.spacing.unit)]
-    return (whole or layouts)[0]
+    layout = layout_of(plan, problem)
+    if not plan.options.has_atoms or _keeps_claims_whole(layout) or plan.next_size is None:
+        return layout
+    finer = layout_of(swapped(plan, size=plan.next_size), problem)
+    return finer if _keeps_claims_whole(finer) else layout
+
+
+def _keeps_claims_whole(layout: Layout) -> bool:
+    return bool(layout.spacing.grain and is_multiple(layout.spacing.grain, layout.spacing.unit))
 
 
 def _under_a_tilt(plan: Plan, problem: RuinProbability, tilt: float) -> Estimate:

@@ -95,11 +95,11 @@ def _next_plan(latest: Evaluated, problem: Asked, with_finer_table: Callable[[Pl
         return narrower
     if plan.is_fixed:
         return None
-    larger = [size for size in plan.options.sizes(is_hidden=False) if size > plan.size]
-    if larger and not is_wanted_finer and np.all(lattice_error <= 2 * left):
+    size = plan.next_size
+    if size and not is_wanted_finer and np.all(lattice_error <= 2 * left):
         # Half the step mends a near miss, even at first order.
-        larger = [min(larger[0], 2 * plan.size)]
-    finer = resized(plan, plan.highest, larger[0]) if is_coarse and larger else None
+        size = min(size, 2 * plan.size)
+    finer = resized(plan, plan.highest, size) if is_coarse and size else None
     if np.any(solution.table_error > solution.tolerated / 2):
         return with_finer_table(finer or plan) or finer
     return finer

@@ -47,16 +47,18 @@ class _Reading(NamedTuple):
 
 
 def _on_finer_lattices(
-    method: Settings, problem: RuinProbability, net: NetProcess, level: Callable[[int], _Reading], sizes: Sequence[int]
+    method: Settings,
+    problem: RuinProbability,
+    net: NetProcess,
+    level: Callable[[int], _Reading],
+    sizes: Sequence[int],
+    error_model: safety.ErrorModel = safety.BY_CLAIM,
 ) -> Result:
     level = functools.cache(level)
-    has_jumps = problem.finite_horizon is not None and len(net.law.breaks()) > 0
 
     def evaluate(size: int) -> Result:
         readings = [level(size // coarsening) for coarsening in COARSENINGS]
-        value, error = extrapolate(
-            [reading.at_u.value for reading in readings], safety.ATOMS_BY_TICK if has_jumps else safety.BY_CLAIM
-        )
+        value, error = extrapolate([reading.at_u.value for reading in readings], error_model)
         value, error = problem.shaped(value.clip(0, 1)), problem.shaped(error + readings[0].at_u.error)
         allowed = rare_tolerance(method.tolerance, value)
         return with_status(method.name, net, value, error, allowed, Grid(size, readings[0].step))
@@ -192,4 +194,6 @@ def finite_renewal(method: Settings, problem: RuinProbability) -> Result:
         is_out_of_range = u / step > len(ruin) - READ_CELLS
         return _Reading(read_with_jump(Estimate(ruin, safety.PERIOD_ROUNDING + is_out_of_range), u / step), step)
 
-    return _on_finer_lattices(method, problem, net, level, (512, 2048) if periods <= coarsest else (512,))
+    sizes = (512, 2048) if periods <= coarsest else (512,)
+    error_model = safety.ATOMS_BY_TICK if len(net.law.breaks()) else safety.BY_CLAIM
+    return _on_finer_lattices(method, problem, net, level, sizes, error_model)
