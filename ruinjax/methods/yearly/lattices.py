@@ -28,6 +28,7 @@ _COARSEST_CELLS = {1: 16, 2: 6, 3: 2}
 _FIXED_SHOCKS, _MOST_ENTRIES_AT_ONCE = 40, 2**22
 # A transform that has fallen by exp(-_FADED) is 0 to the last digit.
 _FADED = 45
+_FEWEST_FREQUENCIES = 1024
 
 
 def lattice_obstacle(book: Book, has_charges: bool = True) -> str | None:
@@ -191,4 +192,4 @@ def frequencies_needed(period: BookPeriod, group: Group, lines: LineExponents, f
     logs = np.sum([mixed(factors.min() * exponent, dispersion).real for exponent, dispersion in lines.of_totals], 0)
     last = np.flatnonzero(logs > logs[0] - _FADED).max()
     # One of a few counts, so that kernels are reused.
-    return min(256 * 4 ** math.ceil(math.log(last / 256 + 1, 4)), lines.frequencies)
+    return min(max(1 << int(last).bit_length(), _FEWEST_FREQUENCIES), lines.frequencies)
