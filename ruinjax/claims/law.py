@@ -28,6 +28,7 @@ from ruinjax.core.tracing import (
     has_tracers,
     on_host,
     outside_any_call,
+    outside_the_trace,
     seen,
     stacked,
     stop_gradient,
@@ -185,6 +186,7 @@ class Law(Spec):
         """The points where the tail jumps or has a kink."""
         return np.zeros(0) if self._quadrature is None else self._quadrature.breaks
 
+    @outside_the_trace
     def atoms(self) -> Atoms:
         """The sizes above 0 that have a probability of their own, and those probabilities."""
         sizes = np.unique(seen(self.breaks()))
@@ -193,6 +195,7 @@ class Law(Spec):
         return Atoms(sizes[is_atom], mass[is_atom])
 
     @property
+    @outside_the_trace
     @double_precision
     def largest(self) -> float:
         """The most that a claim can be."""

@@ -36,6 +36,17 @@ def is_staged() -> bool:
     return is_transformed() and has_tracers(jax.device_put(np.int32(0)))
 
 
+def outside_the_trace(function: Callable[P, T]) -> Callable[P, T]:
+    """For a question about numbers that are known, whose answer a caller's jit must not record."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.core.eval_context():
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
 def peek(value: Real | Truth) -> np.ndarray | None:
     """The NumPy value if it is known, as it is under a plain `grad`; None under `jit` or `vmap`."""
     if isinstance(value, PLAIN):

@@ -18,7 +18,7 @@ from ruinjax.core.features import ANY_LAW, BY_YEAR, NO_POISSON_BOOK, RETURNS, Fe
 from ruinjax.core.gradients import Gradients
 from ruinjax.core.kernels import set_up
 from ruinjax.core.spec import Spec, instance, known_true, number, unless
-from ruinjax.core.tracing import absolute, has_tracers, on_host
+from ruinjax.core.tracing import absolute, has_tracers, on_host, outside_the_trace
 from ruinjax.core.types import Scalar, Tensor, Truth, present
 from ruinjax.covers.cover import Cover
 from ruinjax.covers.treaty import Treaty
@@ -103,6 +103,7 @@ class Model(Spec):
         return self.parts().premium
 
     @property
+    @outside_the_trace
     def largest_claim(self) -> float:
         return (self.limit_of or self).parts().law.largest
 

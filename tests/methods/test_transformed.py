@@ -35,3 +35,12 @@ def test_a_simulated_gradient_may_be_taken_outside_vmap(x64):
     premiums = jnp.array([3.9, 4.2])
     outside = jax.jit(jax.grad(lambda premiums: jax.vmap(ruin)(premiums).sum()))(premiums)
     np.testing.assert_allclose(outside, jax.jit(jax.vmap(jax.grad(ruin)))(premiums), rtol=1e-8, equal_nan=False)
+
+
+@pytest.mark.slow
+def test_a_stop_loss_on_known_round_claims_may_be_stated_inside_jit(x64):
+    def ruin(u):
+        model = rj.CramerLundberg(2, rj.Discrete([1, 2, 5], [0.6, 0.3, 0.1]), 4.5)
+        return rj.solve(rj.RuinProbability(model, u, 5, rj.StopLoss(6, 4, price=rj.Quote(0.5)), checked_every=1)).value
+
+    assert jax.jit(ruin)(3.0) == pytest.approx(float(ruin(3.0)), abs=1e-9)

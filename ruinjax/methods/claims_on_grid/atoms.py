@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 from ruinjax.claims.law import Law
 from ruinjax.core.arrays import xp
+from ruinjax.core.tracing import outside_the_trace
 from ruinjax.core.types import Real, Scalar, Vector
 from ruinjax.models.net import NetProcess
 
 TIE = 1e-12
 """Amounts that differ by less than this part are the same, so that three times 0.1 is a tie with 0.3."""
+LEAST_MASS = 1e-9
+"""Less than this at a break is rounding, and no atom."""
 
 
 class Atoms(NamedTuple):
@@ -45,6 +48,7 @@ def main_break(net: NetProcess, below: Scalar) -> Scalar:
     return xp.append(points, 0)[xp.argmax(xp.append(masses, 1e-300))]
 
 
+@outside_the_trace
 def has_only_atoms(law: Law) -> bool:
     """For a law whose numbers are known."""
     _, masses = law.atoms()

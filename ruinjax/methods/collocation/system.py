@@ -14,7 +14,7 @@ from ruinjax.core.results import Result
 from ruinjax.core.tracing import peek
 from ruinjax.core.types import Matrix, Scalar, Tensor, Vector
 from ruinjax.methods import safety
-from ruinjax.methods.claims_on_grid.atoms import main_break, mass_at
+from ruinjax.methods.claims_on_grid.atoms import LEAST_MASS, main_break, mass_at
 from ruinjax.methods.claims_on_grid.table import stop_loss_table
 from ruinjax.methods.collocation.blocks import DIFFERENCES, ORDER, TOP_DEGREES, WEIGHTS, Anchors, Blocks, Layers
 from ruinjax.methods.collocation.equation import Equation, Rewards
@@ -30,8 +30,6 @@ from ruinjax.strategies.payouts import Payout
 _TABLE_ROWS = 16384
 _HEAD = 3
 _ANCHORED_BREAKS = 4
-# Less than this at a break is rounding, and no atom.
-_LEAST_MASS = 1e-9
 # For an exponential, the fifth Legendre coefficient is about 1.1 times the geometric mean of its neighbours.
 _SMOOTH_FIFTH = 1.5
 # Coefficients may jump at an edge, so they are read this part of a block inside it.
@@ -92,7 +90,7 @@ def _anchors(net: NetProcess, rewards: Rewards, threshold: Scalar, kink: Scalar)
     breaks = jnp.sort(jnp.minimum(net.breaks(), net.ceiling))[:_ANCHORED_BREAKS]
     # A break with no mass comes last, or an edge would follow it off a sum of atoms that it ties with.
     sizes = jnp.where(jnp.isfinite(breaks), breaks, 0)
-    atoms = jnp.where(mass_at(net.tail, sizes) > _LEAST_MASS, sizes, 0)
+    atoms = jnp.where(mass_at(net.tail, sizes) > LEAST_MASS, sizes, 0)
     of_the_penalty = [] if rewards.penalty is None else [jumps_in_surplus(rewards.penalty, net.scale, kink)]
     after_main_atoms = jnp.array([threshold, 0.0]) + kink * np.arange(1, 5)[:, None]
     sums = [after_main_atoms.ravel(), atoms + kink, (atoms + atoms[:, None]).ravel(), kink * np.arange(5, 16)]
@@ -201,7 +199,7 @@ def _ties_at_rest(equation: Equation, payout: Payout, state: State, is_held: Arr
     """
     process, level = equation.process, payout.top
     masses = jnp.stack([mass_at(part.tail, level) for part in process.claims])
-    rates = process.claim_rates_at(0.0, level) * jnp.where(masses > _LEAST_MASS, masses, 0)[:, None]
+    rates = process.claim_rates_at(0.0, level) * jnp.where(masses > LEAST_MASS, masses, 0)[:, None]
     income = process.drift(0.0, level, state) + process.dividend_rate(0.0, level, state)
     rests = jnp.array([False, is_held, payout.reflects & ~is_held]) & (process.variance(0.0, level, state) == 0)
     return rests[:, None] * rates[state] / jnp.where(income > 0, income, jnp.inf)

@@ -62,8 +62,7 @@ def _has_only_atoms(problem: Asked) -> bool:
     if problem.check_period is None or problem.features & {Has.DIFFUSION, Has.INFLATION, Has.BARRIER}:
         return False
     laws = laws_in(problem.model)
-    with jax.core.eval_context():
-        return bool(laws) and all(law.is_discrete or (not has_tracers(law) and has_only_atoms(law)) for law in laws)
+    return bool(laws) and all(law.is_discrete or (not has_tracers(law) and has_only_atoms(law)) for law in laws)
 
 
 def as_one_kind(nets: NetProcess) -> NetProcess:
