@@ -40,3 +40,9 @@ def test_files_and_reports():
 def test_bad_shapes(shape):
     with pytest.raises(rj.InputError, match="shape"):
         rj.Seasonal(MODEL, shape)
+
+
+def test_parisian_ruin_for_ever_is_left_to_the_simulator():
+    model = rj.Seasonal(rj.CramerLundberg(2, rj.Exponential(1), 4.5), [1, 2, 0.5])
+    with pytest.raises(rj.NotApplicableError, match=r"needs a finite horizon .* Try MonteCarlo"):
+        rj.solve(rj.RuinProbability(model, 3, ruin=rj.Parisian(1)), rj.HJB())

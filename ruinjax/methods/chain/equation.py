@@ -133,6 +133,8 @@ def _widened(bands: Bands, scale: Scalar) -> Bands:
 
 def unsupported_reason(method: object, problem: SurplusProblem) -> str | None:
     """Why a problem with the right features still has no such equation."""
+    if problem.features & IN_TIME and problem.finite_horizon is None:
+        return "it needs a finite horizon where the coefficients change with time"
     if isinstance(payout := getattr(problem, "payout", None), Bands) and len(payout.lows) > _MOST_BANDS:
         return f"it takes at most {_MOST_BANDS} bands"
     if isinstance(arrivals := problem.model.underwriting, Arrivals):
