@@ -76,10 +76,13 @@ def _highest_loss(income: Vector, excess: Vector, missed: Scalar) -> Estimate:
     return Estimate(circle.masses(circle.transform(ladder.rises) * renewals(ladder.rises)), lax.stop_gradient(error))
 
 
-@set_up()
-def read_with_jump(curve: Estimate, position: Vector) -> Estimate:
-    around = read_off(curve.value, position[:, None] + np.array([0, 3, 6, 9]))
-    return Estimate(around[:, 0], curve.error + safety.JUMP_BY_ROUGHNESS * xp.abs(around @ THIRD_DIFFERENCE))
+@set_up("may_tie")
+def read_with_jump(curve: Estimate, position: Vector, may_tie: bool = False) -> Estimate:
+    """The error covers a jump that is smeared over a few cells, or over many where long sums of atoms may tie."""
+    strides = np.array([[3], [12]] if may_tie else [[3]])
+    around = read_off(curve.value, position[:, None, None] + strides * np.arange(4))
+    roughness = xp.abs(around @ THIRD_DIFFERENCE).max(1)
+    return Estimate(around[:, 0, 0], curve.error + safety.JUMP_BY_ROUGHNESS * roughness)
 
 
 @compiled("size")

@@ -11,9 +11,18 @@ from jax import Array, lax
 from ruinjax.claims.law import Law
 from ruinjax.core.kernels import compiled
 from ruinjax.core.types import Scalar
+from ruinjax.methods.claims_on_grid.atoms import LEAST_MASS, atoms_of
 from ruinjax.methods.claims_on_grid.rounding import masses_of, tails_keeping_mean
 from ruinjax.models.net import NetProcess
 from ruinjax.numerics.compound import Circle
+
+
+def _fatal_chances(net: NetProcess, waits: Law, step: Scalar, count: int) -> Array:
+    """That a claim exceeds each node. A wait with a density takes the mean of this over the cell around the node,
+    and so sees where in the cell an atom of the claims lies."""
+    at_nodes = net.tail(step * (jnp.arange(count) + 1e-9))
+    around_nodes = jnp.append(at_nodes[0], tails_keeping_mean(net.stop_loss, step * (jnp.arange(count) + 0.5)))
+    return jnp.where(atoms_of(waits).masses.sum() > LEAST_MASS, at_nodes, around_nodes)
 
 
 @compiled("ticks", "count")
@@ -21,7 +30,7 @@ def ruin_by_ticks(net: NetProcess, waits: Law, horizon: Scalar, ticks: int, coun
     """Backwards in ticks in which the premium earns one step. Surplus plus ticks left does not change in a wait."""
     step, nodes, lags = jnp.maximum(net.premium * horizon / ticks, 1e-100), jnp.arange(count), jnp.arange(ticks + 1)
     circle, tails = Circle(1 << count.bit_length()), tails_keeping_mean(net.stop_loss, step * jnp.arange(count + 1))
-    fatal, claims = net.tail(step * (nodes + 1e-9)), circle.transform(masses_of(tails))
+    fatal, claims = _fatal_chances(net, waits, step, count), circle.transform(masses_of(tails))
     wait_tails = tails_keeping_mean(waits.stop_loss, horizon / ticks * jnp.arange(ticks + 2))
     quiet = waits.tail(horizon / ticks * (lags + 1e-9))
     weights, edge = masses_of(wait_tails), fatal - tails

@@ -37,6 +37,7 @@ from ruinjax.models.net import NetProcess, checked_net_process, net_process
 from ruinjax.problems.ruin import RuinProbability
 
 _SIZES, _MOST_ENTRIES = (2**13, 2**15, 2**17), 2**24
+_TICKS = (512, 2048)
 # The lattice spans this many times what a period can add, by when the falls of the highest loss have evened out.
 _GAINS = 12
 
@@ -52,7 +53,7 @@ def _on_finer_lattices(
     net: NetProcess,
     level: Callable[[int], _Reading],
     sizes: Sequence[int],
-    error_model: safety.ErrorModel = safety.BY_CLAIM,
+    error_model: safety.ErrorModel,
 ) -> Result:
     level = functools.cache(level)
 
@@ -86,12 +87,13 @@ def _of_a_walk(
     walked: Callable[[Scalar, int], Estimate],
     span: Scalar,
     sizes: Sequence[int],
+    may_tie: bool = False,
 ) -> Result:
     def level(size: int) -> _Reading:
-        found = read_with_jump(walked(span / size, size), problem.u.ravel() * size / span - 0.5)
+        found = read_with_jump(walked(span / size, size), problem.u.ravel() * size / span - 0.5, may_tie)
         return _Reading(_unless_settled(found, _is_open(problem, net), net.risky), span / size)
 
-    return _on_finer_lattices(method, problem, net, level, sizes)
+    return _on_finer_lattices(method, problem, net, level, sizes, safety.BY_CLAIM)
 
 
 def _is_open(problem: RuinProbability, net: NetProcess) -> Truth:
@@ -124,7 +126,8 @@ def ultimate_renewal(method: Settings, problem: RuinProbability) -> Result:
 
     if Has.TRACED not in problem.features and (unit := _unit_of_claims_and_waits(net, waits, extent / 2**16)):
         return _on_own_lattice(method, problem, walked(unit, 1 << int(4 * extent / unit + 64).bit_length()), unit)
-    return _of_a_walk(method, problem, net, walked, extent, _SIZES)
+    may_tie = net.law.is_discrete and waits.is_discrete
+    return _of_a_walk(method, problem, net, walked, extent, _SIZES, may_tie)
 
 
 @set_up()
@@ -175,25 +178,40 @@ def why_not_by_ticks(method: object, problem: RuinProbability) -> str | None:
     return None
 
 
+def _whole_periods(waits: Law, horizon: Scalar) -> tuple[int, Scalar]:
+    """If the waits are multiples of one period, how many fit and when the last ends. A claim may come just then."""
+    if has_tracers((waits, horizon)) or not has_only_atoms(waits):
+        return 1, horizon
+    if (period := common_unit(waits.atoms().sizes, float(horizon) / (_TICKS[0] + 1))) is None:
+        return 1, horizon
+    periods = math.floor(horizon / period * (1 + 1e-12))
+    return periods, periods * period
+
+
 def finite_renewal(method: Settings, problem: RuinProbability) -> Result:
     problem = refusing(problem, lambda _: "this recursion would have to keep every tick; use MonteCarlo")
     net, waits = checked_net_process(problem.model, problem.treaty), _waits_of(problem)
-    u, horizon, periods = problem.u.ravel(), problem.horizon, 1
-    if waits.is_discrete and np.ptp(times := np.asarray(waits.breaks())) == 0:
-        periods = math.floor(horizon / times[0] * (1 + 1e-12))
-        horizon = periods * float(times[0])
+    u, (periods, horizon) = problem.u.ravel(), _whole_periods(waits, problem.horizon)
     if not periods or known_true(~net.risky):
         return _settled(method, problem, False)
     # Under a trace the lattice reaches three times the premiums.
     reach, coarsest = hidden_as(u.max() / (net.premium * horizon + 1e-100), 3.0), 128
+    # One that reaches very far has fewer ticks.
+    part, income = min(1, 12 / (reach + 1e-100)), net.premium * horizon
+
+    least = income / (part * _TICKS[-1])
+    if Has.TRACED not in problem.features and (unit := _unit_of_claims_and_waits(net, waits, least)):
+        ticks = math.floor(income / unit + 1e-9)
+        ruin = ruin_by_ticks(net, waits, ticks * unit / net.premium, ticks, ticks + int(u.max() / unit) + 16)
+        return _on_own_lattice(method, problem, Estimate(on_host(ruin), np.asarray(safety.PERIOD_ROUNDING)), unit)
 
     def level(size: int) -> _Reading:
-        ticks = max(int(coarsest * min(1, 12 / (reach + 1e-100))) // periods, 1) * periods * size // coarsest
-        step, count = net.premium * horizon / ticks + 1e-100, ticks + int(reach * ticks) + 16
+        ticks = max(int(coarsest * part) // periods, 1) * periods * size // coarsest
+        step, count = income / ticks + 1e-100, ticks + int(reach * ticks) + 16
         ruin = on_host(ruin_by_ticks(net, waits, horizon, ticks, count + -count % (size // 2)))
         is_out_of_range = u / step > len(ruin) - READ_CELLS
         return _Reading(read_with_jump(Estimate(ruin, safety.PERIOD_ROUNDING + is_out_of_range), u / step), step)
 
-    sizes = (512, 2048) if periods <= coarsest else (512,)
-    error_model = safety.ATOMS_BY_TICK if len(net.law.breaks()) else safety.BY_CLAIM
+    sizes = _TICKS if periods <= coarsest else _TICKS[:1]
+    error_model = safety.JUMPING if len(net.breaks()) else safety.BY_CLAIM
     return _on_finer_lattices(method, problem, net, level, sizes, error_model)
