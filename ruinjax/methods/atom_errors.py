@@ -12,7 +12,14 @@ from ruinjax.core.kernels import set_up
 from ruinjax.core.tracing import stop_gradient
 from ruinjax.core.types import Real, Scalar, Tensor, Vector
 from ruinjax.methods.claims_on_grid.atoms import atoms_of
-from ruinjax.methods.safety import KINK_HEIGHT, LIGHT_ATOMS, RESOLVED_RIPPLE, RIPPLE_HEIGHT, STEPS_MISSED
+from ruinjax.methods.safety import (
+    KINK_HEIGHT,
+    LATTICE_RIPPLE_RISE,
+    LIGHT_ATOMS,
+    RESOLVED_RIPPLE,
+    RIPPLE_HEIGHT,
+    STEPS_MISSED,
+)
 from ruinjax.models.net import NetProcess
 
 _HARMONICS = np.arange(1, 65)
@@ -53,6 +60,12 @@ def periodic_error(net: NetProcess, horizon: Scalar, step: Scalar, rise: Real, r
     period = xp.maximum(spacing * sharpness(noise, spacing), nearly_constant)
     width = xp.minimum(period, missed * xp.clip(missed / (period + 1e-100), resolved, 1))
     return RIPPLE_HEIGHT * rise * xp.minimum(width / (xp.abs(net.premium) + 1e-100), horizon)
+
+
+def usual_rise(value: Tensor, horizon: Scalar) -> Tensor:
+    """For `periodic_error`, where the rate at which the answer grows with the horizon is not known."""
+    size = stop_gradient(xp.abs(value))
+    return LATTICE_RIPPLE_RISE * size * (1 - xp.log(xp.clip(size, 1e-300, 1))) / horizon
 
 
 def _near_kinks(net: NetProcess, times: Vector, step: Scalar, u: Tensor) -> Tensor:

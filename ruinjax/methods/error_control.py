@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Generic
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,12 +25,17 @@ from ruinjax.methods.refinement import Plan
 from ruinjax.methods.safety import TABLE_FACTOR
 from ruinjax.models.net import NetProcess, net_process
 from ruinjax.problems.problem import Problem
+from ruinjax.problems.surplus import SurplusProblem
+
+Asked = TypeVar("Asked", bound=SurplusProblem)
 
 RAREST = 1e-9
 # No grid can mend a law's table, so its error sets the status only from this part of the value on.
 _TABLE_TOLERANCE = 1e-6
 # A book with more claims than this before the horizon is too large for a grid that resolves each one.
 MANY_CLAIMS = 20_000
+# A start is near if it is below this part of the farthest.
+_NEAR = 1 / 8
 
 
 class Grid(eqx.Module):
@@ -68,6 +73,17 @@ def merged(old: Result, new: Result, takes_new: Truth, allowed: Callable[[Tensor
     value, error = chosen(takes_new, (new.value, new.error), (old.value, old.error))
     code = xp.where(new.code == Status.INADMISSIBLE.code, new.code, status_code(error, allowed(value)))
     return swapped(new, value=value, error=error, code=code[()])
+
+
+def with_near_starts_apart(
+    solve: Callable[[Asked], Result], problem: Asked, found: Result, allowed: Callable[[Tensor], Tensor]
+) -> Result:
+    """A grid that reaches a far start may be too coarse for the near ones, which then get their own."""
+    is_near = problem.u < _NEAR * problem.u.max()
+    if not known_true(is_near & (found.error > allowed(found.value))):
+        return found
+    near = solve(swapped(problem, u=problem.u * is_near))
+    return merged(near, found, ~(is_near & (near.error < found.error)), allowed)
 
 
 def closer(first: Result, second: Result) -> Result:

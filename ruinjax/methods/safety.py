@@ -30,8 +30,6 @@ FIRST_ORDER = ErrorModel(1, 0)
 """Under a barrier ties count whole, which gives a density at zero half a step too much on every level."""
 BY_CLAIM = ErrorModel(2, 1 / 3)
 """Claims and waits are split between two nodes, so all of the term in h^2 may be uneven."""
-ATOMS_BY_TICK = ErrorModel(2, 4, 1)
-"""Before a horizon, atoms between the nodes leave uneven errors of first order, and levels agree by chance."""
 OFF_LATTICE_BREAKS = 2.0
 """Seal's lattice passes through one break of the law only, and the others make the convergence uneven."""
 SETTLED = 0.05
@@ -105,6 +103,12 @@ LIGHT_ATOMS = 0.3
 KINK_HEIGHT = 0.3
 """A polynomial through a kink strays by about this part of a step times the jump of the derivative."""
 
+WRAPPED_BLOCKS = 2.0
+"""On what wraps around the transform's circle. It is measured at the circle's end, and grows from there."""
+COARSE_BLOCKS = 2.0
+"""On steps of over half a mean claim the error is of first order, and so just as large as the last change."""
+UNRESOLVED_STEP = 4.0
+"""In mean claims. From this step on no level says anything near 0; below it the doubt falls as the fourth power."""
 VOLTERRA_ROUNDING = 1e-11
 """Relative: the quadrature of the claims' tail is the same on all levels."""
 VOLTERRA_ROUNDING_PER_CLAIM = 1.2e-14
@@ -218,6 +222,8 @@ KINK_IN_THE_CHAIN = 4.0
 """On the gap between cubics through neighbouring nodes: extrapolation doubles what a kink between them does."""
 SMEARED_JUMP = 8.0
 """On the largest last change near a jump of the answer, since all levels pass through the jump's middle."""
+RISE_IN_TIME = 2.0
+"""On the usual rate of ruin at the horizon, where the coefficients change with time and so may be at their worst."""
 UNSEEN_STEPS = 1.0
 """Of what V gains between two ties, if no level resolves them. A smooth curve misses such stairs by half of that."""
 CHAIN_ROUNDING = 2e-12

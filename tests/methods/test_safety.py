@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from ruinjax.methods import safety
 
 CL, Ruin, Penalty = rj.CramerLundberg, rj.RuinProbability, rj.RuinPenalty
 LIGHT = CL(2, rj.Exponential(2), 6)
+HEAVY = CL(1, rj.Lomax(3.5, 1), 0.5)
 U = np.array([0, 0.7, 1, 3, 4.5, 9])
 GAME = rj.WorstCase(premium=1, max_size=1, max_claims=4, horizon=4, loading=0.5)
 UNIT, WHOLE = {1: 1.0}, {1: 0.75, 3: 0.25}
@@ -114,6 +116,29 @@ def atoms_under_renewal_arrivals():
     masses, u = {1: 0.625, 2: 0.25, 10: 0.125}, [0.5, 2, 5]
     model = rj.SparreAndersen(rj.Exponential(0.5), whole_claims(masses, 2, 7.5).claims, 7.5)
     return rj.solve(Ruin(model, u, 3), rj.Bellman()), [finite_by_seal(masses, 2, 7.5, x, 3) for x in u]
+
+
+def a_ripple_under_a_growing_rate():
+    """The truth follows the law of the total, and cuts it each time that the premium has earned another unit."""
+    masses, u = {1: 0.5, 3: 0.5}, [0, 3, 10]
+    model = rj.JumpDiffusion(3, whole_claims(masses, 1, 3).claims, lambda time, surplus, _: 1 + 0.2 * time)
+    sums, times = sums_of(masses, 30), np.arange(13) / 3
+
+    def ruin_from(start):
+        totals = np.eye(31)[0]
+        for earned, claims in enumerate(np.diff(times + 0.1 * times**2)):
+            totals = np.convolve(totals, stats.poisson.pmf(np.arange(31), claims) @ sums)[: start + earned + 1]
+        return 1 - totals.sum()
+
+    return rj.solve(Ruin(model, u, 4), rj.HJB()), [ruin_from(start) for start in u]
+
+
+def on_steps_of_many_claims(model, u, farthest):
+    def measure():
+        found = rj.solve(Ruin(model, [u, farthest]), rj.BlockByBlock(steps=1024))
+        return jax.tree.map(lambda part: part[0] if np.ndim(part) else part, found), rj.solve(Ruin(model, u)).value
+
+    return measure
 
 
 def hidden_kink():
@@ -372,6 +397,12 @@ CASES = {
         WIDEST_FLOOR,
     ),
     "constant claims": Case("BREAK_FACTOR", beside_erlang(Ruin, UNIT, 1.25, rj.BlockByBlock(steps=1024))),
+    "a start within the first step": Case("UNRESOLVED_STEP", on_steps_of_many_claims(HEAVY, 1, 1e6)),
+    "a far start on long steps": Case("COARSE_BLOCKS", on_steps_of_many_claims(HEAVY, 1e4, 1e5)),
+    "a solution that outgrows the damping": Case(
+        "WRAPPED_BLOCKS", on_steps_of_many_claims(CL(1, rj.Exponential(1), 1 / 0.95), 200, 8192)
+    ),
+    "a ripple under a growing rate": Case("RISE_IN_TIME", a_ripple_under_a_growing_rate),
     "a law from its tail": Case("TABLE_FACTOR", law_from_its_tail, WIDEST_FLOOR),
     "a Volterra equation": Case("FOURTH_ORDER", growth(2.0, 256)),
     "many substitutions": Case("SUBSTITUTION_ROUNDING", growth(0.01, 256), WIDEST_FLOOR),
@@ -409,7 +440,7 @@ CASES = {
     "one kink": Case("KINK_HEIGHT", beside_seal(Ruin, UNIT, 0.1, 0.5, [0.5, 1.5], rj.PDE(steps=256))),
     "a ripple in the chain": Case("RIPPLE_HEIGHT", beside_seal(Ruin, WHOLE, 10, 20, [0, 1, 5], rj.HJB(steps=256))),
     "a ripple under control": Case("RIPPLE_HEIGHT", a_ripple_under_control),
-    "atoms under renewal arrivals": Case("ATOMS_BY_TICK", atoms_under_renewal_arrivals),
+    "atoms under renewal arrivals": Case("JUMPING", atoms_under_renewal_arrivals),
     "a light atom": Case("LIGHT_ATOMS", light_atom),
     "two atoms in time": Case(
         "SEVERAL_BREAKS_IN_TIME RESOLVED_RIPPLE", beside_seal(Penalty, WHOLE, 4, 8, U, rj.PDE(steps=256))

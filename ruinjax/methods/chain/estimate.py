@@ -9,6 +9,7 @@ from ruinjax.core.kernels import set_up
 from ruinjax.core.tracing import stop_gradient
 from ruinjax.core.types import Flags, Matrix, Real, Scalar, Tensor, Vector
 from ruinjax.methods import safety
+from ruinjax.methods.atom_errors import usual_rise
 from ruinjax.methods.chain.equation import Equation
 from ruinjax.methods.chain.mesh import Reading
 from ruinjax.methods.chain.scheme import ANSWER, AT_FAULT, ENDED, ESCAPED
@@ -51,7 +52,7 @@ def estimate(equation: Equation, survey: Survey, solution: Solution, model: safe
     has_loose_jumps = survey.above.has_more | survey.below.has_more | survey.in_time.has_more
     error = xp.where(has_loose_jumps, _extrapolated(solution, readings, safety.JUMPING).error, error)
     error = xp.maximum(error, _misreading(solution, xp.asarray(left), readings[0]))
-    error = xp.maximum(error, _at_ties(equation, survey, solution, readings[0]))
+    error = xp.maximum(error, _at_ties(equation, survey, solution, readings[0], value))
     value += equation.rewards.dividends * lump_sum
     if solution.with_more_states is not None:
         change = readings[-1].of((solution.with_more_states - solution.values[-1])[:, ANSWER])
@@ -97,12 +98,15 @@ def _misreading(solution: Solution, points: Vector, finest: Reading) -> Vector:
     return stop_gradient(safety.KINK_IN_THE_CHAIN * xp.maximum(below, above))
 
 
-def _at_ties(equation: Equation, survey: Survey, solution: Solution, finest: Reading) -> Real:
+def _at_ties(equation: Equation, survey: Survey, solution: Solution, finest: Reading, value: Vector) -> Real:
     """The error from jumps of the answer: those that show on the levels, and those too close together for that."""
     if len(solution.values) == 1:
         return 0.0
     shown = near_a_jump(equation, survey, solution.meshes[-1], _on_the_coarsest(solution))
     rise = 0.0 if solution.rise is None else xp.abs(entries(solution.rise, finest.stencils)).max(-1)
+    if equation.depends_on_time:
+        # The start then says nothing of how fast ruin comes at the horizon.
+        rise = xp.maximum(rise, safety.RISE_IN_TIME * usual_rise(value, equation.problem.horizon))
     return xp.maximum(shown, rise * solution.unseen_time)
 
 

@@ -14,7 +14,7 @@ from ruinjax.core.types import Tensor
 from ruinjax.methods import safety
 from ruinjax.methods.atom_errors import chance_of_a_tie
 from ruinjax.methods.capital import CAPITAL_ACCURACY, required_capital
-from ruinjax.methods.error_control import merged, rare_tolerance, status_code
+from ruinjax.methods.error_control import rare_tolerance, status_code, with_near_starts_apart
 from ruinjax.methods.lattice.answers import grid_of, on_its_grid
 from ruinjax.methods.lattice.barrier import UnderBarrier
 from ruinjax.methods.lattice.evaluation import Plan, Solution, combined, evaluate, ruin_above
@@ -36,8 +36,6 @@ from ruinjax.problems.ruin import RequiredCapital, RuinProbability
 # The capital is refined until its error is this many times the tolerance, in proportion to it.
 _CAPITAL_TOLERANCE = 10
 _MOST_TRIES = 40
-# A start below this part of the farthest one is near.
-_NEAR = 1 / 8
 # With more claims than this in a period, the lattice must follow the loss.
 _LARGE_BOOK = 1000
 
@@ -66,16 +64,10 @@ def ruin_at_dates(method: Settings, problem: RuinProbability) -> Result:
     if Has.TRACED in problem.features or is_approximated(method):
         return carried_out(plan, problem)
     found = carried_out(plan, problem, on_its_grid if problem.features & BY_YEAR else with_far_tail)
-    return found if plan.is_fixed else _with_near_starts_apart(method, problem, found)
-
-
-def _with_near_starts_apart(method: Settings, problem: RuinProbability, found: Result) -> Result:
-    """A lattice that reaches a far start may be too coarse for the near ones, which then get their own."""
-    is_near, allowed = problem.u < _NEAR * problem.u.max(), partial(rare_tolerance, method.tolerance)
-    if not np.any(is_near & (found.error > allowed(found.value))):
+    if plan.is_fixed:
         return found
-    near = ruin_at_dates(method, swapped(problem, u=problem.u * is_near))
-    return merged(near, found, ~(is_near & (near.error < found.error)), allowed)
+    allowed = partial(rare_tolerance, method.tolerance)
+    return with_near_starts_apart(partial(ruin_at_dates, method), problem, found, allowed)
 
 
 def ruin_under_barrier(method: Settings, problem: RuinProbability) -> Result:

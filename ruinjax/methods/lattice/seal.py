@@ -24,7 +24,7 @@ from ruinjax.core.spec import known_true, number, whole
 from ruinjax.core.tracing import on_host, seen, stop_gradient
 from ruinjax.core.types import Flags, Scalar, Tensor
 from ruinjax.methods import safety
-from ruinjax.methods.atom_errors import periodic_error
+from ruinjax.methods.atom_errors import periodic_error, usual_rise
 from ruinjax.methods.claims_on_grid.atoms import atoms_of, main_break
 from ruinjax.methods.claims_on_grid.steps import is_multiple, step_through
 from ruinjax.methods.error_control import MANY_CLAIMS, Grid, rare_tolerance, sizes_to_try, with_status
@@ -142,7 +142,7 @@ def _with_error(net: NetProcess, horizon: Scalar, levels: list[_Level], toleranc
     is_settled = xp.abs(middle.ruin - coarse.ruin) < safety.SETTLED * value
     error = xp.maximum(error, stop_gradient(xp.where(is_settled, 0, xp.abs(fine.ruin - middle.ruin))))
     error = xp.hypot((safety.OFF_LATTICE_BREAKS if len(net.law.breaks()) > 1 else 1) * error, fine.misreading)
-    rise = safety.LATTICE_RIPPLE_RISE * value * (1 - xp.log(value + 1e-300)) / horizon
+    rise = usual_rise(value, horizon)
     error += xp.where(fine.holds_atoms, 0, periodic_error(net, horizon, safety.LATTICE_RIPPLE_WIDTH * fine.step, rise))
     error += _added_rounding(net, size)
     return with_status("Seal", net, value, error, rare_tolerance(tolerance, value), Grid(size, fine.step))

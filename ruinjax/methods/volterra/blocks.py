@@ -15,7 +15,7 @@ from ruinjax.core.arrays import iterated, xp
 from ruinjax.core.kernels import compiled
 from ruinjax.core.tracing import stop_gradient
 from ruinjax.core.types import Flags, Matrix, Real, Scalar, Tensor, Vector
-from ruinjax.methods.safety import FFT_ROUNDING
+from ruinjax.methods.safety import FFT_ROUNDING, WRAPPED_BLOCKS
 
 # From a cell's moments of t^p to the weights of a block's three nodes, in its first and its second cell.
 _FIRST_CELL = np.linalg.inv(np.vander([0.0, 1, 2], increasing=True))
@@ -82,14 +82,19 @@ def solve_blocks(kernel: Matrix, rough: Matrix, forcing: Vector, step: Scalar, e
     tilt = stop_gradient(_tilt(stop_gradient(kernel), cells))
     damping = xp.exp(tilt * reach - _DAMPING * xp.arange(steps + 1) / steps)
     # Projecting `rough` on quadratics leaves an error that is the product of both functions' residuals.
-    values = _solved(kernel, rough @ _PROJECT / step, xp.where(needed, forcing, 0), damping, needed)
+    values, wrapped = _solved(kernel, rough @ _PROJECT / step, xp.where(needed, forcing, 0), damping, needed)
     envelope = xp.exp(-tilt * reach)
-    return Nodal(values, step), stop_gradient(FFT_ROUNDING * xp.max(xp.abs(values) / envelope) * envelope)
+    rounding = FFT_ROUNDING * xp.max(xp.abs(values) / envelope) + WRAPPED_BLOCKS * wrapped
+    return Nodal(values, step), stop_gradient(rounding * envelope)
 
 
 @compiled()
-def _solved(kernel: Matrix, rough: Matrix, forcing: Vector, damping: Vector, needed: Flags) -> Vector:
-    """r at the `needed` nodes. Every series is multiplied by `damping` on its way into the FFT."""
+def _solved(kernel: Matrix, rough: Matrix, forcing: Vector, damping: Vector, needed: Flags) -> tuple[Array, Array]:
+    """r at the `needed` nodes. Every series is multiplied by `damping` on its way into the FFT.
+
+    Also what is left at the end of the circle, and wraps around. That is all of r if a grid is so coarse that its
+    solution outgrows the damping.
+    """
     steps = len(kernel)
     spectra = jnp.fft.rfft(jnp.concatenate([kernel, rough], axis=1).T * damping[:-1], 2 * steps)
     known = jnp.fft.irfft((spectra[:3] * spectra[3:]).sum(0))[:steps] + forcing[1:] * damping[:-1]
@@ -108,5 +113,6 @@ def _solved(kernel: Matrix, rough: Matrix, forcing: Vector, damping: Vector, nee
         rows += [middle * per_block, (delayed(start) + end) * per_block, source + forcing[0] * start * per_block]
     a, b, odd_source, c, d, even_source = jnp.fft.rfft(jnp.stack(rows), 2 * steps)
     numerators = jnp.stack([(1 - d) * odd_source + b * even_source, c * odd_source + (1 - a) * even_source])
-    damped = jnp.fft.irfft(numerators / ((1 - a) * (1 - d) - b * c))[:, : steps // 2]
-    return jnp.where(needed, jnp.append(forcing[0], (damped / per_block).T.ravel()), 0)
+    damped = jnp.fft.irfft(numerators / ((1 - a) * (1 - d) - b * c))
+    values = jnp.append(forcing[0], (damped[:, : steps // 2] / per_block).T.ravel())
+    return jnp.where(needed, values, 0), jnp.abs(damped[:, -1]).max()

@@ -16,7 +16,7 @@ from ruinjax.core.kernels import set_up
 from ruinjax.core.tracing import on_host, stacked, stop_gradient
 from ruinjax.core.types import Matrix, Scalar, Vector, present
 from ruinjax.methods.barrier import Scale
-from ruinjax.methods.claims_on_grid.atoms import main_break
+from ruinjax.methods.claims_on_grid.atoms import TIE, main_break
 from ruinjax.methods.claims_on_grid.steps import step_through
 from ruinjax.methods.refinement import COARSENINGS, Estimate
 from ruinjax.methods.volterra.blocks import solve_blocks
@@ -42,7 +42,7 @@ def _outline(net: NetProcess, extent: Scalar, steps: int, count: int) -> tuple[V
 
     The steps cover `extent`, and move with the main break so that it stays on a block's edge.
     """
-    least = stop_gradient(extent) / steps * (1 + 1e-9)
+    least = stop_gradient(extent) / steps * (1 + 2 * TIE)
     widths = step_through(main_break(net, extent) / _STEPS_TO_AN_EDGE, least) * np.array(COARSENINGS[:count])
     breaks = xp.concatenate([net.breaks(), net.share * net.law.landmarks()])
     return widths, xp.append(breaks, np.zeros(-len(breaks) % 64)), net.stop_loss(widths * steps)

@@ -19,12 +19,12 @@ from ruinjax.core.results import Result
 from ruinjax.core.spec import known_true, number, swapped, whole
 from ruinjax.core.tracing import on_host, peek, seen, stop_gradient
 from ruinjax.core.types import Real, Scalar, Tensor, Truth, Vector, present
+from ruinjax.methods import safety
 from ruinjax.methods.barrier import barrier_answer, barrier_points
 from ruinjax.methods.collocation.equation import FEATURES, PENALTIES, unsupported_reason
-from ruinjax.methods.error_control import BestSoFar, Grid, merged, sizes_to_try, with_status
+from ruinjax.methods.error_control import BestSoFar, Grid, merged, sizes_to_try, with_near_starts_apart, with_status
 from ruinjax.methods.method import Method, Route
 from ruinjax.methods.refinement import Estimate, extrapolate, refine
-from ruinjax.methods.safety import BREAK_FACTOR, THIRD_ORDER, VOLTERRA_ROUNDING, VOLTERRA_ROUNDING_PER_CLAIM
 from ruinjax.methods.volterra import equations
 from ruinjax.methods.volterra.by_collocation import solve_by_collocation
 from ruinjax.methods.volterra.equations import Tabled
@@ -41,6 +41,8 @@ MAX_CLAIM_SIZES = 1e7
 _SIZES = (128, 1024, 8192, 65536, 524288)
 _TRACED_SIZE = 2048
 _SMALLEST = 1e-240
+# Those of the first two blocks of the coarsest level.
+_FIRST_STEPS = 16
 
 
 class _Plan(NamedTuple):
@@ -104,7 +106,8 @@ class BlockByBlock(Method):
         if not is_ruin:
             return refine(evaluate, (_Plan(steps, problem.u) for steps in sizes))
         best = BestSoFar(evaluate, partial(_with_misses_replaced, self.tolerance))
-        return refine(best, self._plans_by_range(problem.u, sizes, best))
+        found = refine(best, self._plans_by_range(problem.u, sizes, best))
+        return with_near_starts_apart(self._by_convolution, problem, found, partial(_allowed, self.tolerance))
 
     def _plans_by_range(self, u: Tensor, sizes: Sequence[int], best: BestSoFar[_Plan]) -> Iterator[_Plan]:
         """Each grid ends at the farthest point that misses the tolerance. A much shorter one needs no more steps."""
@@ -181,11 +184,19 @@ def _range_of(problem: SurplusProblem, net: NetProcess, steps: int) -> tuple[Vec
 def _unevenness(net: NetProcess) -> Scalar:
     """The factor on the error for a break in the tail, or under diffusion for claims that are nearly constant."""
     if len(net.breaks()):
-        return BREAK_FACTOR
+        return safety.BREAK_FACTOR
     if net.sigma is None:
         return 1.0
     near_mean = on_host(net.tail(net.scale * np.array([0.9, 1.1]))) @ np.array([1, -1])
-    return 1 + (BREAK_FACTOR - 1) * (near_mean > 0.5)
+    return 1 + (safety.BREAK_FACTOR - 1) * (near_mean > 0.5)
+
+
+def _on_a_coarse_grid(problem: SurplusProblem, found: Estimate, step: Scalar, scale: Scalar) -> Tensor:
+    """The error, widened if a step spans whole claims: the order falls to one, and near 0 all levels err alike."""
+    is_near = (problem.u > 0) & (problem.u < _FIRST_STEPS * step)
+    doubt = is_near * xp.minimum(step / (safety.UNRESOLVED_STEP * scale), 1) ** 4
+    widened = safety.COARSE_BLOCKS * found.error + doubt * (1.0 if problem.is_probability else xp.abs(found.value))
+    return stop_gradient(xp.where(step > scale / 2, widened, found.error))
 
 
 def solve_on(problem: SurplusProblem, net: NetProcess, tolerance: Scalar, steps: int, count: int) -> Result:
@@ -217,13 +228,14 @@ def _on_levels(
         return Estimate(answer, xp.abs(answer * rounding[-1] / scale.derivative[-1]))
 
     levels = mapped(level, (meshes, tables))
-    value, error = extrapolate(levels.value, THIRD_ORDER)
-    relative_rounding = VOLTERRA_ROUNDING + VOLTERRA_ROUNDING_PER_CLAIM * extent / net.scale
-    error = unevenness * error + levels.error[0] + relative_rounding * xp.abs(value)
+    value, error = extrapolate(levels.value, safety.THIRD_ORDER)
+    relative_rounding = safety.VOLTERRA_ROUNDING + safety.VOLTERRA_ROUNDING_PER_CLAIM * extent / net.scale
+    grid = Grid(meshes.steps, xp.ravel(meshes.step)[0])
+    error = _on_a_coarse_grid(problem, Estimate(value, unevenness * error), grid.step, net.scale)
+    error += levels.error[0] + relative_rounding * xp.abs(value)
     if problem.is_probability:
         certain = net.doomed(problem.u, problem.level)
         value, error = xp.where(certain, 1, xp.clip(value, 0, 1)), xp.where(certain, 0, error)
-    grid = Grid(meshes.steps, xp.ravel(meshes.step)[0])
     return with_status("BlockByBlock", net, value, error, _allowed(tolerance, value), grid)
 
 

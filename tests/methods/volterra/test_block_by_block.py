@@ -132,3 +132,18 @@ def test_nearly_constant_claims_under_diffusion():
     problem = rj.RuinProbability(model, [3.88e7, 1.292e8])
     found, finer = rj.solve(problem), rj.solve(problem, rj.BlockByBlock(steps=2**19))
     assert np.all(np.abs(found.value - finer.value) + finer.error <= found.error)
+
+
+def test_a_barrier_of_exactly_one_claim():
+    u, growth = np.array([0, 0.5, 1]), 1.05 / 2
+    found = rj.solve(rj.DividendValue(rj.CramerLundberg(1, rj.Constant(1), 2), u, 1, 0.05), rj.BlockByBlock())
+    assert_covers(found, 2 * np.exp(growth * u) / (1.05 * np.exp(growth) - 1))
+
+
+@pytest.mark.slow
+def test_a_far_start_that_misses_the_tolerance_does_not_spoil_a_near_one():
+    model = rj.CramerLundberg(1, rj.Lomax(2.5, 1), 0.74)
+    with pytest.warns(rj.AccuracyWarning):
+        found = rj.solve(rj.RuinProbability(model, [1, 1e6]), rj.BlockByBlock())
+    assert found.error[0] < 1e-8
+    np.testing.assert_allclose(found.value[0], rj.solve(rj.RuinProbability(model, 1)).value, rtol=2e-8)
