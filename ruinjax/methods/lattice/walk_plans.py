@@ -182,7 +182,8 @@ def _whole_periods(waits: Law, horizon: Scalar) -> tuple[int, Scalar]:
     """If the waits are multiples of one period, how many fit and when the last ends. A claim may come just then."""
     if has_tracers((waits, horizon)) or not has_only_atoms(waits):
         return 1, horizon
-    if (period := common_unit(waits.atoms().sizes, float(horizon) / (_TICKS[0] + 1))) is None:
+    times = waits.atoms().sizes
+    if (period := common_unit(times, min(times.max(), float(horizon) / _TICKS[0]))) is None:
         return 1, horizon
     periods = math.floor(horizon / period * (1 + 1e-12))
     return periods, periods * period
